@@ -17,12 +17,12 @@ from freqsketch.pipelines.jobs.monitor import Monitor
 from freqsketch.pipelines.jobs.run import run_job
 from freqsketch.sketches import UniversalSketch
 from freqsketch.transforms import read_sketches
-from freqsketch.transforms.clock import SECOND
-from freqsketch.transforms.decoders.fields import Fields
-from freqsketch.transforms.files.source import FileInput
-from freqsketch.transforms.kafka.source import KafkaInput
-from freqsketch.transforms.sinks.destination import Destination
-from freqsketch.transforms.windows import Windows
+from freqsketch.transforms.io.decoders.fields import Fields
+from freqsketch.transforms.io.files.source import FileInput
+from freqsketch.transforms.io.kafka.source import KafkaInput
+from freqsketch.transforms.io.sinks.destination import Destination
+from freqsketch.transforms.model.clock import SECOND
+from freqsketch.transforms.model.windows import Windows
 from tests.support.broker import LocalBroker
 from tests.support.prism import WorkerPool, portable_flags, prism
 

@@ -15,8 +15,8 @@ import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet as pq
 
-from freqsketch.transforms.decoders.fields import Fields
-from freqsketch.transforms.files.source import FileInput
+from freqsketch.transforms.io.decoders.fields import Fields
+from freqsketch.transforms.io.files.source import FileInput
 
 from .datasets import text_keys, zipf_ids
 from .files_jobs import WINDOW_SECONDS, Measure, Work, measure

@@ -17,24 +17,24 @@ FIRST_SEED = 1000  # the test suite runs lower ones
 
 # A round takes a seed, asserts as it goes, and gives the number of inputs tried and accepted.
 ROUNDS = {
-    "JSON messages": ("tests.transforms.decoders.fuzzing:json_round", "orjson and json"),
+    "JSON messages": ("tests.transforms.io.decoders.fuzzing:json_round", "orjson and json"),
     "Avro messages and blocks": (
-        "tests.transforms.decoders.avro_fuzzing:avro_round",
+        "tests.transforms.io.decoders.avro_fuzzing:avro_round",
         "fastavro, made strict",
     ),
     "Numbers and times in text": (
-        "tests.transforms.decoders.fuzzing:text_round",
+        "tests.transforms.io.decoders.fuzzing:text_round",
         "float, strptime, plain Python",
     ),
-    "Parquet text": ("tests.transforms.files.fuzzing:parquet_round", "pyarrow"),
-    "Kafka record batches": ("tests.transforms.kafka.fuzzing:fuzz_round", "kafka-python"),
+    "Parquet text": ("tests.transforms.io.files.fuzzing:parquet_round", "pyarrow"),
+    "Kafka record batches": ("tests.transforms.io.kafka.fuzzing:fuzz_round", "kafka-python"),
     "Stored sketches": (
         "tests.sketches.universal.fuzzing:fuzz_round",
         "none: refused, or a sketch that works",
     ),
 }
 # These tests loop over seeds themselves, from 0.
-FILE_TESTS = ("tests/transforms/files/test_scanners.py", "tests/transforms/files/test_containers.py")
+FILE_TESTS = ("tests/transforms/io/files/test_scanners.py", "tests/transforms/io/files/test_containers.py")
 FILE_ROUNDS = 1000
 
 

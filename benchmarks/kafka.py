@@ -14,7 +14,7 @@ from pathlib import Path
 import fastavro
 import numpy as np
 
-from freqsketch.transforms.clock import parse_instant
+from freqsketch.transforms.model.clock import parse_instant
 from tests.support.broker import Broker, LocalBroker
 from tests.support.command import COMMAND
 

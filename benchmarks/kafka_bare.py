@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from kafka import TopicPartition
 
-from freqsketch.transforms.kafka.record_batches import RecordBatches
+from freqsketch.transforms.io.kafka.client.record_batches import RecordBatches
 
 _FETCH, _VERSION = 1, 4
 _PARTITION_BYTES = 2 << 20

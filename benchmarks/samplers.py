@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from freqsketch.pipelines.kinds import sketch_factory
+from freqsketch.pipelines.sketch_flag import sketch_factory
 from freqsketch.sketches.advice.sketch import AdviceSketch
 from freqsketch.sketches.advice.sources import AdviceTable
 from freqsketch.sketches.samplers.first_pass import FirstPass

@@ -15,13 +15,13 @@ from ..sketches.errors import ArgumentError, FreqsketchError, suggest
 from ..sketches.hashing import hash_keys
 from ..sketches.keys import Keys
 from ..sketches.samplers.key_index import sum_by_key
-from ..transforms import filesystem
-from ..transforms.decoders.fields import Fields
-from ..transforms.events import Events
-from ..transforms.files.source import FileInput, FilePlan
-from ..transforms.storage.container import MAGIC
-from ..transforms.storage.record import SCHEMA
-from ..transforms.storage.rollup import read_sketches
+from ..transforms.io import filesystem
+from ..transforms.io.decoders.fields import Fields
+from ..transforms.io.files.source import FileInput, FilePlan
+from ..transforms.io.storage.container import MAGIC
+from ..transforms.io.storage.record import SCHEMA
+from ..transforms.io.storage.rollup import read_sketches
+from ..transforms.model.events import Events
 
 _FREQUENCY_COLUMNS = (
     "frequency",

@@ -77,7 +77,7 @@ def run(arguments: Sequence[str]) -> int:
 
 
 def _status_after(error: Exception, messages: Messages) -> int:
-    from ..transforms.sinks.stream import ClosedPipeError
+    from ..transforms.io.sinks.stream import ClosedPipeError
 
     if isinstance(error, BrokenPipeError | ClosedPipeError):
         return 0  # as under `head`: the reader has all that it wants

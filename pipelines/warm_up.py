@@ -20,16 +20,16 @@ from ..sketches.advice.sketch import AdviceSketch
 from ..sketches.samplers.first_pass import FirstPass
 from ..sketches.sketch import Sketch
 from ..sketches.stored import from_bytes
-from ..transforms.batches import batches_of
-from ..transforms.clock import SECOND
-from ..transforms.decoders.confluent_kernels import read_schema_ids
-from ..transforms.decoders.decoder import Decoder, MessageFormat
-from ..transforms.decoders.fields import Fields
-from ..transforms.files.source import FileInput
-from ..transforms.kafka.event_time import clocks_of
-from ..transforms.kafka.record_batches import RecordBatches
-from ..transforms.windows import Windows
-from .kinds import sketch_factory
+from ..transforms.io.decoders.confluent.kernels import read_schema_ids
+from ..transforms.io.decoders.decoder import Decoder, MessageFormat
+from ..transforms.io.decoders.fields import Fields
+from ..transforms.io.files.source import FileInput
+from ..transforms.io.kafka.client.record_batches import RecordBatches
+from ..transforms.io.kafka.event_time import clocks_of
+from ..transforms.model.batches import batches_of
+from ..transforms.model.clock import SECOND
+from ..transforms.model.windows import Windows
+from .sketch_flag import sketch_factory
 
 _ROWS = [
     {"name": f"é{n}", "id": n, "amount": n / 2, "text": f"{n}.5", "time": f"2026-01-01T00:00:{n:02}Z"}

@@ -4,7 +4,7 @@ import numpy as np
 
 from .arrays import Bytes, Hashes, Ints
 from .compiled import kernel
-from .words import choose, load32, load64
+from .intrinsics import choose, load32, load64
 
 _P1 = np.uint64(0x9E3779B185EBCA87)
 _P2 = np.uint64(0xC2B2AE3D27D4EB4F)

@@ -4,7 +4,7 @@ import numpy as np
 
 from .arrays import Bytes, Hashes, Ints
 from .compiled import kernel
-from .words import load64, prefetch
+from .intrinsics import load64, prefetch
 
 
 @kernel(forceinline=True)

@@ -4,7 +4,7 @@ import numpy as np
 
 from .arrays import Bytes, Ints
 from .compiled import kernel
-from .words import SLOP, copy_bytes
+from .intrinsics import SLOP, copy_bytes
 
 
 @kernel

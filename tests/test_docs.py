@@ -19,7 +19,7 @@ from pathlib import Path
 import pytest
 
 from freqsketch.pipelines.cli import freqsketch
-from freqsketch.pipelines.jobs.flags import beam_flags_taking_values
+from freqsketch.transforms.runners.flags import beam_flags_taking_values
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -7,8 +7,8 @@ import click
 
 from freqsketch.pipelines import cli
 from freqsketch.pipelines.commands.run import command
-from freqsketch.pipelines.jobs.flags import beam_flags_taking_values
 from freqsketch.sketches.errors import ArgumentError, suggest
+from freqsketch.transforms.runners.flags import beam_flags_taking_values
 
 # A parameter has one value, and commas occur in Kafka addresses and in the options of sketches.
 SEPARATOR = ";"

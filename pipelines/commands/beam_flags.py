@@ -36,7 +36,7 @@ class TakesBeamFlags(click.Command):
 
 
 def _beam_takes_value(flag: str, ours: list[str]) -> bool:
-    from ..jobs.flags import beam_flags_taking_values
+    from ...transforms.runners.flags import beam_flags_taking_values
 
     theirs = beam_flags_taking_values()
     if flag not in theirs:

@@ -9,9 +9,9 @@ from ...sketches.errors import ArgumentError
 from .options import gathered, kafka_config_option
 
 if TYPE_CHECKING:
-    from ...transforms.decoders.fields import Fields
-    from ...transforms.files.source import FileInput
-    from ...transforms.kafka.source import KafkaInput
+    from ...transforms.io.decoders.fields import Fields
+    from ...transforms.io.files.source import FileInput
+    from ...transforms.io.kafka.source import KafkaInput
 
 _OPTIONS = (
     click.argument("sources", metavar="SOURCE...", nargs=-1, required=True),
@@ -76,20 +76,20 @@ class Reading:
         return self.sources[0].startswith("kafka:")
 
     def fields(self, **more: str | None) -> "Fields":
-        from ...transforms.decoders.fields import Fields
+        from ...transforms.io.decoders.fields import Fields
 
         return Fields(self.key, self.value, decimal=self.decimal, allow_rejects=self.allow_rejects, **more)
 
     def files(self, fields: "Fields") -> "FileInput":
-        from ...transforms.files.source import FileInput
+        from ...transforms.io.files.source import FileInput
 
         return FileInput(self.sources, fields, self.format, self.encoding, self.delimiter)
 
     def topics(self, fields: "Fields", **settings: Any) -> "KafkaInput":
         """`settings` are `KafkaInput`'s own."""
-        from ...transforms.decoders.decoder import MessageFormat
-        from ...transforms.kafka.connection import Cluster, parse_url
-        from ...transforms.kafka.source import KafkaInput
+        from ...transforms.io.decoders.decoder import MessageFormat
+        from ...transforms.io.kafka.client.connection import Cluster, parse_url
+        from ...transforms.io.kafka.source import KafkaInput
 
         brokers, topics = zip(*map(parse_url, self.sources), strict=True)
         if len(set(brokers)) > 1:

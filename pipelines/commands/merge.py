@@ -5,7 +5,7 @@ import threading
 import click
 from click.core import ParameterSource
 
-from ...transforms.storage.selection import Rollup
+from ...transforms.io.storage.selection import Rollup
 from .options import DURATION, NAME
 from .signals import stopping_on_signals
 from .stored_options import Stored, mention_sources, rollup_options, stored_options
@@ -59,7 +59,7 @@ def command(
         if not follow and context.get_parameter_source(name) is ParameterSource.COMMANDLINE:
             raise click.UsageError(f"--{name.replace('_', '-')} needs --follow")
 
-    from ...transforms.sinks.destination import Destination
+    from ...transforms.io.sinks.destination import Destination
     from ..rollups.merging import Merge, merge_once
 
     destination = Destination.parse(sketches, stored.kafka_config)

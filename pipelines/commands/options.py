@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from ...sketches.errors import ArgumentError
-from ...transforms.clock import parse_duration, parse_instant
+from ...transforms.model.clock import parse_duration, parse_instant
 
 if TYPE_CHECKING:
     from ...sketches.statistics import Statistic

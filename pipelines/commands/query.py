@@ -3,7 +3,7 @@
 import click
 from click.core import ParameterSource
 
-from ...transforms.storage.selection import Rollup
+from ...transforms.io.storage.selection import Rollup
 from .options import estimates_option, parse_statistics, stat_option
 from .stored_options import Stored, mention_sources, rollup_options, stored_options
 
@@ -66,8 +66,8 @@ def command(
     if samples == estimates:
         raise click.UsageError(f"--samples and --estimates both go to {samples}: give each its own place")
 
-    from ...transforms.sinks.destination import Destination
-    from ...transforms.storage.rollup import latest_records, roll_up
+    from ...transforms.io.sinks.destination import Destination
+    from ...transforms.io.storage.rollup import latest_records, roll_up
     from ..rollups.description import print_descriptions
     from ..rollups.merging import Summary, name_of
     from ..rollups.querying import answer

@@ -2,7 +2,7 @@
 
 import click
 
-from ...transforms.storage.selection import Rollup
+from ...transforms.io.storage.selection import Rollup
 from .options import DURATION, merge_groups_option, parse_statistics
 from .stored_options import Stored, stored_options
 

@@ -6,8 +6,8 @@ import click
 from click.core import ParameterSource
 
 from ...sketches.errors import ArgumentError
-from ...transforms.clock import MINUTE, parse_instant
-from ...transforms.windows import Windows
+from ...transforms.model.clock import MINUTE, parse_instant
+from ...transforms.model.windows import Windows
 from .beam_flags import TakesBeamFlags, beam_flags_option
 from .input_options import Reading, input_options
 from .options import DURATION, NAME, SHARE, Parsed, estimates_option, parse_statistics, stat_option
@@ -127,10 +127,10 @@ def command(
         _refuse("slide", because="needs `window`")
     windows = None if window is None else Windows(window, slide)
 
-    from ...transforms.batches import Limits
-    from ...transforms.sinks.destination import Destination
+    from ...transforms.io.sinks.destination import Destination
+    from ...transforms.model.batches import Limits
     from ..jobs.job import Job
-    from ..kinds import sketch_factory
+    from ..sketch_flag import sketch_factory
 
     def destination(text: str | None) -> Destination | None:
         return None if text is None else Destination.parse(text, reading.kafka_config)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import click
 
-from ...transforms.storage.selection import Rollup, Selection
+from ...transforms.io.storage.selection import Rollup, Selection
 from .options import DURATION, INSTANT, gathered, kafka_config_option, merge_groups_option
 
 

@@ -2,7 +2,7 @@
 
 from confluent_kafka import Producer
 
-from ...transforms.errors import SinkError
+from ...transforms.model.errors import SinkError
 from .traffic import Minute
 
 TOPIC = "requests"

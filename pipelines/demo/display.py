@@ -8,7 +8,7 @@ from rich.table import Table
 from rich.text import Text
 
 from ...sketches.estimate import Estimate
-from ...transforms.sinks.terminal import format_number
+from ...transforms.io.sinks.terminal import format_number
 
 _CELL = 22
 

@@ -12,14 +12,14 @@ from rich.console import Console
 from ...sketches.estimate import Estimate
 from ...sketches.statistics import Distinct, Log, Moment, Statistic, Threshold, ThresholdWeight, Total
 from ...sketches.universal.sketch import UniversalSketch
-from ...transforms.clock import MINUTE, SECOND, format_instant
-from ...transforms.decoders.decoder import MessageFormat
-from ...transforms.decoders.fields import Fields
-from ...transforms.kafka.connection import Cluster
-from ...transforms.kafka.source import KafkaInput
-from ...transforms.sinks.destination import Destination
-from ...transforms.storage.rollup import read_sketches
-from ...transforms.windows import Windows
+from ...transforms.io.decoders.decoder import MessageFormat
+from ...transforms.io.decoders.fields import Fields
+from ...transforms.io.kafka.client.connection import Cluster
+from ...transforms.io.kafka.source import KafkaInput
+from ...transforms.io.sinks.destination import Destination
+from ...transforms.io.storage.rollup import read_sketches
+from ...transforms.model.clock import MINUTE, SECOND, format_instant
+from ...transforms.model.windows import Windows
 from ..jobs.job import Job
 from ..jobs.monitor import Monitor
 from ..jobs.run import run_job

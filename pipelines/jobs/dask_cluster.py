@@ -11,9 +11,9 @@ from typing import Any
 import distributed
 
 from ...sketches.errors import ArgumentError
-from ...transforms import filesystem
+from ...transforms.io import filesystem
+from .access import local_destinations, local_inputs
 from .job import Job
-from .reach import local_destinations, local_inputs
 
 
 @contextmanager

@@ -6,17 +6,17 @@ from itertools import combinations
 from typing import TYPE_CHECKING
 
 from ...sketches.errors import ArgumentError
-from ...transforms.batches import Limits
-from ...transforms.clock import format_duration
+from ...transforms.model.batches import Limits
+from ...transforms.model.clock import format_duration
 
 if TYPE_CHECKING:
     from ...sketches.sketch import Sketch
     from ...sketches.statistics import Statistic
-    from ...transforms.files.source import FileInput
-    from ...transforms.kafka.source import KafkaInput
-    from ...transforms.sinks.contents import ContentName
-    from ...transforms.sinks.destination import Destination
-    from ...transforms.windows import Windows
+    from ...transforms.io.files.source import FileInput
+    from ...transforms.io.kafka.source import KafkaInput
+    from ...transforms.io.sinks.contents import ContentName
+    from ...transforms.io.sinks.destination import Destination
+    from ...transforms.model.windows import Windows
 
 
 @dataclass(frozen=True, kw_only=True)

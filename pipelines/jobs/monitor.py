@@ -2,9 +2,9 @@
 
 import threading
 
-from ...transforms.beam.by_reference import ByReference
 from ...transforms.beam.observer import Observer
-from ...transforms.events import Tally
+from ...transforms.model.events import Tally
+from ...transforms.runners.by_reference import ByReference
 
 
 class Monitor(ByReference, Observer):

@@ -11,25 +11,25 @@ import apache_beam as beam
 from ...sketches.errors import ArgumentError
 from ...transforms.beam.dealer import Dealer
 from ...transforms.beam.exchange import Exchange, LocalExchange
-from ...transforms.beam.heap import reuse_freed_memory
 from ...transforms.beam.metrics import reading_of, settle
 from ...transforms.beam.observer import Observer
+from ...transforms.beam.sink import WriteResults, close_writers
 from ...transforms.beam.sketch_files import SketchFiles
 from ...transforms.beam.sketching import Sketching
-from ...transforms.errors import SourceError
-from ...transforms.estimates import estimate_records
-from ...transforms.events import Tally
-from ...transforms.files.source import FileInput
-from ...transforms.sinks.write import WriteResults, close_writers
+from ...transforms.io.files.source import FileInput
+from ...transforms.model.errors import SourceError
+from ...transforms.model.estimates import estimate_records
+from ...transforms.model.events import Tally
+from ...transforms.runners.allocator import reuse_freed_memory
+from .access import check_access
 from .failures import our_error
 from .following import follow
 from .job import Job
 from .monitor import Monitor
-from .reach import check_reach
 from .runners import Launch, launch
 
 if TYPE_CHECKING:
-    from ...transforms.kafka.source import KafkaInput
+    from ...transforms.io.kafka.source import KafkaInput
 
 _log = logging.getLogger(__name__)
 
@@ -59,7 +59,7 @@ def _run_files(job: Job, files: FileInput, monitor: Monitor) -> Tally | None:
         _log.warning("`every` has no effect on files, whose results all come at the end")
     reuse_freed_memory()
     start = launch(job.beam_flags, live=False)
-    check_reach(job, start.workers)
+    check_access(job, start.workers)
     passes = job.new_sketch().passes
     with closing(files.plan()) as plan, ExitStack() as stack:
         _check_destinations(job, files.paths, endless=False)
@@ -94,7 +94,7 @@ def _run_topics(job: Job, topics: "KafkaInput", monitor: Monitor) -> Tally | Non
     if job.every and not job.windows:
         _log.warning("`every` has no effect without `window`")
     start = launch(job.beam_flags, live=True)
-    check_reach(job, start.workers)
+    check_access(job, start.workers)
     plan = topics.plan()
     urls = [f"kafka://{topics.cluster.bootstrap}/{topic}" for topic in topics.topics]
     _check_destinations(job, urls, endless=not topics.until_end)

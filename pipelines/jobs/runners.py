@@ -15,10 +15,10 @@ from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 from apache_beam.runners.runner import create_runner
 
 from ...sketches.errors import ArgumentError, suggest
-from ...transforms.beam.live_runner import LiveRunner
-from .flags import cluster_flags, parse_flags
+from ...transforms.runners.flags import cluster_flags, parse_flags
+from ...transforms.runners.live import LiveRunner
+from .access import Workers
 from .job import Job
-from .reach import Workers
 
 # Left to itself, DirectRunner tries to download Prism, so each of these names means our own choice.
 _LOCAL = {"direct", "switchingdirect", "bundlebaseddirect", "fnapi", "live"}
@@ -115,7 +115,7 @@ def _dask(options: Any, flags: Namespace, *, live: bool) -> Launch:
     if live:
         raise ArgumentError("Dask runs jobs on files, and cannot read a topic: use Flink or Dataflow")
     try:
-        from ...transforms.beam.dask_runner import DaskRunner
+        from ...transforms.runners.dask import DaskRunner
         from .dask_cluster import dask_client
     except ModuleNotFoundError as error:
         raise ArgumentError(
@@ -142,7 +142,7 @@ def _dataflow(options: Any, flags: Namespace) -> Launch:
 
 
 def _portable(name: str, options: Any, flags: Namespace) -> Launch:
-    from .job_server import check_endpoint, portable_runner
+    from ...transforms.runners.job_server import check_endpoint, portable_runner
 
     if not flags.job_endpoint:
         if name not in _PROGRAMS:

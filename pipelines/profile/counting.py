@@ -3,14 +3,14 @@
 from contextlib import closing
 from typing import TYPE_CHECKING
 
-from ...transforms.batches import Batch
-from ...transforms.events import Tally
+from ...transforms.model.batches import Batch
+from ...transforms.model.events import Tally
 from ..jobs.monitor import Monitor
 from .key_totals import KeyTotals
 
 if TYPE_CHECKING:
-    from ...transforms.files.source import FileInput
-    from ...transforms.kafka.source import KafkaInput
+    from ...transforms.io.files.source import FileInput
+    from ...transforms.io.kafka.source import KafkaInput
 
 
 def count_files(source: "FileInput", monitor: Monitor) -> KeyTotals:
@@ -27,7 +27,7 @@ def count_files(source: "FileInput", monitor: Monitor) -> KeyTotals:
 
 def count_topics(source: "KafkaInput", monitor: Monitor) -> KeyTotals:
     """`source` must be set to stop at the topics' present end."""
-    from ...transforms.kafka.reader import TopicReader
+    from ...transforms.io.kafka.reader import TopicReader
 
     totals = KeyTotals()
     with closing(TopicReader(source.plan())) as reader:

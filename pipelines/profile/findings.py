@@ -13,7 +13,7 @@ from ...sketches.analysis.overheads import (
 from ...sketches.analysis.zipf import ZipfFit, fit_zipf
 from ...sketches.arrays import Floats
 from ...sketches.statistics import Entropy, Moment, Statistic, Top
-from ...transforms.errors import SourceError
+from ...transforms.model.errors import SourceError
 from .errors_by_size import Truth
 from .key_totals import KeyTotals
 from .sizing import SCHEMES, Sizing, has_relative_error, size_sketches

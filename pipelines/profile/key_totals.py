@@ -10,7 +10,7 @@ from ...sketches.arrays import Floats
 from ...sketches.errors import ArgumentError
 from ...sketches.hashing import hash_keys
 from ...sketches.keys import Keys
-from ...transforms.errors import LimitError
+from ...transforms.model.errors import LimitError
 
 MAX_KEYS = 20_000_000
 _STRETCHES = 32

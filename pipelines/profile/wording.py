@@ -8,7 +8,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from ...transforms.sinks.terminal import format_number
+from ...transforms.io.sinks.terminal import format_number
 from .findings import Findings
 from .sizing import SCHEMES, SMALLEST, has_relative_error
 

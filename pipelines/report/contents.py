@@ -8,10 +8,10 @@ from functools import partial
 from typing import Any
 
 from ...sketches.statistics import Statistic, Top
-from ...transforms.clock import format_duration
-from ...transforms.errors import LimitError, SourceError
-from ...transforms.events import Tally
-from ...transforms.windows import Window
+from ...transforms.model.clock import format_duration
+from ...transforms.model.errors import LimitError, SourceError
+from ...transforms.model.events import Tally
+from ...transforms.model.windows import Window
 from .groups import Group
 from .inventory import TIMELESS, Inventory
 from .page import packed

@@ -6,8 +6,8 @@ from typing import Any
 from ...sketches.errors import MergeError
 from ...sketches.sketch import Sketch
 from ...sketches.statistics import Statistic
-from ...transforms.records import WindowSketch
-from ...transforms.windows import Window
+from ...transforms.model.records import WindowSketch
+from ...transforms.model.windows import Window
 from .changes import changes
 from .periods import MOST_PERIODS, label, span_of
 from .views import KeyList, brief, view

@@ -1,15 +1,15 @@
-"""What a shelf of stored sketches holds, known from their labels before any is decoded."""
+"""What a staging of stored sketches holds, known from their labels before any is decoded."""
 
 from collections import defaultdict
 
 from ...sketches.errors import ArgumentError
-from ...transforms.events import Tally
-from ...transforms.records import WindowSketch
-from ...transforms.storage.overlap import refuse_overlaps
-from ...transforms.storage.rollup import merge_parts
-from ...transforms.storage.selection import Selection
-from ...transforms.storage.shelf import Shelf
-from ...transforms.windows import Window
+from ...transforms.io.storage.overlap import refuse_overlaps
+from ...transforms.io.storage.rollup import merge_parts
+from ...transforms.io.storage.selection import Selection
+from ...transforms.io.storage.staging import StagingStore
+from ...transforms.model.events import Tally
+from ...transforms.model.records import WindowSketch
+from ...transforms.model.windows import Window
 
 TIMELESS = Window(0, 1)
 """Stands for the one window of sketches that were made without any."""
@@ -18,17 +18,17 @@ TIMELESS = Window(0, 1)
 class Inventory:
     """`tallies` are by group and window, and `windows` are those of all groups; both are in order of time."""
 
-    def __init__(self, shelf: Shelf, selection: Selection) -> None:
-        self._shelf = shelf
+    def __init__(self, staging: StagingStore, selection: Selection) -> None:
+        self._staging = staging
         self._results = {}
         self.knows_left_out = not selection.groups
         """Rejected and late records belong to no group, so a choice of groups drops their counts."""
         self.tallies: dict[str | None, dict[Window, Tally]] = defaultdict(dict)
-        for result in shelf.results():
-            refuse_overlaps(shelf.parts(result))
+        for result in staging.results():
+            refuse_overlaps(staging.parts(result))
             # A window that the time range cuts must not pass for the whole one.
             window = selection.clip(result.window) or TIMELESS
-            labels = (part.labels for part in shelf.parts(result))
+            labels = (part.labels for part in staging.parts(result))
             counts = (Tally(each["events"], each["rejected"], each["late"]) for each in labels)
             self.tallies[result.group][window] = sum(counts, Tally())
             self._results[result.group, window] = result
@@ -37,7 +37,7 @@ class Inventory:
             raise ArgumentError("some sketches were made with `window` and some without; report them apart")
 
     def read(self, group: str | None, window: Window) -> WindowSketch:
-        return merge_parts(self._shelf, self._results[group, window], window)
+        return merge_parts(self._staging, self._results[group, window], window)
 
     def left_out(self) -> dict[Window, Tally]:
         """The windows with rejected or late records, over all groups: an unreadable record has none."""

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from itertools import count, pairwise
 
 from ...sketches.errors import ArgumentError
-from ...transforms.clock import format_instant, parse_duration
-from ...transforms.windows import Window
+from ...transforms.model.clock import format_instant, parse_duration
+from ...transforms.model.windows import Window
 
 MOST_PERIODS = 30
 _DAY = parse_duration("1d")

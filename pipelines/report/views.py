@@ -9,7 +9,7 @@ from ...sketches.analysis.ranks import rank_curve
 from ...sketches.estimate import Estimate
 from ...sketches.sample import Sample
 from ...sketches.statistics import Distinct, Threshold, ThresholdWeight
-from ...transforms.sinks.terminal import printable
+from ...transforms.io.sinks.terminal import printable
 
 TOP_KEYS = 50
 LONGEST_KEY = 160

@@ -3,11 +3,11 @@
 from collections.abc import Iterable, Sequence
 
 from ...sketches.statistics import Statistic
-from ...transforms.filesystem import write_whole
-from ...transforms.sinks.writer import writing
-from ...transforms.storage.rollup import fill_shelf
-from ...transforms.storage.selection import Rollup, Selection
-from ...transforms.storage.shelf import open_shelf
+from ...transforms.io.filesystem import write_whole
+from ...transforms.io.sinks.writer import writing
+from ...transforms.io.storage.rollup import stage_records
+from ...transforms.io.storage.selection import Rollup, Selection
+from ...transforms.io.storage.staging import open_staging
 from .contents import contents
 from .inventory import Inventory
 from .page import page
@@ -24,9 +24,9 @@ def write_report(
     statistics: Sequence[Statistic],
 ) -> int:
     """Returns the size of the file, which appears whole or not at all."""
-    with open_shelf() as shelf:
-        fill_shelf(shelf, locations, rollup, selection, kafka_config)
-        html = page(contents(Inventory(shelf, selection), statistics, room=MOST_BYTES - len(page(None))))
+    with open_staging() as staging:
+        stage_records(staging, locations, rollup, selection, kafka_config)
+        html = page(contents(Inventory(staging, selection), statistics, room=MOST_BYTES - len(page(None))))
     with writing("the report", path), write_whole(path) as stream:
         stream.write(html)
     return len(html)

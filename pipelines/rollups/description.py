@@ -7,13 +7,13 @@ from rich.cells import cell_len
 from rich.text import Text
 
 from ...sketches.stored import decode
-from ...transforms.clock import format_instant
-from ...transforms.sinks.encodings import JsonLines
-from ...transforms.sinks.stream import quiet_pipe, write_stdout
-from ...transforms.sinks.terminal import format_number, format_window, printable, show
-from ...transforms.sinks.writer import writing
-from ...transforms.storage.locations import Found, reading
-from ...transforms.storage.record import Row
+from ...transforms.io.sinks.encodings import JsonLines
+from ...transforms.io.sinks.stream import quiet_pipe, write_stdout
+from ...transforms.io.sinks.terminal import format_number, format_window, printable, show
+from ...transforms.io.sinks.writer import writing
+from ...transforms.io.storage.locations import Found, reading
+from ...transforms.io.storage.record import Row
+from ...transforms.model.clock import format_instant
 
 _NUMBERS = ("events", "total", "rejected", "late", "size", "seed", "bytes")
 

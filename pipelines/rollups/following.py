@@ -9,13 +9,13 @@ from dataclasses import replace
 
 from ...sketches.errors import ArgumentError, FormatError
 from ...sketches.stored import decode
-from ...transforms.clock import format_duration
-from ...transforms.sinks.contents import digest
-from ...transforms.storage.locations import Found, read_message, reading
-from ...transforms.storage.record import Row, window_of
-from ...transforms.storage.shelf import open_shelf
-from ...transforms.storage.topics import Message, TopicTail, UnreachableError, open_tails
-from .bookmarks import Bookmarks
+from ...transforms.io.sinks.contents import digest
+from ...transforms.io.storage.locations import Found, read_message, reading
+from ...transforms.io.storage.record import Row, window_of
+from ...transforms.io.storage.staging import open_staging
+from ...transforms.io.storage.topics import Message, TopicTail, UnreachableError, open_tails
+from ...transforms.model.clock import format_duration
+from .checkpoints import Bookmarks
 from .merging import Merge
 from .view import Marks, Pace, RollingView
 
@@ -38,7 +38,7 @@ def follow_topics(merge: Merge, pace: Pace, consumer_group: str | None, stop: th
         if not (bookmarks and bookmarks.resumed):
             merge.destination.clear("sketches")
         view = RollingView(
-            stack.enter_context(open_shelf()), rollup, pace, bookmarks.marks if bookmarks else Marks()
+            stack.enter_context(open_staging()), rollup, pace, bookmarks.marks if bookmarks else Marks()
         )
         writer = stack.enter_context(contextlib.closing(merge.destination.writer("sketches", live=True)))
         last = is_away = False

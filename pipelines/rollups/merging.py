@@ -5,13 +5,13 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from ...transforms import filesystem
-from ...transforms.files.listing import is_pipe
-from ...transforms.records import WindowSketch
-from ...transforms.sinks.contents import digest
-from ...transforms.sinks.destination import Destination
-from ...transforms.storage.rollup import roll_up
-from ...transforms.storage.selection import Rollup, Selection
+from ...transforms.io import filesystem
+from ...transforms.io.files.listing import is_pipe
+from ...transforms.io.sinks.contents import digest
+from ...transforms.io.sinks.destination import Destination
+from ...transforms.io.storage.rollup import roll_up
+from ...transforms.io.storage.selection import Rollup, Selection
+from ...transforms.model.records import WindowSketch
 
 
 @dataclass(frozen=True)

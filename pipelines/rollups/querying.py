@@ -3,9 +3,9 @@
 import contextlib
 from collections.abc import Iterable, Iterator
 
-from ...transforms.estimates import Record
-from ...transforms.records import WindowSketch
-from ...transforms.sinks.destination import Destination
+from ...transforms.io.sinks.destination import Destination
+from ...transforms.model.estimates import Record
+from ...transforms.model.records import WindowSketch
 from .questions import Questions
 
 

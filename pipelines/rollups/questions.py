@@ -8,8 +8,8 @@ from ...sketches.analysis.ranks import frequency_quantile, key_rank
 from ...sketches.arrays import Bools
 from ...sketches.sample import Sample
 from ...sketches.statistics import StatisticLike
-from ...transforms.estimates import Record, estimate_record, sample_records, window_labels
-from ...transforms.records import WindowSketch
+from ...transforms.model.estimates import Record, estimate_record, sample_records, window_labels
+from ...transforms.model.records import WindowSketch
 
 
 @dataclass(frozen=True)

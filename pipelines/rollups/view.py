@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from ...sketches.errors import MergeError
-from ...transforms.clock import EARLIEST, LATEST, SECOND
-from ...transforms.records import WindowSketch
-from ...transforms.storage.locations import Found
-from ...transforms.storage.overlap import refuse_overlaps
-from ...transforms.storage.record import window_of, writer_of
-from ...transforms.storage.rollup import merge_parts
-from ...transforms.storage.selection import Rollup
-from ...transforms.storage.shelf import Result, Shelf
+from ...transforms.io.storage.locations import Found
+from ...transforms.io.storage.overlap import refuse_overlaps
+from ...transforms.io.storage.record import window_of, writer_of
+from ...transforms.io.storage.rollup import merge_parts
+from ...transforms.io.storage.selection import Rollup
+from ...transforms.io.storage.staging import Result, StagingStore
+from ...transforms.model.clock import EARLIEST, LATEST, SECOND
+from ...transforms.model.records import WindowSketch
 
 _BEFORE_ALL, _AFTER_ALL = EARLIEST - 1, 2 * LATEST
 
@@ -41,16 +41,16 @@ class _Source(NamedTuple):
 
 
 class RollingView:
-    """The parts wait on the shelf, and a result is merged anew whenever one of its parts changes.
+    """The parts wait on the staging, and a result is merged anew whenever one of its parts changes.
 
     So a part that comes twice counts once, and memory holds one result at a time. `now` is in epoch seconds.
     """
 
-    def __init__(self, shelf: Shelf, rollup: Rollup, pace: Pace, marks: Marks) -> None:
+    def __init__(self, staging: StagingStore, rollup: Rollup, pace: Pace, marks: Marks) -> None:
         self.marks = marks
         self.latest_end = marks.forgotten
         """The end of the last window that has a part."""
-        self._shelf, self._rollup, self._pace = shelf, rollup, pace
+        self._staging, self._rollup, self._pace = staging, rollup, pace
         self._sources: dict[tuple[str, ...], _Source] = {}
         self._furthest = marks.closed
         self._closings: deque[tuple[float, int]] = deque()
@@ -66,7 +66,7 @@ class RollingView:
             )
         if window.end <= self.marks.forgotten:
             return False
-        self._shelf.put(found, Result(window, None if self._rollup.merge_groups else found.row["group"]))
+        self._staging.put(found, Result(window, None if self._rollup.merge_groups else found.row["group"]))
         self.latest_end = max(self.latest_end, window.end)
         source = _Source(
             own.end if found.row["final"] else own.start,
@@ -84,19 +84,19 @@ class RollingView:
         self._sources = {name: source for name, source in self._sources.items() if source.awaited_until > now}
         frontier = min((source.done_until for source in self._sources.values()), default=self._furthest)
         if frontier > self.marks.closed:
-            self._shelf.freshen(self.marks.closed, frontier)
+            self._staging.freshen(self.marks.closed, frontier)
             self.marks = self.marks._replace(closed=frontier)
         if not self._closings or self._closings[-1][1] < self.marks.closed:
             self._closings.append((now, self.marks.closed))
         until = self.marks.closed
         if last or now >= self._interims_due:
             until, self._interims_due = _AFTER_ALL, now + self._pace.every / SECOND
-        for result in self._shelf.fresh_results(until):
+        for result in self._staging.fresh_results(until):
             assert result.window is not None
-            refuse_overlaps(self._shelf.parts(result))
-            merged = merge_parts(self._shelf, result, result.window)
+            refuse_overlaps(self._staging.parts(result))
+            merged = merge_parts(self._staging, result, result.window)
             yield replace(merged, final=merged.final and result.window.end <= self.marks.closed)
-        self._shelf.settle(until)
+        self._staging.settle(until)
         self._forget(now, frontier)
 
     def _forget(self, now: float, frontier: int) -> None:
@@ -108,5 +108,5 @@ class RollingView:
                 break
             self._closings.popleft()
         if forgotten > self.marks.forgotten:
-            self._shelf.forget_until(forgotten)
+            self._staging.forget_until(forgotten)
             self.marks = self.marks._replace(forgotten=forgotten)

@@ -12,7 +12,7 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
-from ...transforms.clock import SECOND, format_instant
+from ...transforms.model.clock import SECOND, format_instant
 from ..jobs.monitor import Monitor
 
 _REFRESHES_A_SECOND = 4

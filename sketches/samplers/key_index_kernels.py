@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from ..arrays import Bytes, Floats, Hashes, Ints
 from ..compiled import kernel
-from ..words import load64, prefetch
+from ..intrinsics import load64, prefetch
 
 Slots = NDArray[np.uint32]
 

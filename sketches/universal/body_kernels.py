@@ -4,8 +4,8 @@ import numpy as np
 
 from ..arrays import Bytes, Floats, Ints
 from ..compiled import kernel
+from ..intrinsics import SLOP, copy_bytes, load64, store64
 from ..keys import MAX_KEY_BYTES
-from ..words import SLOP, copy_bytes, load64, store64
 
 
 @kernel(forceinline=True)

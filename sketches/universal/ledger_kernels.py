@@ -4,7 +4,7 @@ import numpy as np
 
 from ..arrays import Floats, Hashes, Ints
 from ..compiled import kernel
-from ..words import leading_zeros
+from ..intrinsics import leading_zeros
 from .level_kernels import ENTRY, LENGTH_BITS, RANK_BITS, Entries
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..arrays import Bytes
+from ..intrinsics import SLOP
 from ..keys import Keys, read_only
-from ..words import SLOP
 from . import level_kernels as kernels
 from .level_kernels import ENTRY, Entries, Slots
 

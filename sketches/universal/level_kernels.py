@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from ..arrays import Bytes, Floats, Ints
 from ..compiled import kernel
 from ..hashing import xxh64
-from ..words import SLOP, copy_bytes, prefetch
+from ..intrinsics import SLOP, copy_bytes, prefetch
 
 ENTRY = np.dtype([("hash", "u8"), ("counted", "f8"), ("slack", "f8"), ("place", "i8")], align=True)
 """`place` locates the key in a buffer beside the entries: its start, shifted over `LENGTH_BITS` of length."""

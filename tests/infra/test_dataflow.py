@@ -17,7 +17,7 @@ from apache_beam.portability.api import beam_runner_api_pb2 as model
 from tests.infra.cloud import OfflineProcess, Storage
 from tests.infra.scripts import ROOT, calls_of
 from tests.support.registry import LocalRegistry, encode, frame
-from tests.transforms.decoders.helpers import record
+from tests.transforms.io.decoders.helpers import record
 
 IMAGE = "images.test/freqsketch:1"
 METADATA = (ROOT / "infra/dataflow/metadata.json").read_text()
@@ -184,7 +184,10 @@ def test_switches_take_true_and_false(offline, topic_flags):
     assert off.job["options"]["labels"] == ["a=1", "b=2"]
     assert "ignoring --novelty" in off.log
     # Only a live topic is given a window by default.
-    assert [b"freqsketch.transforms.windows" in unpacked(each.graph) for each in (on, off)] == [False, True]
+    assert [b"freqsketch.transforms.model.windows" in unpacked(each.graph) for each in (on, off)] == [
+        False,
+        True,
+    ]
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ from pyarrow import csv, parquet
 from tests.support.installation import ROOT, output_of
 from tests.support.kinds import KINDS
 from tests.support.registry import LocalRegistry, encode, frame
-from tests.transforms.decoders.helpers import record
+from tests.transforms.io.decoders.helpers import record
 
 SCHEMA = record(client="string", site="int", bytes="double", time="long")
 ROWS = [

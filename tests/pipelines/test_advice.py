@@ -12,9 +12,9 @@ from freqsketch.sketches.advice.sketch import AdviceSketch
 from freqsketch.sketches.advice.sources import as_advice
 from freqsketch.sketches.errors import ArgumentError
 from freqsketch.sketches.kinds import sketch_class
-from freqsketch.transforms.records import WindowSketch
-from freqsketch.transforms.storage.record import CONTAINER, to_row
-from freqsketch.transforms.windows import Window
+from freqsketch.transforms.io.storage.record import CONTAINER, to_row
+from freqsketch.transforms.model.records import WindowSketch
+from freqsketch.transforms.model.windows import Window
 from tests.support.kinds import BY_NAME, fed
 from tests.support.stored import part, write
 

@@ -5,7 +5,7 @@ import json
 import pytest
 
 from tests.support.registry import LocalRegistry, encode, frame
-from tests.transforms.decoders.helpers import record
+from tests.transforms.io.decoders.helpers import record
 
 OLD = record(client=record("Client", id="int"), bytes="int")
 NEW = record(agent=["null", "string"], client=record("Client", id="string"), bytes="double")

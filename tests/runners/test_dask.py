@@ -15,13 +15,13 @@ from freqsketch.pipelines.jobs.run import run_job
 from freqsketch.sketches import UniversalSketch
 from freqsketch.sketches.errors import ArgumentError
 from freqsketch.sketches.statistics import as_statistic
-from freqsketch.transforms.batches import Limits
-from freqsketch.transforms.clock import SECOND
-from freqsketch.transforms.errors import LimitError
-from freqsketch.transforms.events import Tally
-from freqsketch.transforms.sinks.destination import Destination
-from freqsketch.transforms.storage.rollup import read_sketches
-from freqsketch.transforms.windows import Windows
+from freqsketch.transforms.io.sinks.destination import Destination
+from freqsketch.transforms.io.storage.rollup import read_sketches
+from freqsketch.transforms.model.batches import Limits
+from freqsketch.transforms.model.clock import SECOND
+from freqsketch.transforms.model.errors import LimitError
+from freqsketch.transforms.model.events import Tally
+from freqsketch.transforms.model.windows import Windows
 
 from .jobs import HOUR, KINDS, ROWS, brute_force, counts, file_job, lines, local_counts, written
 

@@ -11,10 +11,10 @@ import pytest
 
 from freqsketch.pipelines.jobs.run import run_job
 from freqsketch.sketches.statistics import as_statistic
-from freqsketch.transforms.batches import Limits
-from freqsketch.transforms.clock import SECOND
-from freqsketch.transforms.errors import LimitError
-from freqsketch.transforms.events import Tally
+from freqsketch.transforms.model.batches import Limits
+from freqsketch.transforms.model.clock import SECOND
+from freqsketch.transforms.model.errors import LimitError
+from freqsketch.transforms.model.events import Tally
 
 from .jobs import (
     CLOSED,

@@ -9,15 +9,15 @@ import pytest
 from apache_beam.options.pipeline_options import PipelineOptions
 from apache_beam.runners.dask.dask_runner import DaskRunner
 
-from freqsketch.pipelines.jobs.reach import Workers, check_reach
+from freqsketch.pipelines.jobs.access import Workers, check_access
 from freqsketch.pipelines.jobs.run import run_job
 from freqsketch.pipelines.jobs.runners import launch
 from freqsketch.sketches.errors import ArgumentError
 from freqsketch.transforms import BuildSketch, ReadFiles
-from freqsketch.transforms.files.source import FileInput
-from freqsketch.transforms.kafka.connection import Cluster
-from freqsketch.transforms.kafka.source import KafkaInput
-from freqsketch.transforms.sinks.destination import Destination
+from freqsketch.transforms.io.files.source import FileInput
+from freqsketch.transforms.io.kafka.client.connection import Cluster
+from freqsketch.transforms.io.kafka.source import KafkaInput
+from freqsketch.transforms.io.sinks.destination import Destination
 from tests.support import prism
 
 from .jobs import FIELDS, HOURS, KINDS, file_job, job_of
@@ -89,9 +89,9 @@ def test_any_worker_can_discard_estimates(tmp_path):
     job = job_of(
         FileInput(("folder://in",), FIELDS), "folder://out", estimates=Destination.parse("/dev/null")
     )
-    check_reach(job, Workers.ISOLATED)
+    check_access(job, Workers.ISOLATED)
     with pytest.raises(ArgumentError, match="cannot write to /dev/zero"):
-        check_reach(replace(job, estimates=Destination.parse("/dev/zero")), Workers.ISOLATED)
+        check_access(replace(job, estimates=Destination.parse("/dev/zero")), Workers.ISOLATED)
 
 
 def test_the_public_transforms_refuse_beam_s_own_dask_runner(tmp_path):

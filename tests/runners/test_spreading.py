@@ -12,16 +12,16 @@ from kafka import TopicPartition
 
 from freqsketch.pipelines.jobs.run import run_job
 from freqsketch.transforms.beam import commit
-from freqsketch.transforms.beam.live_runner import LiveRunner
-from freqsketch.transforms.clock import SECOND
-from freqsketch.transforms.events import Tally
-from freqsketch.transforms.files.source import FileInput
-from freqsketch.transforms.kafka.bookmark import Bookmark
-from freqsketch.transforms.kafka.progress import Progress
-from freqsketch.transforms.sinks import write
+from freqsketch.transforms.beam import sink as write
+from freqsketch.transforms.io.files.source import FileInput
+from freqsketch.transforms.io.kafka.checkpoint import Checkpoint
+from freqsketch.transforms.io.kafka.commits import PendingCommit
+from freqsketch.transforms.model.clock import SECOND
+from freqsketch.transforms.model.events import Tally
+from freqsketch.transforms.runners.live import LiveRunner
 from tests.support.beam import Script, pipeline
 from tests.support.prism import WorkerPool
-from tests.transforms.test_filesystem import PREFIX
+from tests.transforms.io.test_filesystem import PREFIX
 
 from .jobs import (
     FIELDS,
@@ -115,13 +115,15 @@ def test_a_live_write_that_another_worker_repeats_adds_nothing(tmp_path, broker,
 
 
 def test_a_drain_commits_nothing_past_the_slowest_reader(tmp_path, broker, topic, monkeypatch):
-    def progress(hours, *partitions):
-        return Progress(hours * HOUR * SECOND, {TopicPartition(topic, n): Bookmark(0) for n in partitions})
+    def pending(hours, *partitions):
+        return PendingCommit(
+            hours * HOUR * SECOND, {TopicPartition(topic, n): Checkpoint(0) for n in partitions}
+        )
 
     committed, graph = [], pipeline(LiveRunner())
     monkeypatch.setattr(commit, "commit", lambda _, ready: committed.extend(p.time for p in ready))
     # The script's end takes the watermark to the end of time, as a drain does.
-    reports = Script([([(progress(1, 0, 1), 0), (progress(3, 0, 1), 0), (progress(2, 2), 0)], 0)])
+    reports = Script([([(pending(1, 0, 1), 0), (pending(3, 0, 1), 0), (pending(2, 2), 0)], 0)])
     commit.commit_after([], graph | beam.io.Read(reports), topic_job(broker, topic, tmp_path).input.plan())
     graph.run().wait_until_finish()
     assert committed == [HOUR * SECOND, 2 * HOUR * SECOND]

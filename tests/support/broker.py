@@ -45,7 +45,7 @@ class Broker:
 
     @property
     def cluster(self):
-        from freqsketch.transforms.kafka.connection import Cluster
+        from freqsketch.transforms.io.kafka.client.connection import Cluster
 
         return Cluster(self.bootstrap)
 

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from freqsketch.transforms.decoders.fields import Fields
-from freqsketch.transforms.files.source import FileInput
+from freqsketch.transforms.io.decoders.fields import Fields
+from freqsketch.transforms.io.files.source import FileInput
 
 FILE_SETTINGS = ("format", "encoding", "delimiter", "split_bytes")
 

@@ -6,12 +6,12 @@ import json
 import re
 
 from freqsketch.sketches.universal.sketch import UniversalSketch
-from freqsketch.transforms.clock import parse_instant
-from freqsketch.transforms.estimates import estimate_records
-from freqsketch.transforms.records import WindowSketch
-from freqsketch.transforms.sinks.contents import CONTENTS
-from freqsketch.transforms.sinks.destination import Destination
-from freqsketch.transforms.windows import Window
+from freqsketch.transforms.io.sinks.contents import CONTENTS
+from freqsketch.transforms.io.sinks.destination import Destination
+from freqsketch.transforms.model.clock import parse_instant
+from freqsketch.transforms.model.estimates import estimate_records
+from freqsketch.transforms.model.records import WindowSketch
+from freqsketch.transforms.model.windows import Window
 
 MINUTE = 60_000_000
 MIDNIGHT = parse_instant("2026-01-31")

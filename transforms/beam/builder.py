@@ -16,7 +16,7 @@ from ...sketches.errors import ArgumentError
 from ...sketches.keys import MAX_KEY_BYTES, Keys
 from ...sketches.sketch import Sketch
 from ...sketches.snapshot import restore, snapshot
-from ..batches import Batch
+from ..model.batches import Batch
 
 _BULK = 4096  # an update's fixed cost is small beside this many events
 _ONE = array("d", [1.0])

@@ -13,9 +13,9 @@ from apache_beam.internal import cloudpickle_pickler
 from ...sketches.keys import Keys
 from ...sketches.sketch import Sketch
 from ...sketches.snapshot import restore, snapshot
-from ..batches import Batch
-from ..records import WindowSketch
-from ..windows import Window
+from ..model.batches import Batch
+from ..model.records import WindowSketch
+from ..model.windows import Window
 from .builder import Builder
 from .parts import Part
 

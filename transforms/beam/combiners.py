@@ -10,7 +10,7 @@ from ...sketches.errors import ArgumentError
 from ...sketches.sketch import Sketch
 from ...sketches.stored import from_bytes
 from ...sketches.universal.sketch import UniversalSketch
-from ..records import WindowSketch
+from ..model.records import WindowSketch
 from .builder import Builder
 from .coders import BuilderCoder, SketchCoder
 

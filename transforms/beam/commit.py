@@ -8,18 +8,18 @@ import apache_beam as beam
 from apache_beam.transforms import userstate
 from apache_beam.utils.timestamp import Timestamp
 
-from ..clock import EARLIEST
-from ..kafka.progress import Progress, commit
-from ..kafka.source import KafkaPlan
+from ..io.kafka.commits import PendingCommit, commit
+from ..io.kafka.source import KafkaPlan
+from ..model.clock import EARLIEST
 from .open_windows import STEP, end_of
 
 # A window's results bear its end, or two steps more after a second pass.
 _SETTLED = 3 * STEP
-_Keyed = tuple[str, Progress]
+_Keyed = tuple[str, PendingCommit]
 
 
-def commit_after(written: Sequence[Any], progresses: Any, plan: KafkaPlan) -> None:
-    """Commits each progress when the watermark behind all the sinks has passed it.
+def commit_after(written: Sequence[Any], pending_commits: Any, plan: KafkaPlan) -> None:
+    """Commits each pending when the watermark behind all the sinks has passed it.
 
     That watermark is the one sign of durability that every runner gives. Bundle finalization is not: it comes
     when the source's own bundle is done, long before its windows are.
@@ -27,7 +27,9 @@ def commit_after(written: Sequence[Any], progresses: Any, plan: KafkaPlan) -> No
     Args:
         written: the outputs of the sinks.
     """
-    keyed = progresses | "Key progress" >> beam.Map(lambda progress: ("", progress)).with_output_types(_Keyed)
+    keyed = pending_commits | "Key pending" >> beam.Map(lambda pending: ("", pending)).with_output_types(
+        _Keyed
+    )
     silent = [
         output | f"Wait for sink {number}" >> beam.FlatMap(lambda _: ()).with_output_types(_Keyed)
         for number, output in enumerate(written, 1)
@@ -51,14 +53,14 @@ class _Commit(beam.DoFn):
         reached: Any = beam.DoFn.StateParam(REACHED),  # noqa: B008
         timer: Any = beam.DoFn.TimerParam(DUE),  # noqa: B008
     ) -> None:
-        progress = element[1]
+        pending = element[1]
         times = reached.read() or dict.fromkeys(self._plan.starts, EARLIEST)
-        for partition in times.keys() & progress.bookmarks.keys():
-            times[partition] = max(times[partition], _time(progress))
+        for partition in times.keys() & pending.checkpoints.keys():
+            times[partition] = max(times[partition], _time(pending))
         reached.write(times)
         # The rejects that it covers were stamped no later than it was.
-        due = max(_time(progress), timestamp.micros) + _SETTLED
-        waiting = sorted([*(state.read() or ()), (due, progress)], key=lambda entry: entry[0])
+        due = max(_time(pending), timestamp.micros) + _SETTLED
+        waiting = sorted([*(state.read() or ()), (due, pending)], key=lambda entry: entry[0])
         state.write(waiting)
         timer.set(Timestamp(micros=waiting[0][0]))
 
@@ -75,11 +77,11 @@ class _Commit(beam.DoFn):
         slowest = min(reached.read().values())
         ready = list(takewhile(lambda entry: entry[0] < now and _time(entry[1]) <= slowest, waiting))
         if ready:
-            commit(self._plan, [progress for _, progress in ready])
+            commit(self._plan, [pending for _, pending in ready])
         state.write(later := waiting[len(ready) :])
         if later and later[0][0] >= now:
             timer.set(Timestamp(micros=later[0][0]))
 
 
-def _time(progress: Progress) -> int:
-    return end_of(None) if progress.time is None else progress.time
+def _time(pending: PendingCommit) -> int:
+    return end_of(None) if pending.time is None else pending.time

@@ -7,8 +7,8 @@ from typing import Any
 
 import apache_beam as beam
 
-from ..files.split import Split
-from .by_reference import ByReference
+from ..io.files.split import Split
+from ..runners.by_reference import ByReference
 
 
 class Dealer(ByReference):

@@ -8,8 +8,8 @@ from typing import IO, Any
 
 import apache_beam as beam
 
-from ..errors import SinkError
-from .by_reference import ByReference
+from ..model.errors import SinkError
+from ..runners.by_reference import ByReference
 from .coders import PartCoder
 from .parts import KeyedPart, Part
 

@@ -7,7 +7,7 @@ from typing import Any
 import apache_beam as beam
 from apache_beam.metrics import Metrics, MetricsFilter
 
-from ..events import Tally
+from ..model.events import Tally
 
 NAMESPACE = "freqsketch"
 _COUNTS = ("sketched", "rejected", "late")

@@ -1,6 +1,6 @@
 """How a source tells whoever started the job what it has read, and learns that it should stop."""
 
-from ..events import Tally
+from ..model.events import Tally
 
 
 class Observer:

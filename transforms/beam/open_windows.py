@@ -9,9 +9,9 @@ from apache_beam.transforms import userstate
 from apache_beam.utils.timestamp import Timestamp
 
 from ...sketches.sketch import Sketch
-from ..batches import Batch, Census, Limits
-from ..clock import DAY, LATEST
-from ..windows import Window
+from ..model.batches import Batch, Census, Limits
+from ..model.clock import DAY, LATEST
+from ..model.windows import Window
 from .builder import Builder
 from .coders import PartCoder
 from .parts import KeyedPart, Part

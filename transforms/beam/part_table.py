@@ -6,7 +6,7 @@ from functools import partial
 
 from ...sketches.sketch import Sketch
 from ...sketches.snapshot import restore
-from ..batches import Batch
+from ..model.batches import Batch
 from .builder import Builder
 from .parts import Part, cell, changed_between_passes
 

@@ -7,10 +7,10 @@ from typing import Any
 from ...sketches.errors import FreqsketchError
 from ...sketches.samplers.second_pass import SecondPass
 from ...sketches.sketch import Sketch
-from ..batches import Batch, Span, join_spans
-from ..errors import SourceError
-from ..records import WindowSketch
-from ..windows import Window
+from ..model.batches import Batch, Span, join_spans
+from ..model.errors import SourceError
+from ..model.records import WindowSketch
+from ..model.windows import Window
 from .builder import Builder
 
 

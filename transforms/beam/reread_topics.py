@@ -11,10 +11,10 @@ from apache_beam.utils.timestamp import Timestamp
 
 from ...sketches.sketch import Sketch
 from ...sketches.snapshot import snapshot
-from ..batches import Span, join_spans
-from ..kafka.reread import reread
-from ..kafka.source import KafkaPlan
-from ..windows import Window
+from ..io.kafka.reread import reread
+from ..io.kafka.source import KafkaPlan
+from ..model.batches import Span, join_spans
+from ..model.windows import Window
 from .coders import PartCoder
 from .open_windows import STEP, RunningParts, end_of
 from .part_table import PartTable

@@ -7,12 +7,12 @@ import apache_beam as beam
 from apache_beam.transforms.window import GlobalWindows
 
 from ...sketches.snapshot import snapshot
-from ..batches import Census
-from ..batches_of_files import batches_of_pieces
-from ..errors import SourceError
-from ..events import Decoded, Reject, Tally
-from ..files.split import Split
-from ..records import WindowSketch
+from ..io.files.split import Split
+from ..model.batches import Census
+from ..model.batches_of_files import batches_of_pieces
+from ..model.errors import SourceError
+from ..model.events import Decoded, Reject, Tally
+from ..model.records import WindowSketch
 from . import metrics
 from .exchange import Exchange
 from .part_table import PartTable

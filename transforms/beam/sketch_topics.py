@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import apache_beam as beam
 from apache_beam.transforms.window import GlobalWindows
 
-from ..batches import Batch, Span, join_spans
-from ..clock import EARLIEST
-from ..kafka.source import KafkaPlan
-from ..records import WindowSketch
-from ..windows import Window
+from ..io.kafka.source import KafkaPlan
+from ..model.batches import Batch, Span, join_spans
+from ..model.clock import EARLIEST
+from ..model.records import WindowSketch
+from ..model.windows import Window
 from .open_windows import RunningParts, Sighting, TakeCensus
 from .part_table import PartTable
 from .parts import KeyedPart, Part, cell
@@ -20,18 +20,18 @@ from .side_outputs import with_side_outputs
 from .sketching import REJECTS, Sketching
 from .topic_source import Poll, joined, read_polls
 
-_PROGRESSES, _SIGHTINGS = "progresses", "sightings"
+_PROGRESSES, _SIGHTINGS = "pending_commits", "sightings"
 _SIDES = REJECTS, _PROGRESSES, _SIGHTINGS
 
 
 class TopicOutputs(NamedTuple):
     sketches: Any
     rejects: Any
-    progresses: Any
+    pending_commits: Any
 
 
 class SketchTopics(beam.PTransform):
-    """Gives `WindowSketch`es, `Reject`s, and the `Progress`es to commit once those are written.
+    """Gives `WindowSketch`es, `Reject`s, and the `PendingCommit`es to commit once those are written.
 
     Args:
         every: the event time between interim sketches.
@@ -52,7 +52,7 @@ class SketchTopics(beam.PTransform):
             unpack = beam.ParDo(_Unpack(sketching, sketch_first=self._shuffled, keep_spans=two_passes))
             reads.append(with_side_outputs(polls, f"Unpack {number}", unpack, keyed, *_SIDES))
         unpacked, *sides = zip(*reads, strict=True)
-        rejects, progresses, sightings = (
+        rejects, pending_commits, sightings = (
             joined(side, f"All {tag}") for tag, side in zip(_SIDES, sides, strict=True)
         )
         marks = (
@@ -66,7 +66,7 @@ class SketchTopics(beam.PTransform):
         if two_passes:
             parts |= "Second pass" >> SecondPass(self._plan, new_sketch, shuffled=self._shuffled)
         finish = beam.FlatMap(lambda part: part.results(new_sketch, source)).with_output_types(WindowSketch)
-        return TopicOutputs(parts | "Finish" >> finish, rejects, progresses)
+        return TopicOutputs(parts | "Finish" >> finish, rejects, pending_commits)
 
 
 class _Unpack(beam.DoFn):
@@ -96,8 +96,8 @@ class _Unpack(beam.DoFn):
             yield beam.TaggedOutput(_SIGHTINGS, Sighting(dict(groups), watermark, poll.cutoff))
         for reject in poll.rejects if self._sketching.keep_rejects else ():
             yield beam.TaggedOutput(REJECTS, reject)
-        for progress in poll.progresses:
-            yield beam.TaggedOutput(_PROGRESSES, progress)
+        for pending in poll.pending_commits:
+            yield beam.TaggedOutput(_PROGRESSES, pending)
 
     def finish_bundle(self) -> Iterator[Any]:
         yield from map(self._stamped, self._table.drain())

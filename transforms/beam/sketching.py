@@ -4,8 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from ...sketches.sketch import Sketch
-from ..batches import Limits
-from ..windows import Windows
+from ..model.batches import Limits
+from ..model.windows import Windows
 from .observer import Observer
 
 REJECTS = "rejects"

@@ -11,17 +11,17 @@ from apache_beam.transforms.window import FixedWindows, GlobalWindows
 from apache_beam.utils.timestamp import Duration, Timestamp
 
 from ...sketches.errors import ArgumentError, suggest
-from ..batches import Batch, batches_of
-from ..batches_of_files import batches_of_pieces
-from ..clock import EARLIEST, parse_duration, parse_instant
-from ..decoders.decoder import Decoder, MessageFormat
-from ..decoders.fields import Fields
-from ..decoders.messages import Messages
-from ..events import Decoded, Reject, Tally
-from ..files.listing import is_pipe
-from ..files.source import FileInput
-from ..files.split import Split
-from ..windows import Windows
+from ..io.decoders.decoder import Decoder, MessageFormat
+from ..io.decoders.fields import Fields
+from ..io.decoders.messages import Messages
+from ..io.files.listing import is_pipe
+from ..io.files.source import FileInput
+from ..io.files.split import Split
+from ..model.batches import Batch, batches_of
+from ..model.batches_of_files import batches_of_pieces
+from ..model.clock import EARLIEST, parse_duration, parse_instant
+from ..model.events import Decoded, Reject, Tally
+from ..model.windows import Windows
 from . import coders, metrics  # noqa: F401 (registers the coder of Batch)
 from .observer import Observer
 from .open_windows import STEP
@@ -127,8 +127,8 @@ class ReadKafka(_Source):
         with_rejects: bool = False,
         **fields: Any,
     ) -> None:
-        from ..kafka.connection import Cluster, parse_url
-        from ..kafka.source import KafkaInput
+        from ..io.kafka.client.connection import Cluster, parse_url
+        from ..io.kafka.source import KafkaInput
 
         super().__init__(window, with_rejects, fields)
         bootstrap, topics = parse_url(url)

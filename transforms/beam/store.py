@@ -8,11 +8,11 @@ import apache_beam as beam
 from ...sketches.canonical import canonical
 from ...sketches.errors import ArgumentError
 from ...sketches.sketch import Sketch
-from ..records import WindowSketch
-from ..sinks.destination import Destination
-from ..sinks.write import WriteResults
-from ..windows import Window
+from ..io.sinks.destination import Destination
+from ..model.records import WindowSketch
+from ..model.windows import Window
 from .combiners import MergeSketchesFn, as_sketch
+from .sink import WriteResults
 from .stock_dask import refuse_stock_dask
 
 

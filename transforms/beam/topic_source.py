@@ -11,16 +11,16 @@ from apache_beam.options.pipeline_options import StreamingOptions
 from apache_beam.runners.portability.portable_runner import PortableRunner
 from apache_beam.utils.timestamp import MAX_TIMESTAMP, Timestamp
 
-from ..batches import Batch
-from ..clock import EARLIEST
-from ..events import Reject, Tally
-from ..kafka.fetching import FETCH_WAIT_MS
-from ..kafka.progress import Cutoff, Progress
-from ..kafka.reader import TopicReader
-from ..kafka.source import KafkaPlan, Share
+from ..io.kafka.client.fetching import FETCH_WAIT_MS
+from ..io.kafka.commits import Cutoff, PendingCommit
+from ..io.kafka.reader import TopicReader
+from ..io.kafka.source import KafkaPlan, Share
+from ..model.batches import Batch
+from ..model.clock import EARLIEST
+from ..model.events import Reject, Tally
+from ..runners.portable_read import PortableRead
 from . import metrics
 from .observer import Observer
-from .portable_read import PortableRead
 
 _WAIT_SECONDS = 0.02
 # On a quiet topic only a broker's answer brings news, and it ends the wait. Each poll before that is wasted.
@@ -42,7 +42,7 @@ class Poll:
 
     batches: list[Batch]
     rejects: list[Reject]
-    progresses: list[Progress]
+    pending_commits: list[PendingCommit]
     tally: Tally
     lag: int | None
     watermark: int | None
@@ -150,7 +150,7 @@ class _Reader(unbounded_source.UnboundedReader):
         self._poll = Poll(
             [item for item in items if isinstance(item, Batch)],
             [item for item in items if isinstance(item, Reject)],
-            [item for item in items if isinstance(item, Progress)],
+            [item for item in items if isinstance(item, PendingCommit)],
             self._newly_counted(),
             reader.lag,
             reader.watermark,

@@ -12,8 +12,8 @@ from freqsketch.pipelines.cli import freqsketch, run
 from freqsketch.pipelines.jobs.monitor import Monitor
 from freqsketch.pipelines.terminal.status import Status
 from freqsketch.transforms import read_sketches
-from freqsketch.transforms.batches import Limits
-from freqsketch.transforms.events import Tally
+from freqsketch.transforms.model.batches import Limits
+from freqsketch.transforms.model.events import Tally
 from tests.support.command import COMMAND
 
 TALLY = "read 4 = sketched 4 + rejected 0 + late 0"

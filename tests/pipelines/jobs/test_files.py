@@ -12,17 +12,17 @@ from freqsketch.pipelines.jobs.monitor import Monitor
 from freqsketch.pipelines.jobs.run import run_job
 from freqsketch.sketches.errors import ArgumentError
 from freqsketch.sketches.statistics import Distinct
-from freqsketch.transforms.batches import Limits
 from freqsketch.transforms.beam import part_table
-from freqsketch.transforms.clock import SECOND
-from freqsketch.transforms.decoders.fields import Fields
-from freqsketch.transforms.errors import LimitError, SourceError
-from freqsketch.transforms.events import Tally
-from freqsketch.transforms.files.source import FileInput
-from freqsketch.transforms.files.split import Split
-from freqsketch.transforms.sinks.destination import Destination
-from freqsketch.transforms.storage.rollup import read_sketches
-from freqsketch.transforms.windows import Windows
+from freqsketch.transforms.io.decoders.fields import Fields
+from freqsketch.transforms.io.files.source import FileInput
+from freqsketch.transforms.io.files.split import Split
+from freqsketch.transforms.io.sinks.destination import Destination
+from freqsketch.transforms.io.storage.rollup import read_sketches
+from freqsketch.transforms.model.batches import Limits
+from freqsketch.transforms.model.clock import SECOND
+from freqsketch.transforms.model.errors import LimitError, SourceError
+from freqsketch.transforms.model.events import Tally
+from freqsketch.transforms.model.windows import Windows
 from tests.support.beam import KINDS, frequencies
 
 _random = np.random.default_rng(5)

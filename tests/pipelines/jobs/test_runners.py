@@ -6,8 +6,8 @@ from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 from freqsketch.pipelines.jobs.failures import our_error
 from freqsketch.pipelines.jobs.runners import launch
 from freqsketch.sketches.errors import ArgumentError
-from freqsketch.transforms.beam.live_runner import LiveRunner
-from freqsketch.transforms.errors import LimitError
+from freqsketch.transforms.model.errors import LimitError
+from freqsketch.transforms.runners.live import LiveRunner
 
 
 @pytest.mark.parametrize(

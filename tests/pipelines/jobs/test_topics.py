@@ -14,19 +14,20 @@ from freqsketch.pipelines.jobs.monitor import Monitor
 from freqsketch.pipelines.jobs.run import run_job
 from freqsketch.sketches.errors import ArgumentError
 from freqsketch.sketches.statistics import Total
-from freqsketch.transforms.batches import Limits
-from freqsketch.transforms.beam import commit, live_runner, reread_topics
-from freqsketch.transforms.beam.live_state import Memory
-from freqsketch.transforms.clock import SECOND
-from freqsketch.transforms.decoders.fields import Fields
-from freqsketch.transforms.errors import LimitError, SinkError
-from freqsketch.transforms.events import Tally
-from freqsketch.transforms.kafka.connection import Cluster
-from freqsketch.transforms.kafka.source import KafkaInput
-from freqsketch.transforms.sinks import write
-from freqsketch.transforms.sinks.destination import Destination
-from freqsketch.transforms.storage.rollup import read_sketches
-from freqsketch.transforms.windows import Windows
+from freqsketch.transforms.beam import commit, reread_topics
+from freqsketch.transforms.beam import sink as write
+from freqsketch.transforms.io.decoders.fields import Fields
+from freqsketch.transforms.io.kafka.client.connection import Cluster
+from freqsketch.transforms.io.kafka.source import KafkaInput
+from freqsketch.transforms.io.sinks.destination import Destination
+from freqsketch.transforms.io.storage.rollup import read_sketches
+from freqsketch.transforms.model.batches import Limits
+from freqsketch.transforms.model.clock import SECOND
+from freqsketch.transforms.model.errors import LimitError, SinkError
+from freqsketch.transforms.model.events import Tally
+from freqsketch.transforms.model.windows import Windows
+from freqsketch.transforms.runners import live as live_runner
+from freqsketch.transforms.runners.live_state import Memory
 from tests.support.beam import KINDS, frequencies
 
 START, HOUR = 1_699_999_200, 3600
@@ -188,8 +189,8 @@ def test_interim_results_grow_to_the_final_one(make_job, send):
 def test_offsets_are_committed_only_after_their_windows_and_rejects(make_job, send, topic, kind, monkeypatch):
     job, seen = make_job(until_end=False, group=topic, kind=kind), []
 
-    def check(plan, progresses):
-        written = {cell for cell in expected(ROWS, FIXED) if cell[0].end <= progresses[-1].time}
+    def check(plan, pending_commits):
+        written = {cell for cell in expected(ROWS, FIXED) if cell[0].end <= pending_commits[-1].time}
         assert not written or written <= set(stored(job))
         assert len(lines(job.estimates)) >= len(written)
         assert len(lines(job.rejects)) >= len(written) // 2

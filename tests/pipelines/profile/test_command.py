@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from freqsketch.pipelines.kinds import sketch_factory
+from freqsketch.pipelines.sketch_flag import sketch_factory
 from freqsketch.sketches.statistics import as_statistic
 
 IDS = np.random.default_rng(0).zipf(1.25, 40_000) % 100_000

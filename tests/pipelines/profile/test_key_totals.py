@@ -5,7 +5,7 @@ import pytest
 
 from freqsketch.pipelines.profile import key_totals
 from freqsketch.sketches.canonical import as_keys
-from freqsketch.transforms.errors import LimitError
+from freqsketch.transforms.model.errors import LimitError
 
 
 @pytest.mark.parametrize(("room", "most_stretches"), [(10**6, 32), (1000, 5)])

@@ -9,8 +9,8 @@ from freqsketch.pipelines.report import contents, writing
 from freqsketch.pipelines.report.page import page
 from freqsketch.pipelines.report.periods import MOST_PERIODS, cut_into_periods, label
 from freqsketch.sketches.samplers.sketches import PpsworSketch
-from freqsketch.transforms.records import WindowSketch
-from freqsketch.transforms.windows import Window
+from freqsketch.transforms.model.records import WindowSketch
+from freqsketch.transforms.model.windows import Window
 from tests.support.stored import MIDNIGHT, minutes, part, write
 
 

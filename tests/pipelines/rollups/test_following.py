@@ -12,9 +12,9 @@ from freqsketch.pipelines.rollups.following import follow_topics
 from freqsketch.pipelines.rollups.merging import Merge, merge_once
 from freqsketch.pipelines.rollups.view import Pace
 from freqsketch.sketches.errors import ArgumentError
-from freqsketch.transforms.sinks.destination import Destination
-from freqsketch.transforms.storage.rollup import read_sketches
-from freqsketch.transforms.storage.selection import Rollup
+from freqsketch.transforms.io.sinks.destination import Destination
+from freqsketch.transforms.io.storage.rollup import read_sketches
+from freqsketch.transforms.io.storage.selection import Rollup
 from tests.support.command import COMMAND
 from tests.support.stored import MINUTE, part, write
 

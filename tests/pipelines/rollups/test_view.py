@@ -1,25 +1,25 @@
 import pytest
 
-from freqsketch.pipelines.rollups.bookmarks import decode_note, encode_note
+from freqsketch.pipelines.rollups.checkpoints import decode_note, encode_note
 from freqsketch.pipelines.rollups.view import Marks, Pace, RollingView
 from freqsketch.sketches.errors import ArgumentError, MergeError
-from freqsketch.transforms.storage.locations import Found
-from freqsketch.transforms.storage.record import to_row
-from freqsketch.transforms.storage.selection import Rollup
-from freqsketch.transforms.storage.shelf import open_shelf
+from freqsketch.transforms.io.storage.locations import Found
+from freqsketch.transforms.io.storage.record import to_row
+from freqsketch.transforms.io.storage.selection import Rollup
+from freqsketch.transforms.io.storage.staging import open_staging
 from tests.support.stored import MIDNIGHT, MINUTE, part
 
 
 @pytest.fixture
-def shelf():
-    with open_shelf() as opened:
+def staging():
+    with open_staging() as opened:
         yield opened
 
 
 @pytest.fixture
-def step(shelf):
+def step(staging):
     """Adds parts at some second, and gives (first minute, events, final) of what is then written."""
-    view = RollingView(shelf, Rollup(2 * MINUTE), Pace(every=10_000_000, lateness=5 * MINUTE), Marks())
+    view = RollingView(staging, Rollup(2 * MINUTE), Pace(every=10_000_000, lateness=5 * MINUTE), Marks())
 
     def run(now, *parts):
         taken = [view.add(Found("topic", to_row(one)), now) for one in parts]
@@ -67,11 +67,11 @@ def test_a_source_that_is_catching_up_loses_nothing(step):
         ]
 
 
-def test_only_recent_parts_are_kept(step, shelf):
+def test_only_recent_parts_are_kept(step, staging):
     finals = []
     for minute in range(200):
         finals += [update for update in step(60 * minute, part(minute, "a")) if update[2]]
-        assert len(list(shelf.results())) <= 4
+        assert len(list(staging.results())) <= 4
     assert finals == [(minute, 2, True) for minute in range(0, 200, 2)]
 
 

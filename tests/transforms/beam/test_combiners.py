@@ -13,13 +13,13 @@ import pytest
 from freqsketch.sketches.errors import ArgumentError, MergeError
 from freqsketch.sketches.keys import Keys
 from freqsketch.sketches.sketch import Sketch
-from freqsketch.transforms.batches import Batch, counts_only
 from freqsketch.transforms.beam.builder import Builder
 from freqsketch.transforms.beam.coders import SketchCoder
 from freqsketch.transforms.beam.combiners import BuildSketchFn, MergeSketchesFn
 from freqsketch.transforms.beam.parts import Part
-from freqsketch.transforms.records import WindowSketch
-from freqsketch.transforms.windows import Window
+from freqsketch.transforms.model.batches import Batch, counts_only
+from freqsketch.transforms.model.records import WindowSketch
+from freqsketch.transforms.model.windows import Window
 from tests.support.beam import KINDS, ONE_PASS, frequencies
 
 

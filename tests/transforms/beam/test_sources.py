@@ -13,17 +13,17 @@ from apache_beam.io.unbounded_source import ReadFromUnboundedSource
 from apache_beam.transforms import window
 
 from freqsketch.sketches.errors import ArgumentError
-from freqsketch.transforms.batches import Batch
 from freqsketch.transforms.beam.build import BuildSketch
-from freqsketch.transforms.beam.live_runner import LiveRunner
 from freqsketch.transforms.beam.observer import Observer
 from freqsketch.transforms.beam.sources import DecodeMessages, ReadFiles, ReadKafka
 from freqsketch.transforms.beam.topic_source import _TopicSource
-from freqsketch.transforms.clock import SECOND
-from freqsketch.transforms.decoders.fields import Fields
-from freqsketch.transforms.kafka.connection import Cluster
-from freqsketch.transforms.kafka.source import KafkaInput
-from freqsketch.transforms.windows import Windows
+from freqsketch.transforms.io.decoders.fields import Fields
+from freqsketch.transforms.io.kafka.client.connection import Cluster
+from freqsketch.transforms.io.kafka.source import KafkaInput
+from freqsketch.transforms.model.batches import Batch
+from freqsketch.transforms.model.clock import SECOND
+from freqsketch.transforms.model.windows import Windows
+from freqsketch.transforms.runners.live import LiveRunner
 from tests.support.beam import Log, Script, advised, elements, frequencies, pipeline, run
 
 START = 1_700_000_000

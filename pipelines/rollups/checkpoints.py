@@ -1,0 +1,75 @@
+"""Where a continuous merge resumes: offsets in a consumer group, each with a note of how far it had come."""
+
+from collections import deque
+from collections.abc import Sequence
+
+import orjson
+
+from ...sketches.errors import ArgumentError
+from ...transforms.io.storage.topics import Message, TopicTail
+from .view import Marks
+
+VERSION = 1
+
+
+def encode_note(settings: str, marks: Marks, seen: int) -> str:
+    """`seen` is the offset up to which the partition had been read."""
+    return orjson.dumps({"merge": VERSION, "settings": settings, **marks._asdict(), "seen": seen}).decode()
+
+
+def decode_note(note: str, settings: str) -> tuple[Marks, int]:
+    try:
+        fields = orjson.loads(note)
+        version, earlier = fields["merge"], fields["settings"]
+        marks, seen = Marks(int(fields["closed"]), int(fields["forgotten"])), int(fields["seen"])
+    except (KeyError, TypeError, ValueError):
+        version = None
+    if version != VERSION:
+        raise ArgumentError(
+            "the offsets of this `consumer_group` were left by something else; choose another"
+        )
+    if earlier != settings:
+        raise ArgumentError(
+            f"this `consumer_group` belongs to a merge with other settings ({earlier}; now {settings}); "
+            "restore them, or choose another group"
+        )
+    return marks, seen
+
+
+class Bookmarks:
+    """Commits offsets once every part before them belongs to a forgotten window."""
+
+    def __init__(self, tails: Sequence[TopicTail], settings: str) -> None:
+        self._tails, self._settings = tails, settings
+        notes = {
+            (tail.url, partition): decode_note(note, settings)
+            for tail in tails
+            for partition, note in tail.resume().items()
+        }
+        self.resumed = bool(notes)
+        # Topics are committed one after another, and the furthest marks are true of all.
+        self.marks = Marks(*map(max, Marks(), Marks(), *(marks for marks, _ in notes.values())))
+        self._seen = {place: seen for place, (_, seen) in notes.items()}
+        self._safe = self._positions()
+        self._waiting: deque[tuple[int, list[dict[int, int]]]] = deque()
+        self._committed: object = None
+
+    def is_replay(self, tail: TopicTail, message: Message) -> bool:
+        return message.offset < self._seen.get((tail.url, message.partition), 0)
+
+    def advance(self, latest_end: int, marks: Marks) -> None:
+        """Call it after writing. No part read so far belongs to a window that ends after `latest_end`."""
+        positions = self._positions()
+        if self._waiting and self._waiting[-1][0] == latest_end:
+            self._waiting.pop()
+        self._waiting.append((latest_end, positions))
+        while self._waiting and self._waiting[0][0] <= marks.forgotten:
+            self._safe = self._waiting.popleft()[1]
+        if self._committed != (state := (marks, positions)):
+            for tail, safe, now in zip(self._tails, self._safe, positions, strict=True):
+                notes = {number: encode_note(self._settings, marks, seen) for number, seen in now.items()}
+                tail.commit({number: (safe.get(number, 0), note) for number, note in notes.items()})
+            self._committed = state
+
+    def _positions(self) -> list[dict[int, int]]:
+        return [dict(tail.positions) for tail in self._tails]

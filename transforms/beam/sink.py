@@ -1,0 +1,176 @@
+"""The PTransform that writes estimates, sketches and rejects."""
+
+import atexit
+import threading
+import uuid
+import zlib
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from itertools import groupby
+from typing import Any
+
+import apache_beam as beam
+from apache_beam.transforms import userstate
+
+from ..io.sinks.contents import CONTENTS, ContentName, Entry, digest
+from ..io.sinks.destination import Destination
+from ..io.sinks.sorted_runs import SortedRun, pack, unpack
+from ..io.sinks.writer import PORTION, Writer
+
+_TOPIC_SHARDS = 4
+_Keyed = tuple[str, Any]
+_WAITING = beam.DoFn.StateParam(userstate.BagStateSpec("waiting", beam.coders.FastPrimitivesCoder()))
+_DUE = beam.DoFn.StateParam(userstate.ReadModifyWriteStateSpec("due", beam.coders.VarIntCoder()))
+
+# Runners may set a DoFn up anew for each bundle, while a connection or a table's heading must outlast them.
+_writers: dict[str, tuple[Writer, threading.Lock]] = {}
+_writers_lock = threading.Lock()
+
+
+def close_writers() -> None:
+    """Closes the connections that sinks hold in this process. All that they were given is already durable."""
+    with _writers_lock:
+        while _writers:
+            _writers.popitem()[1][0].close()
+
+
+atexit.register(close_writers)
+
+
+@dataclass(frozen=True)
+class _Sink:
+    destination: Destination
+    content: ContentName
+    source: str
+    live: bool
+    token: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+    def route(self, element: Any) -> Iterator[_Keyed]:
+        """Keys an element by its shard. Beam gives each shard, and so each file, one writer at a time."""
+        content = CONTENTS[self.content]
+        if not (rows := content.rows(element)):
+            return
+        if self.destination.kind == "folder":
+            yield content.file_stem(rows[0], self.source, self.live), rows
+        elif self.destination.kind == "topic":
+            yield str(zlib.crc32(ascii(rows[0].get("group")).encode()) % _TOPIC_SHARDS), rows
+        else:
+            yield "", rows
+
+    def write(self, ordered: Iterable[Entry]) -> int:
+        """Writes the latest revision of each entry, and gives their number."""
+        count = 0
+
+        def latest() -> Iterator[Entry]:
+            nonlocal count
+            for _, same in groupby(ordered, lambda entry: entry.identity):
+                count += 1
+                yield max(same, key=lambda entry: entry.revision)
+
+        with _writers_lock:
+            if self.token not in _writers:
+                writer = self.destination.writer(self.content, source=self.source, live=self.live)
+                _writers[self.token] = writer, threading.Lock()
+            writer, lock = _writers[self.token]
+        with lock:
+            writer.write(latest())
+        return count
+
+    def write_runs(self, shard: tuple[str, Iterable[SortedRun | None]]) -> int:
+        return self.write(unpack(CONTENTS[self.content], filter(None, shard[1])))
+
+
+class _Pack(beam.DoFn):
+    """Turns a bundle's results into a few runs for each shard."""
+
+    def __init__(self, content: ContentName) -> None:
+        self._content = content
+
+    def start_bundle(self) -> None:
+        self._shards: dict[str, list[Entry]] = {}
+        self._load = 0
+
+    def process(self, element: _Keyed) -> Iterator[Any]:
+        entry = CONTENTS[self._content].entry(element[1])
+        self._shards.setdefault(element[0], []).append(entry)
+        self._load += entry.load
+        if self._load >= PORTION:
+            yield from self.finish_bundle()
+
+    def finish_bundle(self) -> Iterator[Any]:
+        shards = self._shards
+        self.start_bundle()
+        for shard, entries in shards.items():
+            yield beam.window.GlobalWindows.windowed_value((shard, pack(entries)))
+
+
+def _write_when_due(sink: _Sink) -> Any:
+    """A DoFn that gathers a shard's results until the watermark passes the first, and writes them at once.
+
+    The timer holds the watermark back, so no later step sees that time pass before the results are durable.
+    """
+    # FnApiRunner mixes up timers of one name, and fires only one transform's. So each sink names its own.
+    timer_spec = userstate.TimerSpec(
+        f"write_{digest((sink.content, str(sink.destination)))}", beam.TimeDomain.WATERMARK
+    )
+    timer_param = beam.DoFn.TimerParam(timer_spec)
+
+    class WriteWhenDue(beam.DoFn):
+        def process(
+            self,
+            element: _Keyed,
+            timestamp: Any = beam.DoFn.TimestampParam,
+            waiting: Any = _WAITING,
+            due: Any = _DUE,
+            timer: Any = timer_param,
+        ) -> None:
+            waiting.add(element[1])
+            earliest = due.read()
+            if earliest is None or timestamp.micros < earliest:
+                due.write(timestamp.micros)
+                timer.set(timestamp)
+
+        @userstate.on_timer(timer_spec)
+        def write(self, waiting: Any = _WAITING, due: Any = _DUE) -> Iterator[int]:
+            entries = map(CONTENTS[sink.content].entry, waiting.read())
+            count = sink.write(sorted(entries, key=lambda entry: entry.identity))
+            waiting.clear()
+            due.clear()
+            yield count
+
+    return WriteWhenDue()
+
+
+class WriteResults(beam.PTransform):
+    """Writes lists of estimate records, `WindowSketch`es or `Reject`s, as `content` says.
+
+    It gives the number of entries in each write, once that write is durable.
+
+    Args:
+        live: whether to write as the watermark moves, or once at the end.
+        source: tells this job's estimates and rejects from those of other jobs in the same place.
+    """
+
+    def __init__(
+        self, content: ContentName, destination: Destination, *, live: bool, source: str = ""
+    ) -> None:
+        super().__init__(f"Write{content.title()}")
+        self._content, self._destination = content, destination
+        self._live, self._source = live, source
+
+    def display_data(self) -> dict[str, str]:
+        return {"destination": str(self._destination)}
+
+    def expand(self, elements: Any) -> Any:
+        sink = _Sink(self._destination, self._content, self._source, self._live)
+        keyed = elements | "Route" >> beam.FlatMap(sink.route).with_output_types(_Keyed)
+        if not keyed.windowing.is_default():
+            keyed |= "Unwindow" >> beam.WindowInto(beam.window.GlobalWindows())
+        if self._live:
+            return keyed | "Write" >> beam.ParDo(_write_when_due(sink))
+        keyed |= "Pack" >> beam.ParDo(_Pack(self._content)).with_output_types(_Keyed)
+        if self._destination.kind not in ("folder", "topic"):
+            # Without results there is still a file to write, or an old one would pass for this job's.
+            nothing = elements.pipeline | "Nothing" >> beam.Create([("", None)]).with_output_types(_Keyed)
+            keyed = (keyed, nothing) | beam.Flatten()
+        return keyed | "Gather" >> beam.GroupByKey() | "Write" >> beam.Map(sink.write_runs)

@@ -1,0 +1,1 @@
+"""Reading and writing, without a Beam pipeline: files, Kafka, decoders, sinks and stored sketches."""

@@ -1,0 +1,191 @@
+"""Compile an Avro schema and the wanted paths into a program for the kernel."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .....sketches.arrays import Bytes, Ints
+from .....sketches.errors import ArgumentError
+from .. import tags
+from ..paths import steps
+from . import kernels as op
+from .schema import AvroType
+
+Watch = frozenset[tuple[int, str | None]]
+"""The slots wanted at or under a type, each with the rest of its path."""
+
+_MAX_INSTRUCTIONS = 1 << 19
+_TIMESTAMPS = {
+    f"{prefix}timestamp-{unit}": (kind, scale)
+    for prefix, kind in (("", tags.INSTANT), ("local-", tags.WALL_TIME))
+    for unit, scale in (("millis", 1000), ("micros", 0), ("nanos", -1000))
+}
+
+
+class Names:
+    """Enum symbols and map keys, end to end. It only grows, so that programs can share one."""
+
+    def __init__(self) -> None:
+        self.data: Bytes = np.frombuffer(b"", np.uint8)
+        self.borders: Ints = np.zeros(1, np.int64)
+        self._entries: dict[tuple[str, ...], int] = {}
+
+    def add(self, names: Sequence[str]) -> int:
+        """The row of `borders` at which these names start."""
+        if tuple(names) not in self._entries:
+            self._entries[tuple(names)] = len(self.borders) - 1
+            encoded = [name.encode(errors="surrogatepass") for name in names]
+            ends = len(self.data) + np.cumsum([len(name) for name in encoded], dtype=np.int64)
+            self.data = np.frombuffer(self.data.tobytes() + b"".join(encoded), np.uint8)
+            self.borders = np.concatenate([self.borders, ends])
+        return self._entries[tuple(names)]
+
+
+def reaches(kind: AvroType, path: str | None) -> bool:
+    """Whether some datum of this type has something at `path`."""
+    if path is None or kind.kind == "map":
+        return True
+    if kind.kind == "union":
+        return any(reaches(branch, path) for branch in kind.children)
+    return _field_for(kind, path) is not None
+
+
+def _field_for(record: AvroType, path: str) -> tuple[int, str | None] | None:
+    """The field that `path` goes through, by its name or else an alias, and the rest of the path."""
+    for name, rest in steps(path):
+        own = [index for index, names in enumerate(record.names) if names[0] == name]
+        for index in own or [index for index, names in enumerate(record.names) if name in names]:
+            if reaches(record.children[index], rest):
+                return index, rest
+    return None
+
+
+def compile_program(root: AvroType, paths: Sequence[str | None], names: Names) -> Ints:
+    return _Compiler(names).program(root, frozenset(enumerate(paths)))
+
+
+class _Compiler:
+    """Each record becomes a routine, once for each way in which it is watched, so schemas may recurse."""
+
+    def __init__(self, names: Names) -> None:
+        self._names = names
+        self._rows: list[list[int]] = []
+        self._calls: list[tuple[int, AvroType, Watch]] = []
+
+    def program(self, root: AvroType, watch: Watch) -> Ints:
+        if root.kind == "record":
+            self._routine(root, watch)
+        else:
+            self._datum(root, watch)
+            self._emit(op.RETURN)
+        routines: dict[tuple[AvroType, Watch], int] = {}
+        while self._calls:
+            call, record, watch = self._calls.pop()
+            if (record, watch) not in routines:
+                routines[record, watch] = len(self._rows)
+                self._routine(record, watch)
+            self._rows[call][op.TARGET] = routines[record, watch]
+        return np.array(self._rows, np.int64)
+
+    def _emit(self, operation: int, slot: int = -1, kind: int = 0, argument: int = 0, target: int = 0) -> int:
+        if len(self._rows) == _MAX_INSTRUCTIONS:
+            raise ArgumentError("the Avro schema has too many fields")
+        self._rows.append([operation, slot, kind, argument, target])
+        return len(self._rows) - 1
+
+    def _land(self, jump: int) -> None:
+        self._rows[jump][op.TARGET] = len(self._rows)
+
+    def _routine(self, record: AvroType, watch: Watch) -> None:
+        if (slot := _slot(watch)) >= 0:
+            self._emit(op.MARK, slot, tags.OBJECT)
+        routes = [
+            (slot, route) for slot, path in watch if path is not None and (route := _field_for(record, path))
+        ]
+        for index, child in enumerate(record.children):
+            self._datum(
+                child, frozenset((slot, rest) for slot, (through, rest) in routes if through == index)
+            )
+        self._emit(op.RETURN)
+
+    def _datum(self, kind: AvroType, watch: Watch) -> None:
+        if kind.kind == "record":
+            self._calls.append((self._emit(op.CALL), kind, watch))
+        elif kind.kind == "union":
+            self._emit(op.UNION, argument=len(kind.children))
+            entries = [self._emit(op.JUMP) for _ in kind.children]
+            self._alternatives(
+                [(entry, branch, watch) for entry, branch in zip(entries, kind.children, strict=True)]
+            )
+        elif kind.kind in ("array", "map"):
+            self._collection(kind, watch)
+        else:
+            self._scalar(kind, _slot(watch))
+
+    def _alternatives(self, choices: list[tuple[int | None, AvroType, Watch]]) -> None:
+        """Each choice's code, entered by its jump or by falling through; all go on to what follows."""
+        exits = []
+        for place, (entry, kind, watch) in enumerate(choices):
+            if entry is not None:
+                self._land(entry)
+            self._datum(kind, watch)
+            if place + 1 < len(choices):
+                exits.append(self._emit(op.JUMP))
+        for jump in exits:
+            self._land(jump)
+
+    def _collection(self, kind: AvroType, watch: Watch) -> None:
+        held = kind.children[0]
+        self._emit(op.OPEN, _slot(watch), tags.ARRAY if kind.kind == "array" else tags.OBJECT)
+        block = self._emit(op.BLOCK)
+        choices: list[tuple[int | None, AvroType, Watch]] = [(None, held, frozenset())]
+        if kind.kind == "map":
+            self._emit(op.STRING)
+            entries: dict[str, set[tuple[int, str | None]]] = {}
+            for slot, path in watch:
+                for name, rest in () if path is None else steps(path):
+                    if reaches(held, rest):
+                        entries.setdefault(name, set()).add((slot, rest))
+            for name, under in entries.items():
+                choices.append(
+                    (self._emit(op.MATCH, argument=self._names.add([name])), held, frozenset(under))
+                )
+        self._alternatives(choices)
+        self._emit(op.NEXT, target=block + 1)
+        self._land(block)
+
+    def _scalar(self, kind: AvroType, slot: int) -> None:
+        logical = kind.logical or ""
+        binary = tags.DECIMAL | kind.scale << tags.KIND_BITS if logical == "decimal" else tags.BYTES
+        match kind.kind:
+            case "null" if slot >= 0:
+                self._emit(op.MARK, slot, tags.NULL)
+            case "boolean":
+                self._emit(op.BOOLEAN, slot, tags.BOOLEAN, 1)
+            case "int":
+                self._emit(op.INT, slot, tags.DATE if logical == "date" else tags.INTEGER)
+            case "long":
+                self._emit(op.LONG, slot, *_TIMESTAMPS.get(logical, (tags.INTEGER, 0)))
+            case "float":
+                self._emit(op.REAL, slot, tags.SINGLE, 4)
+            case "double":
+                self._emit(op.REAL, slot, tags.FLOAT, 8)
+            case "string":
+                self._emit(op.STRING, slot, tags.TEXT)
+            case "bytes":
+                self._emit(op.BYTES, slot, tags.BIG_DECIMAL if logical == "big-decimal" else binary)
+            case "fixed" if kind.size or slot >= 0:
+                self._emit(
+                    op.FIXED, slot, tags.UUID if (logical, kind.size) == ("uuid", 16) else binary, kind.size
+                )
+            case "enum":
+                symbols = self._names.add(kind.symbols) if slot >= 0 else 0
+                self._emit(op.ENUM, slot, tags.SYMBOL, len(kind.symbols), symbols)
+
+
+def _slot(watch: Watch) -> int:
+    """The slot whose path ends here, or -1."""
+    slots = [slot for slot, path in watch if path is None]
+    if len(slots) > 1:
+        raise ArgumentError("one Avro field is named both by its name and by an alias: use one of them")
+    return slots[0] if slots else -1

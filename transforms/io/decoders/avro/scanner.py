@@ -1,0 +1,80 @@
+"""Avro messages that were all written with one schema."""
+
+import numpy as np
+
+from .....sketches.arrays import Bytes, Ints
+from .....sketches.errors import ArgumentError
+from ...storage import container
+from ..limits import MAX_NESTING, TOO_DEEP
+from ..paths import hint
+from ..scanner import CONFLUENT_HINT, Found, Wanted, looks_framed
+from . import kernels
+from .program import Names, compile_program, reaches
+from .schema import AvroType, field_names
+
+FAULTS = {
+    kernels.CUT_SHORT: "it ends too soon",
+    kernels.BAD_NUMBER: "a number or length is out of range",
+    kernels.BAD_TEXT: "a string is not UTF-8",
+    kernels.BAD_INDEX: "a union or enum has no such member",
+    kernels.BAD_BOOLEAN: "a boolean is neither 0 nor 1",
+    kernels.LEFT_OVER: "bytes are left over",
+    kernels.DEEP: f"it {TOO_DEEP}",
+    kernels.ENDLESS: "it claims too many items that take no bytes",
+    kernels.REPEATED: "a map holds a wanted field twice",
+}
+
+
+class AvroScanner:
+    """The kernel judges every message itself. Handing the doubtful ones to a library would be unsafe: a few
+    bytes can make one allocate without end, and it would accept some that are plainly another schema's."""
+
+    def __init__(
+        self, wanted: Wanted, root: AvroType, names: Names | None = None, schema_id: int | None = None
+    ) -> None:
+        self._framed = schema_id is not None
+        schema = "the Avro schema" if schema_id is None else f"schema {schema_id}"
+        for path, subject in wanted.subjects.items():
+            if not reaches(root, path):
+                raise ArgumentError(f"{subject} is not in {schema}: {hint(path, field_names(root))}")
+        self._misfit = f"{wanted.name} does not fit {schema}"
+        self._names = names or Names()
+        self._program = compile_program(root, wanted.paths, self._names)
+
+    def scan(self, starts: Ints, ends: Ints, found: Found) -> None:
+        verdicts = self.run(starts, ends, found, chained=False)
+        if verdicts is None:
+            return
+        found.cells[:, :, verdicts != kernels.VALID] = 0
+        for row in found.failures.untouched(verdicts != kernels.VALID):
+            advice = "" if self._framed else _advice(found.data[starts[row] : ends[row]][:16].tobytes())
+            found.failures[row] = f"{self._misfit}: {FAULTS[verdicts[row]]}{advice}"
+
+    def run(self, starts: Ints, ends: Ints, found: Found, chained: bool) -> Bytes | None:
+        """Each datum's verdict, or None if all are valid."""
+        names, stack, verdicts = self._names, np.empty(MAX_NESTING, np.int64), np.zeros(len(starts), np.uint8)
+        for column in found.columns:
+            column.symbols = names.data
+        bad = kernels.scan_avro(
+            found.data,
+            starts,
+            ends,
+            chained,
+            self._program,
+            names.data,
+            names.borders,
+            stack,
+            found.cells,
+            verdicts,
+        )
+        return verdicts if bad else None
+
+
+def _advice(head: bytes) -> str:
+    if looks_framed(head):
+        return CONFLUENT_HINT
+    if head.startswith(b"\xc3\x01"):
+        return "; it starts like Avro's single-object encoding, which is not supported"
+    if head.startswith(container.MAGIC):
+        return "; it starts like an Avro container file, and a message must be one bare datum"
+    return "; it starts like JSON, for which `format` is json" if head.startswith(b'{"') else ""

@@ -1,0 +1,114 @@
+"""One field of a batch of records, located but not yet interpreted."""
+
+import io
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from decimal import Decimal
+from uuid import UUID
+
+import numpy as np
+import orjson
+from fastavro.io.binary_decoder import BinaryDecoder
+
+from ....sketches.arrays import Bools, Bytes, Ints
+from . import tags
+from .items import Stamp, UnusableError
+from .limits import MAX_DECIMAL_BYTES, MAX_DECIMAL_SCALE
+
+NO_BYTES = np.frombuffer(b"", np.uint8)
+
+
+def frozen(data: Bytes) -> Bytes:
+    """`data` as kernels take it: at least a word long, and read-only, so that each has one signature."""
+    view = np.ascontiguousarray(data).view() if len(data) >= 8 else np.append(data, np.zeros(8, np.uint8))
+    view.flags.writeable = False
+    return view
+
+
+@dataclass(slots=True)
+class Column:
+    """`cells[:, row]` is a type tag (see `tags`) and two numbers, often the ends of a span of `data`."""
+
+    data: Bytes
+    cells: Ints
+    symbols: Bytes = field(default_factory=lambda: NO_BYTES)
+    objects: dict[int, object] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return int(self.cells.shape[1])
+
+    def put(self, row: int, item: object) -> None:
+        self.cells[0, row] = tags.PYTHON
+        self.objects[row] = item
+
+    def item(self, row: int) -> object:
+        """The cell as a Python object. Text may come as its bytes."""
+        tag, first, last = self.cells[:, row].tolist()
+        match kind := tag & tags.KIND_MASK:
+            case tags.PYTHON:
+                return self.objects[row]
+            case tags.MISSING:
+                raise UnusableError("is missing")
+            case tags.NULL:
+                return None
+            case tags.INTEGER:
+                return first
+            case tags.FLOAT:
+                return float(np.int64(first).view(np.float64))
+            case tags.SINGLE:
+                return np.uint32(first).view(np.float32)
+            case tags.BOOLEAN:
+                return bool(first)
+            case tags.INSTANT | tags.WALL_TIME:
+                return Stamp(first, zoned=kind == tags.INSTANT)
+            case tags.DATE:
+                return Stamp.of_days(first)
+            case tags.OBJECT:
+                return {}
+            case tags.ARRAY:
+                return []
+        return _read_span(tag, (self.symbols if kind == tags.SYMBOL else self.data)[first:last].tobytes())
+
+
+def _read_span(tag: int, span: bytes) -> object:
+    match tag & tags.KIND_MASK:
+        case tags.DIGITS:
+            return int(span)
+        case tags.NUMERAL:
+            return orjson.loads(span)
+        case tags.ESCAPED:
+            return orjson.loads(b'"%s"' % span)
+        case tags.UUID:
+            return UUID(bytes=span)
+        case tags.DECIMAL:
+            return _decimal(tag, span)
+    return span
+
+
+def _decimal(tag: int, span: bytes) -> Decimal:
+    if len(span) > MAX_DECIMAL_BYTES:
+        raise UnusableError(f"is a decimal of over {MAX_DECIMAL_BYTES} bytes")
+    scale = tag >> tags.KIND_BITS
+    if tag == tags.BIG_DECIMAL:
+        stream = io.BytesIO(span)
+        try:
+            decoder = BinaryDecoder(stream)
+            span, scale = decoder.read_bytes(), decoder.read_long()
+            valid = not stream.read(1) and abs(scale) <= MAX_DECIMAL_SCALE
+        except (EOFError, IndexError, OverflowError, TypeError, ValueError):
+            valid = False
+        if not valid:
+            raise UnusableError("is a damaged big-decimal")
+    return Decimal(f"{int.from_bytes(span, signed=True)}e{-scale}")
+
+
+class Failures(dict[int, str]):
+    """Why each rejected row is rejected. The first reason stands."""
+
+    def add(self, rows: Bools, reason: str) -> None:
+        for row in self.untouched(rows):
+            self[row] = reason
+
+    def untouched(self, rows: Bools) -> Iterator[int]:
+        """Those of `rows` that are not rejected yet."""
+        return (row for row in np.flatnonzero(rows).tolist() if row not in self)

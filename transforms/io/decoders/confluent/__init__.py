@@ -1,0 +1,1 @@
+"""Messages in Confluent's framing, and the schema registry."""

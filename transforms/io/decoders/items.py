@@ -1,0 +1,66 @@
+"""Single field values as Python objects, for the rules that take over where a kernel declines."""
+
+from dataclasses import dataclass
+from datetime import datetime
+
+from ...model.clock import DAY, EARLIEST, LATEST, MICROSECOND
+from .rules.zones import WALL_EPOCH
+
+
+class UnusableError(Exception):
+    """This item cannot serve. The text continues a sentence about the field; details follow a colon."""
+
+
+@dataclass(frozen=True, slots=True)
+class Stamp:
+    """A time in a format's own type, or parsed from text."""
+
+    microseconds: int
+    zoned: bool
+    is_date: bool = False
+
+    @classmethod
+    def of_days(cls, days: int) -> "Stamp":
+        return cls(days * DAY, zoned=False, is_date=True)
+
+    @classmethod
+    def of_datetime(cls, time: datetime) -> "Stamp":
+        offset = time.utcoffset()
+        wall_time = (time.replace(tzinfo=None) - WALL_EPOCH) // MICROSECOND
+        return cls(wall_time - (offset // MICROSECOND if offset else 0), zoned=offset is not None)
+
+    def checked(self) -> "Stamp":
+        if not EARLIEST <= self.microseconds <= LATEST:
+            raise UnusableError("is outside the years 1 to 9999")
+        return self
+
+    def text(self) -> str:
+        time = WALL_EPOCH + self.checked().microseconds * MICROSECOND
+        return time.date().isoformat() if self.is_date else time.isoformat() + "Z" * self.zoned
+
+
+def as_text(item: object) -> str | None:
+    """Text, or bytes read as text; None for anything else."""
+    if isinstance(item, bytes):
+        return item.decode(errors="replace")
+    return item if isinstance(item, str) else None
+
+
+def refuse(item: object, wanted: str, advice: str = "") -> UnusableError:
+    """The error for an item that is not `wanted`."""
+    if item is None:
+        return UnusableError("is null")
+    if isinstance(item, dict):
+        return UnusableError(f"is not {wanted}: it has fields of its own, so name one of them")
+    if isinstance(item, list):
+        return UnusableError(f"is not {wanted}: it is an array")
+    return UnusableError(f"is not {wanted}: {show(item)}{advice}")
+
+
+def show(item: object) -> str:
+    """A short, one-line quotation of an item."""
+    if (text := as_text(item)) is not None:
+        return repr(text[:40]) + "..." * (len(text) > 40)
+    if isinstance(item, bool):
+        return str(item).lower()
+    return "a time" if isinstance(item, Stamp) else f"{item!s:.40}"

@@ -1,0 +1,323 @@
+"""Check JSON messages and locate the wanted members, in one pass and without building anything."""
+
+from __future__ import annotations
+
+import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
+
+from .....sketches.arrays import Bools, Bytes, Ints
+from .. import tags
+from ..byte_kernels import (
+    HIGH_BITS,
+    ONES,
+    byte_at,
+    helper,
+    is_digit,
+    non_digits,
+    peek,
+    same_bytes,
+    scan,
+    skip_character,
+    step,
+    word_at,
+    wrapping_add,
+)
+
+MAX_DEPTH = 62  # one bit a level in a signed word
+
+# A row of `nodes` stands for a prefix of some wanted path, and a row of `edges` for a member
+# name that leads from one prefix to a longer one.
+FIRST_EDGE, END_EDGE, SLOT = range(3)
+NAME_START, NAME_LENGTH, NAME_WORD, TARGET = range(4)
+
+# A row of a shape is up to eight bytes of fixed text, then what follows: a slot, or one of these.
+WORD, MASK, LENGTH, THEN = range(4)
+UNWANTED_SCALAR, MORE_TEXT = -1, -2
+
+QUOTE, BACKSLASH, COMMA, COLON, MINUS, PLUS, POINT, ZERO = b'"\\,:-+.0'
+OPEN_OBJECT, CLOSE_OBJECT, OPEN_ARRAY, CLOSE_ARRAY = b"{}[]"
+_TRUE, _FALSE, _NULL = (int.from_bytes(word, "little") for word in (b"true", b"false", b"null"))
+
+
+@step
+def _next_token(data: Bytes, at: int, end: int) -> tuple[int, int]:
+    """The place and first byte of the next token; the byte is -1 at the end."""
+    while at < end:
+        byte = byte_at(data, at)
+        if byte > 32 or not (byte == 32 or byte == 10 or byte == 13 or byte == 9):
+            return at, byte
+        at += 1
+    return at, -1
+
+
+@helper
+def hex_unit(data: Bytes, at: int, end: int) -> int:
+    """The four hexadecimal digits at `at`, or -1."""
+    unit = 0
+    for offset in range(4):
+        byte = peek(data, at + offset, end)
+        if is_digit(byte):
+            unit = unit * 16 + byte - ZERO
+        elif 97 <= byte | 32 <= 102:
+            unit = unit * 16 + (byte | 32) - 87
+        else:
+            return -1
+    return unit
+
+
+@helper
+def unescaped(letter: int) -> int:
+    """What a backslash and this letter stand for, or -1."""
+    if letter == QUOTE or letter == BACKSLASH or letter == 47:  # noqa: SIM109
+        return letter
+    if letter == 98:
+        return 8
+    if letter == 102:
+        return 12
+    if letter == 110:
+        return 10
+    if letter == 114:
+        return 13
+    return 9 if letter == 116 else -1
+
+
+@helper
+def _skip_escape(data: Bytes, at: int, end: int) -> int:
+    letter = peek(data, at + 1, end)
+    if letter != 117:
+        return at + 2 if unescaped(letter) >= 0 else -1
+    unit = hex_unit(data, at + 2, end)
+    if unit < 0:
+        return -1
+    if not 0xD800 <= unit <= 0xDFFF:
+        return at + 6
+    paired = unit < 0xDC00 and peek(data, at + 6, end) == BACKSLASH
+    if paired and peek(data, at + 7, end) == 117 and hex_unit(data, at + 8, end) >> 10 == 0x37:
+        return at + 12
+    return -1
+
+
+@step
+def _close_quote(data: Bytes, at: int, end: int) -> tuple[int, int]:
+    """Where the string whose inside starts at `at` closes (-1 if it is invalid), and its kind."""
+    kind = tags.TEXT
+    while 0 <= at < end:
+        word = word_at(data, at)
+        # The lowest high bit marks the first quote, backslash, control or non-ASCII byte.
+        quotes = wrapping_add(word ^ QUOTE * ONES, -ONES)
+        backslashes = wrapping_add(word ^ BACKSLASH * ONES, -ONES)
+        special = (quotes | backslashes | wrapping_add(word, -32 * ONES) | word) & HIGH_BITS
+        if special == 0:
+            at += 8
+            continue
+        at += trailing_zeros(special) >> 3
+        byte = peek(data, at, end)
+        if byte == QUOTE:
+            return at, kind
+        if byte == BACKSLASH:
+            kind = tags.ESCAPED
+            at = _skip_escape(data, at, end)
+        elif byte < 32:
+            break
+        else:
+            at = skip_character(data, at, end)
+    return -1, kind
+
+
+@step
+def _skip_digits(data: Bytes, at: int, end: int) -> int:
+    while at < end:
+        others = non_digits(word_at(data, at))
+        if others != 0:
+            return min(at + int(trailing_zeros(others) >> 3), end)
+        at += 8
+    return end
+
+
+@step
+def _skip_number(data: Bytes, start: int, end: int) -> tuple[int, int]:
+    """The end and kind of a number; -1 if it is invalid, or might overflow a double."""
+    first = start + 1 if byte_at(data, start) == MINUS else start
+    at = _skip_digits(data, first, end)
+    kind = tags.DIGITS
+    if at == first or at - first > 100:
+        return -1, kind
+    if byte_at(data, first) == ZERO:
+        if at > first + 1:
+            return -1, kind
+        if first > start:
+            kind = tags.NUMERAL
+    if peek(data, at, end) == POINT:
+        first = at + 1
+        at = _skip_digits(data, first, end)
+        kind = tags.NUMERAL
+        if at == first:
+            return -1, kind
+    if peek(data, at, end) | 32 == 101:
+        sign = peek(data, at + 1, end)
+        first = at + 2 if sign == PLUS or sign == MINUS else at + 1  # noqa: SIM109
+        at = _skip_digits(data, first, end)
+        kind = tags.NUMERAL
+        if not first < at <= first + 2:
+            return -1, kind
+    return at, kind
+
+
+@step
+def _scalar(data: Bytes, start: int, end: int) -> tuple[int, int, int, int]:
+    """The end of the string, number or literal at `start` (-1 if there is none), and its cell.
+
+    A literal needs one number at most, so its last is its place, for `shape_of`.
+    """
+    byte = peek(data, start, end)
+    if byte == QUOTE:
+        last, kind = _close_quote(data, start + 1, end)
+        return last + 1 if last >= 0 else -1, kind, start + 1, last
+    if is_digit(byte) or byte == MINUS:
+        last, kind = _skip_number(data, start, end)
+        return last, kind, start, last
+    word = word_at(data, start)
+    if end - start >= 4 and word & 0xFFFFFFFF == _NULL:
+        return start + 4, tags.NULL, 0, start
+    if end - start >= 4 and word & 0xFFFFFFFF == _TRUE:
+        return start + 4, tags.BOOLEAN, 1, start
+    if end - start >= 5 and word & 0xFFFFFFFFFF == _FALSE:
+        return start + 5, tags.BOOLEAN, 0, start
+    return -1, tags.MISSING, 0, 0
+
+
+@step
+def _follow(data: Bytes, start: int, length: int, node: int, nodes: Ints, edges: Ints, names: Bytes) -> int:
+    """The node that the member name at `start` leads to from `node`, or -1."""
+    word = word_at(data, start)
+    if length < 8:
+        word &= (1 << 8 * length) - 1
+    for index in range(nodes[np.uint64(node), FIRST_EDGE], nodes[np.uint64(node), END_EDGE]):
+        edge = np.uint64(index)
+        if (
+            edges[edge, NAME_WORD] == word
+            and edges[edge, NAME_LENGTH] == length
+            and (length <= 8 or same_bytes(data, start, names, edges[edge, NAME_START], length))
+        ):
+            return int(edges[edge, TARGET])
+    return -1
+
+
+@scan
+def scan_json(
+    data: Bytes,
+    starts: Ints,
+    ends: Ints,
+    nodes: Ints,
+    edges: Ints,
+    names: Bytes,
+    scratch: Ints,
+    cells: Ints,
+    declined: Bools,
+) -> None:
+    """Fill ``cells[slot, :, row]`` for each message whose start is not negative.
+
+    A message that is not declined is valid JSON. Declined are invalid and very deep ones, and
+    those in which a wanted member is missing, repeated, or might be hidden by an escaped name.
+    `scratch` has `MAX_DEPTH` + 1 places for the open containers' nodes, then one a node, at -1.
+    """
+    for index in range(len(starts)):
+        row = np.uint64(index)
+        at, end = starts[row], ends[row]
+        if at < 0:
+            continue
+        depth = node = found = 0
+        objects = 0  # a bit for each open container, the innermost lowest: is it an object?
+        valid = False
+        while True:
+            at, byte = _next_token(data, at, end)
+            if objects & 1:
+                if byte != QUOTE:
+                    break
+                first = at + 1
+                at, kind = _close_quote(data, first, end)
+                if at < 0:
+                    break
+                node = scratch[np.uint64(depth)]
+                if node >= 0:
+                    if kind == tags.ESCAPED:
+                        break
+                    node = _follow(data, first, at - first, node, nodes, edges, names)
+                at, byte = _next_token(data, at + 1, end)
+                if byte != COLON:
+                    break
+                at, byte = _next_token(data, at + 1, end)
+
+            if byte in (OPEN_OBJECT, OPEN_ARRAY):
+                kind = tags.OBJECT if byte == OPEN_OBJECT else tags.ARRAY
+                first = last = at = at + 1
+            else:
+                at, kind, first, last = _scalar(data, at, end)
+                if at < 0:
+                    break
+
+            if node >= 0:
+                seen = np.uint64(MAX_DEPTH + 1 + node)
+                if scratch[seen] == index:
+                    break
+                scratch[seen] = index
+                slot = nodes[np.uint64(node), SLOT]
+                if slot >= 0:
+                    cells[np.uint64(slot), 0, row] = kind
+                    cells[np.uint64(slot), 1, row] = first
+                    cells[np.uint64(slot), 2, row] = last
+                    found += 1
+
+            at, byte = _next_token(data, at, end)
+            if kind >= tags.OBJECT:
+                if depth == MAX_DEPTH:
+                    break
+                depth += 1
+                scratch[np.uint64(depth)] = node
+                objects = objects << 1 | (kind == tags.OBJECT)
+                node = -1
+                if byte != (CLOSE_OBJECT if objects & 1 else CLOSE_ARRAY):
+                    continue
+            while depth > 0 and byte == (CLOSE_OBJECT if objects & 1 else CLOSE_ARRAY):
+                depth -= 1
+                objects >>= 1
+                at, byte = _next_token(data, at + 1, end)
+            if depth == 0 or byte != COMMA:
+                valid = depth == 0 and byte < 0
+                break
+            at += 1
+            node = -1
+        declined[row] = not valid or found < len(cells)
+
+
+@scan
+def match_shape(data: Bytes, starts: Ints, ends: Ints, shape: Ints, cells: Ints) -> int:
+    """Fill the cells of each message that has this shape, set its start to -1, and count such messages.
+
+    The other messages' cells may be filled in part.
+    """
+    matched = 0
+    for index in range(len(starts)):
+        row = np.uint64(index)
+        at, end = starts[row], ends[row]
+        if at < 0:
+            continue
+        for place in range(len(shape)):
+            line = np.uint64(place)
+            if (word_at(data, at) ^ shape[line, WORD]) & shape[line, MASK]:
+                break
+            at += shape[line, LENGTH]
+            slot = shape[line, THEN]
+            if slot != MORE_TEXT:
+                at, kind, first, last = _scalar(data, at, end)
+                if at < 0:
+                    break
+                if slot >= 0:
+                    cells[np.uint64(slot), 0, row] = kind
+                    cells[np.uint64(slot), 1, row] = first
+                    cells[np.uint64(slot), 2, row] = last
+        else:
+            if at == end:
+                starts[row] = -1
+                matched += 1
+    return matched

@@ -1,0 +1,140 @@
+"""JSON messages: the kernel takes the usual ones, and orjson whatever it declines."""
+
+import codecs
+import json
+from collections.abc import Sequence
+
+import numpy as np
+import orjson
+
+from .....sketches.arrays import Bools, Bytes, Ints
+from ..columns import Failures, frozen
+from ..limits import MAX_NESTING, TOO_DEEP
+from ..paths import ABSENT, describe_absence, look_up
+from ..scanner import CONFLUENT_HINT, Found, Wanted, looks_framed
+from .kernels import MAX_DEPTH, match_shape, scan_json
+from .shapes import as_word, shape_of
+
+WORTH_A_SHAPE = 512
+"""The fewest messages that repay the learning of a shape."""
+_MAX_SHAPES = 4
+_MAX_SHAPE_BYTES = 4096
+
+
+class JsonScanner:
+    def __init__(self, wanted: Wanted) -> None:
+        self._wanted = wanted
+        self._nodes, self._edges, self._names = _path_graph(wanted.paths)
+        self._shapes: list[Ints] = []
+
+    def scan(self, starts: Ints, ends: Ints, found: Found) -> None:
+        starts = starts.copy()
+        if not self._match_shapes(starts, ends, found):
+            return
+        declined = self._parse(starts, ends, found)
+        if not declined.any():
+            return
+        found.cells[:, :, declined] = 0
+        for row in found.failures.untouched(declined):
+            items = self.read(found.data[starts[row] : ends[row]].tobytes())
+            if isinstance(items, str):
+                found.failures[row] = items
+            else:
+                for column, item in zip(found.columns, items, strict=True):
+                    column.put(row, item)
+
+    def _parse(self, starts: Ints, ends: Ints, found: Found) -> Bools:
+        scratch, declined = np.full(MAX_DEPTH + 1 + len(self._nodes), -1), np.zeros(len(starts), np.bool_)
+        scan_json(
+            found.data, starts, ends, self._nodes, self._edges, self._names, scratch, found.cells, declined
+        )
+        return declined
+
+    def _match_shapes(self, starts: Ints, ends: Ints, found: Found) -> int:
+        """Take the messages of the commonest shapes, set their starts to -1, and count the others."""
+        left = int(np.count_nonzero(starts >= 0))
+        for place in range(_MAX_SHAPES):
+            if place == len(self._shapes) and left >= max(WORTH_A_SHAPE, len(starts) // 8):
+                rows = np.flatnonzero(starts >= 0)
+                row = rows[len(rows) // 2]
+                self._learn(found.data[starts[row] : ends[row]])
+            if place == len(self._shapes) or not left:
+                break
+            matched = match_shape(found.data, starts, ends, self._shapes[place], found.cells)
+            left -= matched
+            if matched * 4 < left >= WORTH_A_SHAPE:
+                del self._shapes[place:]
+                break
+        return left
+
+    def _learn(self, message: Bytes) -> None:
+        if len(message) <= _MAX_SHAPE_BYTES:
+            found = Found(frozen(message), len(self._wanted.subjects), 1, Failures())
+            declined = self._parse(np.array([0]), np.array([len(message)]), found)
+            if not declined[0] and (shape := shape_of(message.tobytes(), found.cells[:, :, 0])) is not None:
+                self._shapes.append(shape)
+
+    def read(self, message: bytes) -> list[object] | str:
+        """The wanted items of one message, or the reason for rejecting it."""
+        message = message.removeprefix(codecs.BOM_UTF8)
+        try:
+            record = orjson.loads(message)
+        except orjson.JSONDecodeError as error:
+            if "depth" in error.msg or "recursion" in error.msg:
+                return f"{self._wanted.name} {TOO_DEEP}"
+            advice = _advice(message, error)
+            return f"{self._wanted.name} is not JSON: {error.msg} at character {error.pos}{advice}"
+        if message.count(b"{") + message.count(b"[") > MAX_NESTING and _too_deep(record):
+            return f"{self._wanted.name} {TOO_DEEP}"
+        items = [look_up(record, path) for path in self._wanted.subjects]
+        for (path, subject), item in zip(self._wanted.subjects.items(), items, strict=True):
+            if path is not None and item is ABSENT:
+                return f"{subject} is missing: {describe_absence(record, path)}"
+        if any(isinstance(item, float) and abs(item) >= 2.0**63 for item in items):
+            # orjson rounds integers beyond 64 bits, which would make neighbouring keys one.
+            del record
+            exact = json.loads(message)
+            items = [look_up(exact, path) for path in self._wanted.subjects]
+        # Only its type matters of a container, and it may be large.
+        return [type(item)() if isinstance(item, dict | list) else item for item in items]
+
+
+def _advice(message: bytes, error: orjson.JSONDecodeError) -> str:
+    if looks_framed(message):
+        return CONFLUENT_HINT
+    if error.pos and error.doc.startswith(("NaN", "Infinity", "-Infinity"), error.pos):
+        return "; JSON has no NaN or Infinity, so write null in their place"
+    if message.lstrip()[:1] in b'{["':
+        return ""
+    return "; for plain text set `format` to text, and for Avro give `schema`"
+
+
+def _too_deep(record: object) -> bool:
+    level = [record]
+    for _ in range(MAX_NESTING):
+        level = [
+            child
+            for item in level
+            if isinstance(item, dict | list)
+            for child in (item.values() if isinstance(item, dict) else item)
+            if isinstance(child, dict | list)
+        ]
+    return bool(level)
+
+
+def _path_graph(paths: Sequence[str | None]) -> tuple[Ints, Ints, Bytes]:
+    """The nodes, edges and names that the kernel follows. Any run of a path's parts may be one name."""
+    slots = {() if path is None else tuple(path.split(".")): slot for slot, path in enumerate(paths)}
+    prefixes = sorted({parts[:length] for parts in slots for length in range(len(parts) + 1)})
+    nodes: list[tuple[int, int, int]] = []
+    edges: list[tuple[int, int, int, int]] = []
+    names = b""
+    for prefix in prefixes:
+        first_edge = len(edges)
+        for target, longer in enumerate(prefixes):
+            if len(longer) > len(prefix) and longer[: len(prefix)] == prefix:
+                name = ".".join(longer[len(prefix) :]).encode(errors="surrogatepass")
+                edges.append((len(names), len(name), as_word(name), target))
+                names += name
+        nodes.append((first_edge, len(edges), slots.get(prefix, -1)))
+    return np.array(nodes, np.int64), np.array(edges, np.int64).reshape(-1, 4), np.frombuffer(names, np.uint8)

@@ -1,0 +1,1 @@
+"""The rules for keys, values and times, the same for every format."""

@@ -1,0 +1,158 @@
+"""The rule for times: a format's own type, a number since the epoch, ISO 8601, or a stated format."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Iterable
+from contextlib import suppress
+from itertools import islice
+
+import numpy as np
+
+from .....sketches.arrays import Bytes, Ints
+from ....model.clock import EARLIEST, LATEST, PER_SECOND, SECOND
+from .. import tags
+from ..columns import NO_BYTES, Column, Failures
+from ..fields import Fields
+from ..items import Stamp, UnusableError, as_text, refuse, show
+from .time_kernels import (
+    DECLINED,
+    PATTERN_DIRECTIVES,
+    PLAUSIBLE_FROM,
+    PLAUSIBLE_TO,
+    UNZONED,
+    ZONED,
+    read_formatted_times,
+    read_iso_times,
+    read_times,
+)
+from .time_text import DIRECTIVE, parse_formatted, parse_iso
+from .values import FIRST_RECORDS, as_number
+from .zones import parse_zone, to_instants
+
+_UNIT_NAMES = dict(zip(PER_SECOND, ("seconds", "milliseconds", "microseconds", "nanoseconds"), strict=True))
+_CALENDAR_DIGITS = re.compile(
+    r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(([01]\d|2[0-3])([0-5]\d){2})?"
+)
+
+
+class TimeReader:
+    """Reads the time field. `unit` stays None until it is stated, or settled by the first numbers."""
+
+    def __init__(self, fields: Fields, subject: str) -> None:
+        self.unit = fields.time_unit
+        self._subject = subject
+        self._format = fields.time_format
+        self._pattern = _pattern(fields.time_format)
+        self._zone = parse_zone(fields.timezone)
+
+    def read(self, column: Column, failures: Failures) -> Ints:
+        times, states = np.empty(len(column), np.int64), np.empty(len(column), np.uint8)
+        per_second = PER_SECOND[self.unit] if self.unit else 0
+        data, cells, formatted = column.data, column.cells, self._format is not None
+        others = read_times(data, cells, per_second, times, states)
+        if others and len(self._pattern):
+            others = read_formatted_times(data, cells, self._pattern, times, states)
+        elif others and not formatted and ((cells[0] == tags.TEXT) | (cells[0] == tags.BYTES)).any():
+            others = read_iso_times(data, cells, times, states)
+        if not others:
+            return times
+        if self.unit is None and not formatted:
+            self.unit = _settle_unit(column, islice(failures.untouched(states == DECLINED), FIRST_RECORDS))
+            if self.unit is not None:
+                return self.read(column, failures)
+        for row in failures.untouched(states == DECLINED):
+            try:
+                stamp = self.stamp(column.item(row))
+            except UnusableError as error:
+                failures[row] = f"{self._subject} {error}"
+            else:
+                times[row], states[row] = stamp.microseconds, ZONED if stamp.zoned else UNZONED
+        unzoned = states == UNZONED
+        times[unzoned] = to_instants(times[unzoned], self._zone)
+        outside = unzoned & ((times < EARLIEST) | (times > LATEST))
+        failures.add(outside, f"{self._subject} is outside the years 1 to 9999")
+        return times
+
+    def stamp(self, item: object) -> Stamp:
+        """One item as a time, not yet moved out of the stated zone."""
+        if isinstance(item, Stamp):
+            return item.checked()
+        text = as_text(item)
+        if self._format is not None:
+            text = str(item) if type(item) is int else text
+            if text is None or (stamp := parse_formatted(text, self._format)) is None:
+                raise refuse(item, f"a time in the `time_format` {self._format!r}")
+            return stamp.checked()
+        if (number := _finite_number(item)) is not None:
+            if self.unit is None and (spelling := _calendar_format(number)):
+                raise UnusableError(
+                    f"is ambiguous: if {number} is a date, set `time_format` to {spelling}; "
+                    "if it counts from the epoch, set `time_unit`"
+                )
+            return _since_epoch(number, self.unit or _likeliest_unit(number)).checked()
+        if text is None or (stamp := parse_iso(text)) is None:
+            advice = "; for a spelling other than ISO 8601, set `time_format`" if text else ""
+            raise refuse(item, "a time", advice)
+        return stamp.checked()
+
+
+def _finite_number(item: object) -> float | None:
+    number = as_number(item, None)
+    return number if number is not None and abs(number) < 1e30 else None
+
+
+def _calendar_format(number: float) -> str | None:
+    """The format in which the digits of `number` are a date, if there is one."""
+    if not _CALENDAR_DIGITS.fullmatch(digits := str(number)):
+        return None
+    return "%Y%m%d" if len(digits) == 8 else "%Y%m%d%H%M%S"
+
+
+def _settle_unit(column: Column, rows: Iterable[int]) -> str | None:
+    """The unit of most of these rows' numbers. Those that look like dates vote for settling none."""
+    numbers = []
+    for row in rows:
+        with suppress(UnusableError):
+            if (number := _finite_number(column.item(row))) is not None:
+                numbers.append(number)
+    # Placeholders such as 0 and -1 do not outvote real times, unless those are only strays.
+    real = [number for number in numbers if _plausible_unit(number) or _calendar_format(number)]
+    voters = real if len(real) * 10 >= len(numbers) else numbers
+    votes = Counter(None if _calendar_format(number) else _likeliest_unit(number) for number in voters)
+    return votes.most_common(1)[0][0] if votes else None
+
+
+def _plausible_unit(number: float) -> str | None:
+    for unit, per_second in PER_SECOND.items():
+        if PLAUSIBLE_FROM * per_second <= number < PLAUSIBLE_TO * per_second:
+            return unit
+    return None
+
+
+def _likeliest_unit(number: float) -> str:
+    """The coarsest unit in which `number` is a time before 2200."""
+    return next((unit for unit, count in PER_SECOND.items() if abs(number) < PLAUSIBLE_TO * count), "ns")
+
+
+def _since_epoch(number: float, unit: str) -> Stamp:
+    if (seeming := _plausible_unit(number)) not in (None, unit):
+        raise UnusableError(
+            f"is in another unit: {show(number)} looks like {_UNIT_NAMES[seeming or unit]}, "
+            f"and `time_unit` is {unit}"
+        )
+    if isinstance(number, int):
+        return Stamp(number * SECOND // PER_SECOND[unit], zoned=True)
+    return Stamp(math.floor(number * (SECOND / PER_SECOND[unit]) + 0.5), zoned=True)
+
+
+def _pattern(time_format: str | None) -> Bytes:
+    """The format as the kernel takes it, or nothing if only `strptime` can be trusted with it."""
+    if time_format is None or time_format != time_format.strip():
+        return NO_BYTES
+    letters = DIRECTIVE.findall(time_format)
+    known = set(letters) <= set(PATTERN_DIRECTIVES) and not {"m", "b"} <= set(letters)
+    offset_last = "z" not in letters or (letters[-1] == "z" and re.search(r"(?<!%)%z$", time_format))
+    return (
+        np.frombuffer(time_format.encode(errors="replace"), np.uint8) if known and offset_last else NO_BYTES
+    )

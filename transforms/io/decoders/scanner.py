@@ -1,0 +1,60 @@
+"""What every message format does: find the wanted fields in a batch of messages."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from ....sketches.arrays import Bytes, Ints
+from .columns import Column, Failures
+
+CONFLUENT_HINT = "; it starts like Confluent's framing, which needs `schema_registry`"
+CONFLUENT_HEADER_BYTES = 5
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """The fields to find in one part of a message: its "value" or its "key"."""
+
+    part: str
+    subjects: Mapping[str | None, str]
+    """For each path, how a reason refers to it. The path None is the whole part."""
+
+    @property
+    def paths(self) -> list[str | None]:
+        return list(self.subjects)
+
+    @property
+    def name(self) -> str:
+        return "the message" if self.part == "value" else "the message's key"
+
+
+class Found:
+    """The cells of the wanted fields, which scanners fill, and a `Column` over each field's."""
+
+    def __init__(self, data: Bytes, fields: int, rows: int, failures: Failures) -> None:
+        self.data = data
+        self.cells = np.zeros((fields, 3, rows), np.int64)
+        self.columns = [Column(data, cells) for cells in self.cells]
+        self.failures = failures
+
+
+class Scanner(Protocol):
+    def scan(self, starts: Ints, ends: Ints, found: Found) -> None:
+        """Fill the cells of each row whose start is not negative, or give the reason for rejecting it."""
+
+
+class PlainScanner:
+    """Takes each message whole, as it is."""
+
+    def scan(self, starts: Ints, ends: Ints, found: Found) -> None:
+        present = starts >= 0
+        tags, firsts, lasts = found.cells[0]
+        tags[present] = tags.BYTES
+        np.copyto(firsts, starts, where=present)
+        np.copyto(lasts, ends, where=present)
+
+
+def looks_framed(message: bytes) -> bool:
+    return len(message) >= CONFLUENT_HEADER_BYTES and message[0] == 0

@@ -1,0 +1,79 @@
+"""Decode Arrow record batches, as Parquet and CSV files give them."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ....sketches.arrays import Ints
+from ....sketches.errors import ArgumentError
+from ...model.events import Decoded
+from .arrow_columns import from_arrow
+from .columns import Failures
+from .fields import MESSAGE_KEY, WHOLE_MESSAGE, Fields
+from .paths import hint, list_names, steps
+from .rules.assembly import Assembler
+
+
+class TableDecoder(Assembler):
+    """Reads the fields from columns, the children of struct columns, and the entries of map columns."""
+
+    refuses_doubt = True
+
+    def decode(self, batch: pa.RecordBatch, positions: Ints, origin: str) -> Decoded:
+        columns = {}
+        for path, (index, *route) in _routes(self.fields, batch.schema).items():
+            array = batch.column(index)
+            for turn in route:
+                if isinstance(turn, int):
+                    array = pc.struct_field(array, [turn])
+                else:
+                    array = pc.map_lookup(array, pa.scalar(turn, array.type.key_type), "last")
+            columns[path] = from_arrow(array)
+        return self._assemble(columns, Failures(), np.asarray(positions, np.int64), origin)
+
+
+def _routes(fields: Fields, schema: pa.Schema) -> dict[str, list[Any]]:
+    """For each path: its column's index, then indices into structs and keys into maps."""
+    routes = {}
+    for path in fields.paths:
+        route = _route(pa.struct(schema), path)
+        if route is None and path == WHOLE_MESSAGE and len(schema) == 1:
+            route = [0]
+        if route is None:
+            names = tuple(_names(schema))
+            if path == WHOLE_MESSAGE and not fields.key:
+                raise ArgumentError(f"name the column to count with `key`: {list_names(names)}")
+            if path == MESSAGE_KEY:
+                raise ArgumentError(
+                    f"{MESSAGE_KEY} is a Kafka message's key, and a file has none: {list_names(names)}"
+                )
+            raise ArgumentError(f"{fields.describe(path)} does not exist: {hint(path, names)}")
+        routes[path] = route
+    return routes
+
+
+def _route(kind: pa.DataType, path: str | None) -> list[Any] | None:
+    if path is None:
+        return []
+    if pa.types.is_struct(kind):
+        for name, rest in steps(path):
+            for index in reversed(kind.get_all_field_indices(name)):
+                if (route := _route(kind.field(index).type, rest)) is not None:
+                    return [index, *route]
+    elif pa.types.is_map(kind) and kind.key_type in (pa.string(), pa.large_string(), pa.binary()):
+        # Which keys a map has is not known from its type, so go as deep as its items allow.
+        for name, rest in reversed(list(steps(path))):
+            if (route := _route(kind.item_type, rest)) is not None:
+                return [name, *route]
+    return None
+
+
+def _names(children: Iterable[pa.Field], prefix: str = "") -> Iterator[str]:
+    for child in children:
+        if pa.types.is_struct(child.type):
+            yield from _names(child.type, f"{prefix}{child.name}.")
+        else:
+            yield prefix + child.name

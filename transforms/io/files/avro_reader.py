@@ -1,0 +1,164 @@
+"""Avro container files, block by block."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import BinaryIO
+
+from ....sketches.errors import ArgumentError, FormatError
+from ...model.errors import LimitError, SourceError
+from ...model.events import Decoded
+from ..decoders.avro.blocks import BlockDecoder
+from ..decoders.fields import Fields
+from ..decoders.limits import MAX_SCHEMA_BYTES
+from ..filesystem import open_read
+from ..storage import container
+from ..varints import read_signed
+from .avro_codecs import CODECS, DAMAGE
+from .limits import BLOCK_BYTES, MAX_BLOCK_BYTES, PIECE_ROWS
+from .reader import Reader, even_offsets
+from .streams import File
+from .text import HEAD_BYTES
+
+_SYNC_BYTES = 16
+
+
+@dataclass(frozen=True)
+class AvroReader(Reader):
+    """Borders are the starts of blocks, each of which follows a copy of the file's `sync` marker."""
+
+    schema: str
+    codec: str
+    sync: bytes
+    first_block: int
+
+    @classmethod
+    def examine(cls, file: File, fields: Fields) -> AvroReader:
+        with open_read(file.path) as stream:
+            try:
+                metadata = _read_metadata(stream)
+                sync = _read_exactly(stream, _SYNC_BYTES)
+                schema = metadata[b"avro.schema"].decode()
+            except (EOFError, KeyError, ValueError) as error:
+                raise SourceError(f"{file.name} has no whole Avro header: {error}") from error
+            codec = metadata.get(b"avro.codec", b"null").decode(errors="replace")
+            if codec not in CODECS:
+                raise SourceError(
+                    f"{file.name} uses the Avro codec {codec!r}, not one of {', '.join(CODECS)}"
+                )
+            first_block = stream.tell()
+            stream.seek(file.size - _SYNC_BYTES)
+            if stream.read(_SYNC_BYTES) != sync:
+                raise SourceError(
+                    f"{file.name} is cut short or still being written: it ends inside an Avro block"
+                )
+        return cls(file, fields, schema, codec, sync, first_block)
+
+    def sample(self) -> tuple[list[Decoded], Fields]:
+        try:
+            decoder = BlockDecoder(self.fields, self.schema)
+        except (ArgumentError, FormatError) as error:
+            raise type(error)(f"{self.file.name}: {error}") from error
+        pieces = self._decode(0, self.file.size, decoder, HEAD_BYTES)
+        return list(itertools.islice(pieces, 1)), decoder.fields
+
+    def borders(self, split_bytes: int) -> list[int]:
+        borders = [0]
+        for offset in even_offsets(self.file.size, split_bytes):
+            if offset >= max(borders[-1], self.first_block):
+                borders.append(self._block_after(offset))
+        return sorted({*borders, self.file.size})
+
+    def read(self, start: int, end: int) -> Iterator[Decoded]:
+        return self._decode(start, end, BlockDecoder(self.fields, self.schema), BLOCK_BYTES)
+
+    def count(self, start: int, end: int) -> int:
+        return sum(count for _, count, _ in self._blocks(start, end))
+
+    def _block_after(self, offset: int) -> int:
+        tail = b""
+        for block in self.file.blocks(offset, self.file.size, HEAD_BYTES):
+            if (found := (tail + block).find(self.sync)) >= 0:
+                return offset - len(tail) + found + _SYNC_BYTES
+            offset, tail = offset + len(block), block[-_SYNC_BYTES:]
+        return self.file.size
+
+    def _blocks(self, start: int, end: int) -> Iterator[tuple[int, int, bytes]]:
+        """Each block's offset, count of records and stored bytes."""
+        with open_read(self.file.path) as stream:
+            stream.seek(max(start, self.first_block))
+            while (offset := stream.tell()) < end:
+                try:
+                    count, size = read_signed(stream), read_signed(stream)
+                    if count < 0 or not 0 <= size <= end - offset:
+                        raise ValueError("its length is impossible")
+                    stored = _read_exactly(stream, size, MAX_BLOCK_BYTES)
+                    if stream.read(_SYNC_BYTES) != self.sync:
+                        raise ValueError("no sync marker follows it")
+                except (EOFError, ValueError) as error:
+                    raise self._refusal(offset, error) from error
+                yield offset, count, stored
+
+    def _decode(self, start: int, end: int, decoder: BlockDecoder, piece_bytes: int) -> Iterator[Decoded]:
+        position = 1
+        for offset, count, data in self._pieces(start, end, piece_bytes):
+            try:
+                decoded = decoder.decode(data, count, position, self.file.name)
+            except FormatError as error:
+                cause = str(error).removeprefix(f"{self.file.name}: ")
+                raise SourceError(
+                    f"{self.file.name} is damaged in the Avro blocks from byte {offset:,}: {cause}"
+                ) from error
+            yield decoded
+            position += count
+
+    def _pieces(self, start: int, end: int, piece_bytes: int) -> Iterator[tuple[int, int, bytes]]:
+        """Blocks decompressed and joined, since most are far too small to be decoded singly."""
+        parts: list[bytes] = []
+        first = records = size = 0
+        for offset, count, stored in self._blocks(start, end):
+            first = first if parts else offset
+            try:
+                parts.append(CODECS[self.codec](stored))
+                if count > len(parts[-1]):
+                    raise EOFError("it claims more records than it has bytes")
+            except (LimitError, *DAMAGE) as error:
+                raise self._refusal(offset, error) from error
+            records, size = records + count, size + len(parts[-1])
+            if size >= piece_bytes or records >= PIECE_ROWS:
+                yield first, records, b"".join(parts)
+                parts, records, size = [], 0, 0
+        if size:
+            yield first, records, b"".join(parts)
+
+    def _refusal(self, offset: int, error: Exception) -> Exception:
+        place = f"the Avro block at byte {offset:,} of {self.file.name}"
+        if isinstance(error, LimitError):
+            return LimitError(f"{place} {error}")
+        return SourceError(f"{place} is damaged: {error}")
+
+
+def _read_exactly(stream: BinaryIO, size: int, limit: int = MAX_SCHEMA_BYTES) -> bytes:
+    if size > limit:
+        raise LimitError(f"holds more than {limit >> 20} MiB")
+    data = stream.read(max(size, 0))
+    if len(data) != size:
+        raise EOFError("it is cut short")
+    return data
+
+
+def _read_metadata(stream: BinaryIO) -> dict[bytes, bytes]:
+    if stream.read(len(container.MAGIC)) != container.MAGIC:
+        raise ValueError("it does not start as an Avro container file does")
+    metadata = {}
+    while count := read_signed(stream):
+        if count < 0:
+            read_signed(stream)  # A negative count is followed by a size in bytes.
+        for _ in range(abs(count)):
+            name = _read_exactly(stream, read_signed(stream))
+            metadata[name] = _read_exactly(stream, read_signed(stream))
+            if stream.tell() > 2 * MAX_SCHEMA_BYTES:
+                raise ValueError(f"it is longer than {MAX_SCHEMA_BYTES >> 19} MiB")
+    return metadata

@@ -1,0 +1,114 @@
+"""Delimited text as batches of the wanted columns, and the rows that do not fit."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from .....sketches.arrays import Bytes, Ints
+from ..limits import MAX_LINE_BYTES, MAX_MULTILINE_BYTES, PIECE_ROWS
+from . import kernels as csv_kernels
+from .layout import Layout
+
+_MAX_FAULTS = 1 << 14
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Good rows with their lines; bad ones as (line, reason); lines of good rows that may be several."""
+
+    batch: pa.RecordBatch
+    lines: Ints
+    faults: list[tuple[int, str]]
+    suspects: list[int]
+
+
+def read_rows(chunks: Iterable[bytes], layout: Layout, line: int) -> Iterator[Rows]:
+    """The rows in chunks of whole lines, the first of which is number `line`."""
+    rest = b""
+    pending = iter(chunks)
+    final = False
+    while not final:
+        chunk = next(pending, None)
+        final = chunk is None
+        data = np.frombuffer(rest + (chunk or b""), np.uint8)
+        while len(data):
+            scan = _Scan(data, layout, final=final, every_line=False)
+            if not scan.used:
+                break
+            yield scan.rows(line)
+            data, line = data[scan.used :], line + scan.line_count
+        rest = data.tobytes()
+
+
+def multiline_spans(chunk: bytes, layout: Layout) -> tuple[list[tuple[int, int]], int]:
+    """The spans that would be one row of several lines if a row started there, and how far that is known."""
+    data = np.frombuffer(chunk, np.uint8)
+    spans: list[tuple[int, int]] = []
+    at = 0
+    while (scan := _Scan(data[at:], layout, final=False, every_line=True)).used:
+        spans += map(tuple, (scan.faults[scan.faults[:, 0] == csv_kernels.SUSPECT, 3:] + at).tolist())
+        at += scan.used
+    return spans, at
+
+
+class _Scan:
+    """One call of the kernel, and its outputs."""
+
+    def __init__(self, data: Bytes, layout: Layout, *, final: bool, every_line: bool) -> None:
+        self._layout = layout
+        wanted = sorted({column for _, column in layout.columns})
+        self._slots = np.full(layout.width, -1, np.int64)
+        self._slots[wanted] = range(len(wanted))
+        room = min(len(data), PIECE_ROWS)
+        self._cells = np.empty((len(wanted), len(data)), np.uint8)
+        self._offsets = np.empty((len(wanted), room + 1), np.int32)
+        lines = np.empty(room, np.int64)
+        faults = np.empty((min(room, _MAX_FAULTS), 5), np.int64)
+        rows, fault_count, self.used, self.line_count = csv_kernels.scan_rows(
+            data,
+            final,
+            every_line,
+            ord(layout.delimiter),
+            layout.skip_spaces,
+            layout.fewest,
+            layout.most,
+            np.frombuffer(layout.header, np.uint8),
+            MAX_LINE_BYTES,
+            MAX_MULTILINE_BYTES,
+            self._slots,
+            self._cells,
+            self._offsets,
+            lines,
+            faults,
+        )
+        self._lines, self.faults = lines[:rows], faults[:fault_count]
+
+    def rows(self, first_line: int) -> Rows:
+        faults, suspects = [], []
+        for kind, line, count in self.faults[:, :3].tolist():
+            if kind == csv_kernels.SUSPECT:
+                suspects.append(first_line + line)
+            else:
+                faults.append((first_line + line, self._reason(kind, count)))
+        columns = {field: self._column(self._slots[column]) for field, column in self._layout.columns}
+        return Rows(pa.record_batch(columns), self._lines + first_line, faults, suspects)
+
+    def _column(self, slot: int) -> pa.Array:
+        offsets = self._offsets[slot, : len(self._lines) + 1]
+        filled = offsets[1:] > offsets[:-1]
+        validity = None if filled.all() else pa.py_buffer(np.packbits(filled, bitorder="little"))
+        cells = self._cells[slot, : offsets[-1]]
+        return pa.Array.from_buffers(
+            pa.binary(), len(filled), [validity, pa.py_buffer(offsets), pa.py_buffer(cells)]
+        )
+
+    def _reason(self, kind: int, count: int) -> str:
+        return {
+            csv_kernels.RAGGED: f"the row's cell count is not {self._layout.width}: it has {count}",
+            csv_kernels.OPEN_QUOTE: "a quote opens on this line and is not properly closed",
+            csv_kernels.AFTER_QUOTE: 'a cell goes on after its closing quote; inside quotes, write " as ""',
+            csv_kernels.TOO_LONG: f"the line is longer than {MAX_LINE_BYTES >> 20} MiB",
+            csv_kernels.HEADER: "the row repeats the header",
+        }[kind]

@@ -1,0 +1,101 @@
+"""Tell a file's format from its content, and choose its reader."""
+
+import re
+from pathlib import PurePath
+
+from ....sketches.errors import ArgumentError
+from ..decoders.fields import WHOLE_MESSAGE, Fields
+from ..storage import container
+from . import avro_reader
+from .csv.layout import find_layout
+from .csv.reader import CsvReader
+from .json.documents import DocumentReader, holds_documents
+from .lines import LineReader
+from .parquet import reader as parquet_reader
+from .reader import Reader
+from .streams import File
+from .text import TextFile
+
+FORMATS = ("csv", "json", "text", "parquet", "avro")
+
+_SUFFIXES = {".csv": "csv", ".tsv": "csv", ".json": "json", ".jsonl": "json", ".ndjson": "json"}
+_JSON = re.compile(rb'\s*(\{\s*["}]|\[\s*[{\]])|[^{]{0,1000}[\r\n]\{\s*"')
+_PREAMBLE = re.compile(rb"(\s*(//|#|```)[^\r\n]*[\r\n])+")
+_FOREIGN = {
+    b"PK\x03\x04": "a ZIP archive or a spreadsheet; unpack it, or save it as CSV",
+    b"\xd0\xcf\x11\xe0": "a spreadsheet; save it as CSV",
+    b"ARROW1\0\0": "an Arrow file; write it as Parquet",
+    b"PARE\x15": "encrypted Parquet",
+}
+
+
+def choose_reader(
+    file: File, fields: Fields, format: str | None, encoding: str | None, delimiter: str | None
+) -> Reader | None:
+    """The reader for `file`, or None if the file is empty or blank."""
+    start = file.head(512)
+    if not start:
+        return None
+    if format in (None, "parquet", "avro") and (binary := _binary_format(start) or format):
+        if file.compression:
+            raise ArgumentError(f"{file.name} is {binary} inside {file.compression}; decompress it first")
+        if binary == "avro":
+            return avro_reader.AvroReader.examine(file, fields)
+        _require_key(file, fields, binary)
+        return parquet_reader.ParquetReader.examine(file, fields)
+    _refuse_binary(file, start, format)
+
+    text = TextFile.examine(file, encoding)
+    head = text.head()
+    if not head.strip() and not any(block.strip() for block in text.blocks(0, file.size)):
+        return None
+    if format is None:
+        format = _text_format(file, head, fields, delimiter)
+    if format == "text":
+        return LineReader(file, fields, text, format)
+    _require_key(file, fields, format)
+    if format == "csv":
+        return CsvReader(file, fields, text, find_layout(head, fields.paths, delimiter, file.name))
+    if (preamble := _PREAMBLE.match(head)) and holds_documents(head[preamble.end() :], fields):
+        raise ArgumentError(f"{file.name} starts with a comment or code fence, which is not JSON; delete it")
+    if holds_documents(head, fields):
+        return DocumentReader(file, fields, text)
+    return LineReader(file, fields, text, format)
+
+
+def _binary_format(start: bytes) -> str | None:
+    if start.startswith(container.MAGIC):
+        return "avro"
+    # Thrift follows the magic, where a column that is merely called PAR1 has text.
+    return "parquet" if re.match(parquet_reader.MAGIC + rb".{0,64}[\0-\x08\x15]", start, re.DOTALL) else None
+
+
+def _refuse_binary(file: File, start: bytes, format: str | None) -> None:
+    if binary := _binary_format(start):
+        raise ArgumentError(f"{file.name} is {binary}, but `format` says {format}")
+    for magic, what in _FOREIGN.items():
+        if start.startswith(magic):
+            raise ArgumentError(f"{file.name} is {what}")
+    if start[257:263] in (b"ustar\0", b"ustar "):
+        raise ArgumentError(f"{file.name} is a tar archive; unpack it")
+
+
+def _text_format(file: File, head: bytes, fields: Fields, delimiter: str | None) -> str:
+    suffixes = [suffix.lower() for suffix in PurePath(file.name).suffixes[-2 if file.compression else -1 :]]
+    named = next((_SUFFIXES[suffix] for suffix in suffixes if suffix in _SUFFIXES), None)
+    if delimiter is not None:
+        return "csv"
+    if not named and head.count(0, 0, 1024) > 1:
+        raise ArgumentError(
+            f"{file.name} is neither text, Parquet nor an Avro container; if it is text, give its `format` "
+            "and `encoding`"
+        )
+    if _JSON.match(head) and (fields.key or named or re.match(rb'[\s\[]*\{\s*"', head)):
+        return "json"
+    return named or ("text" if fields.paths == (WHOLE_MESSAGE,) else "csv")
+
+
+def _require_key(file: File, fields: Fields, format: str) -> None:
+    if not fields.key:
+        whole_lines = ", or set `format` to text to count whole lines" if format in ("csv", "json") else ""
+        raise ArgumentError(f"{file.name} is {format}: name a field with `key`{whole_lines}")

@@ -1,0 +1,99 @@
+"""What the first records of each file show to be wrong, or easy to get wrong."""
+
+import logging
+import re
+from collections.abc import Iterator, Sequence
+
+from ....sketches.errors import ArgumentError
+from ...model.clock import SECOND, format_instant
+from ...model.events import Decoded, Events
+from ..decoders.fields import Fields
+from ..decoders.guard import RejectGuard
+from ..decoders.rules.time_kernels import PLAUSIBLE_FROM
+from .json.documents import DocumentReader
+from .reader import Reader, TextReader
+
+_EVENTS_EXAMINED = 1000
+_ROUNDED = re.compile(r"[1-9][.,]\d{1,5}E\+[12]\d")
+
+_log = logging.getLogger(__name__)
+
+
+class Inspection:
+    """Refuses settings that cannot be right. Of each doubt it warns once, however many files raise it."""
+
+    def __init__(self, fields: Fields, encoding_given: bool) -> None:
+        self._fields, self._encoding_given = fields, encoding_given
+        self._guard = RejectGuard()
+        self._warnings: dict[str, str] = {}
+        self._keys_examined = False
+
+    def add(self, reader: Reader, sample: Sequence[Decoded]) -> None:
+        """Takes a file's first records, and its reader with the fields as those have settled them."""
+        if isinstance(reader, TextReader) and not self._encoding_given:
+            _refuse_other_encoding(reader, sample)
+        if not self._fields.allow_rejects:
+            for decoded in sample:
+                self._guard.observe(decoded, _unit(reader))
+        for doubt, warning in self._doubts(reader, sample):
+            self._warnings.setdefault(doubt, f"{reader.file.name}: {warning}")
+
+    def finish(self) -> None:
+        self._guard.finish()
+        for warning in self._warnings.values():
+            _log.warning("%s", warning)
+
+    def _doubts(self, reader: Reader, sample: Sequence[Decoded]) -> Iterator[tuple[str, str]]:
+        events = next((decoded.events for decoded in sample if len(decoded.events)), None)
+        if events is None:
+            reject = next((reject for decoded in sample for reject in decoded.rejects), None)
+            if reject and not self._fields.allow_rejects:
+                place = f"{_unit(reader)} {reject.position}"
+                yield "rejects", f"all its first records are rejected; in {place}, {reject.reason}"
+            return
+        events = events.take(slice(_EVENTS_EXAMINED))
+        if not self._keys_examined:  # which is too slow for each of thousands of files
+            self._keys_examined = True
+            yield from _doubts_of_keys(events)
+        unit_guessed = self._fields.time_unit is None and reader.fields.time_unit is not None
+        if unit_guessed and events.times is not None and events.times.min() < PLAUSIBLE_FROM * SECOND:
+            yield (
+                "times",
+                f"numbers in {self._fields.time!r} count from 1970, so one is read as "
+                f"{format_instant(int(events.times.min()))}; if that is meant, set `time_unit`, and if they "
+                "are a spreadsheet's day numbers, save them as dates",
+            )
+
+
+def _unit(reader: Reader) -> str:
+    return "line" if isinstance(reader, TextReader) else "record"
+
+
+def _doubts_of_keys(events: Events) -> Iterator[tuple[str, str]]:
+    for kind, column in (("keys", events.keys), ("groups", events.groups)):
+        for text in () if column is None else column.texts():
+            if text != text.strip():
+                yield "spaces", f"{kind} stay as typed, so the spaces around {text[:80]!r} count"
+            elif _ROUNDED.fullmatch(text):
+                yield (
+                    "rounded",
+                    f"{text} looks like a long number that a spreadsheet has rounded, which makes "
+                    f"different {kind} one; save the column as text",
+                )
+
+
+def _refuse_other_encoding(reader: TextReader, sample: Sequence[Decoded]) -> None:
+    """Code pages cannot be told apart by their bytes, and the wrong one would misspell keys."""
+    rejected = {reject.position for decoded in sample for reject in decoded.rejects}
+    if not rejected or reader.text.encoding != "utf-8":
+        return
+    for number, line in enumerate(reader.text.head().splitlines(), 1):
+        try:
+            line.decode()
+        except UnicodeDecodeError as error:
+            # An indented JSON record is rejected at its first line, above the byte at fault.
+            if number in rejected or isinstance(reader, DocumentReader):
+                raise ArgumentError(
+                    f"line {number} of {reader.file.name} is not UTF-8 (byte 0x{line[error.start]:02X}); "
+                    "give its `encoding`, such as cp1252 or cp932, or utf-8 to have such records rejected"
+                ) from None

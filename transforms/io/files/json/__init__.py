@@ -1,0 +1,1 @@
+"""JSON files whose records are not lines."""

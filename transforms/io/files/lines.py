@@ -1,0 +1,96 @@
+"""Files with one record a line: JSON Lines, and lists of keys."""
+
+import codecs
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ....sketches.arrays import Bytes, Ints
+from ...model.events import Decoded
+from ..decoders.decoder import Decoder, MessageFormat, make_decoder
+from ..decoders.fields import Fields
+from ..decoders.messages import Messages
+from .limits import MAX_LINE_BYTES, PIECE_ROWS
+from .reader import TextReader, even_offsets, with_faults
+from .text import is_utf8
+
+_LF, _CR, _SPACE = b"\n\r "
+
+
+@dataclass(frozen=True)
+class LineReader(TextReader):
+    """Hands each line that is not blank to the decoder of `format`."""
+
+    format: str
+
+    def sample(self) -> tuple[list[Decoded], Fields]:
+        decoder = make_decoder(self.fields, MessageFormat(self.format))
+        return list(self._decode([self.text.head()], decoder)), decoder.fields
+
+    def borders(self, split_bytes: int) -> list[int]:
+        offsets = even_offsets(self.file.size, split_bytes) if self.text.splittable else []
+        return [0, *sorted(set(filter(None, map(self.text.next_line, offsets)))), self.file.size]
+
+    def read(self, start: int, end: int) -> Iterator[Decoded]:
+        decoder = make_decoder(self.fields, MessageFormat(self.format))
+        return self._decode(self.text.chunks(start, end), decoder)
+
+    def _decode(self, chunks: Iterable[bytes], decoder: Decoder) -> Iterator[Decoded]:
+        line = 1
+        for chunk in chunks:
+            data = np.frombuffer(chunk, np.uint8)
+            starts, ends = _line_spans(chunk, data)
+            filled = _filled_lines(chunk, data, starts, ends)
+            # The decoder takes any bytes as a plain key, which in a text file would hide a wrong encoding.
+            doubtful = self.format == "text" and not is_utf8(chunk)
+            for first in range(0, len(filled), PIECE_ROWS):
+                rows = filled[first : first + PIECE_ROWS]
+                garbled = (
+                    [row for row in rows.tolist() if not is_utf8(chunk[starts[row] : ends[row]])]
+                    if doubtful
+                    else []
+                )
+                rows = np.setdiff1d(rows, garbled, assume_unique=True) if garbled else rows
+                decoded = decoder.decode(
+                    as_messages(data, starts[rows], ends[rows], rows + line, self.file.name)
+                )
+                yield with_faults(
+                    decoded, self.file.name, [(row + line, self.text.undecodable) for row in garbled]
+                )
+            line += len(starts)
+
+
+def as_messages(data: Bytes, starts: Ints, ends: Ints, lines: Ints, origin: str) -> Messages:
+    """Spans of a file as messages, which have neither keys nor timestamps."""
+    absent = np.full(len(starts), -1, np.int64)
+    return Messages(data, absent, absent, starts, ends, None, lines, origin)
+
+
+def _line_spans(chunk: bytes, data: Bytes) -> tuple[Ints, Ints]:
+    starts: Ints
+    if b"\r" in chunk:
+        feeds, returns = data == _LF, data == _CR
+        feeds[1:] &= ~returns[:-1]
+        ends = np.flatnonzero(feeds | returns)
+        inner = ends[:-1]
+        following = inner + 1 + (returns[inner] & (data[inner + 1] == _LF))
+    else:
+        ends = np.flatnonzero(data == _LF)
+        following = ends[:-1] + 1
+    starts = np.concatenate(([0], following))[: len(ends)]
+    # Files that were joined end to end keep their byte-order marks.
+    marked = np.flatnonzero((data[starts] == codecs.BOM_UTF8[0]) & (ends - starts >= 3))
+    for shift in (1, 2):
+        marked = marked[data[starts[marked] + shift] == codecs.BOM_UTF8[shift]]
+    starts[marked] += 3
+    return starts, ends
+
+
+def _filled_lines(chunk: bytes, data: Bytes, starts: Ints, ends: Ints) -> Ints:
+    filled = ends > starts
+    doubtful = np.flatnonzero(filled & (data[starts] <= _SPACE))
+    for row in doubtful[data[ends[doubtful] - 1] <= _SPACE].tolist():
+        line = chunk[starts[row] : ends[row]]
+        filled[row] = len(line) > MAX_LINE_BYTES or not line.isspace()
+    return np.flatnonzero(filled)

@@ -1,0 +1,88 @@
+"""Turn the paths that a user gives into files that can be read twice."""
+
+import contextlib
+import os
+import re
+import shutil
+import sys
+import tempfile
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+from typing import BinaryIO
+
+from ....sketches.errors import ArgumentError, suggest
+from ...model.errors import SourceError
+from ..filesystem import is_local, join, match, open_read
+from .streams import File
+
+STDIN = "-"
+
+_BROKER = re.compile(r"[\w.-]+:\d{2,5}(/[\w.,-]*)?")
+
+
+def list_files(paths: Sequence[str], cleanup: contextlib.ExitStack) -> list[File]:
+    """Each file once, however many paths name it. Pipes are copied to files that `cleanup` removes."""
+    files: dict[str, File] = {}
+    for path in dict.fromkeys(paths):
+        if path == STDIN:
+            files[path] = _spool(sys.stdin.buffer, "standard input", cleanup)
+        elif is_pipe(path):
+            with open_read(path) as stream:
+                files[path] = _spool(stream, path, cleanup)
+        elif found := match(path):
+            for file in found:
+                # Workers may start in another folder.
+                place = os.path.realpath(file.path) if is_local(file.path) else file.path
+                if place not in files:
+                    files[place] = File.examine(place, _printable(file.path), file.size, file.modified)
+        else:
+            raise ArgumentError(_describe_missing(path))
+    return list(files.values())
+
+
+def is_pipe(path: str) -> bool:
+    return path == STDIN or (is_local(path) and (Path(path).is_fifo() or Path(path).is_char_device()))
+
+
+def advice_on_stray(file: File, files: Sequence[File], paths: Sequence[str]) -> str:
+    """A clause to end a refusal with, if `file` came with a folder and is not of its commonest kind."""
+    suffixes = Counter(Path(other.name).suffix for other in files)
+    own = suffixes.pop(Path(file.name).suffix)
+    folder = next((path for path in paths if Path(path) in Path(file.name).parents), None)
+    for suffix, count in suffixes.most_common(1):
+        if folder is not None and suffix and count >= own:
+            return f"; to leave this file out, give a glob such as '{join(folder, f'**/*{suffix}')}'"
+    return ""
+
+
+def _printable(path: str) -> str:
+    """A name that can be stored as UTF-8, whatever the locale made of it."""
+    return path.encode(errors="surrogateescape").decode(errors="backslashreplace")
+
+
+def _spool(stream: BinaryIO, name: str, cleanup: contextlib.ExitStack) -> File:
+    try:
+        copy = Path(cleanup.enter_context(tempfile.TemporaryDirectory(prefix="freqsketch-")), "input")
+        with copy.open("wb") as target:
+            shutil.copyfileobj(stream, target, 1 << 20)
+    except OSError as error:
+        raise SourceError(
+            f"cannot copy {name} to {tempfile.gettempdir()}: {error.strerror or error}"
+        ) from error
+    status = copy.stat()
+    return File.examine(str(copy), name, status.st_size, status.st_mtime)
+
+
+def _describe_missing(path: str) -> str:
+    if not is_local(path) or any(wildcard in path for wildcard in "*?"):
+        return f"no file matches {path}"
+    if _BROKER.fullmatch(path):
+        return f"there is no file or folder {path}; a topic is written kafka://host:port/topic"
+    if Path(path).is_dir():
+        return f"the folder {path} holds no files, apart from any whose names start with '.' or '_'"
+    try:
+        neighbours = [entry.name for entry in Path(path).parent.iterdir()]
+    except OSError:
+        neighbours = []
+    return f"there is no file or folder {path}{suggest(Path(path).name, neighbours)}"

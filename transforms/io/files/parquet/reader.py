@@ -1,0 +1,129 @@
+"""Parquet files, by row group and only in the columns that are needed."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+from collections.abc import Generator, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from .....sketches.errors import ArgumentError, suggest
+from ....model.errors import SourceError
+from ....model.events import Decoded
+from ...decoders.fields import Fields
+from ...decoders.tables import TableDecoder
+from ..limits import PIECE_ROWS
+from ..names import find_column, list_columns
+from ..reader import MAX_SPLITS, Reader
+from ..streams import File
+from .batches import RowGroups, opened
+
+MAGIC = b"PAR1"
+
+_SAMPLE_ROWS = 1000
+_ROW_COST = 16
+"""What a row counts for, in bytes, when sizing splits: well-compressed rows still take time."""
+
+
+@dataclass(frozen=True)
+class ParquetReader(Reader):
+    """Borders are numbers of row groups.
+
+    `columns` maps the names that the fields use to the file's own, `selection` names the columns
+    and struct members to read, and `leaves` numbers their chunks.
+    """
+
+    columns: tuple[tuple[str, str], ...]
+    selection: tuple[str, ...]
+    leaves: tuple[int, ...]
+    rows_before: tuple[int, ...]
+
+    @classmethod
+    def examine(cls, file: File, fields: Fields) -> ParquetReader:
+        with opened(file) as parquet:
+            names, metadata = parquet.schema_arrow.names, parquet.metadata
+            paths = [metadata.schema.column(leaf).path for leaf in range(metadata.num_columns)]
+            rows = [metadata.row_group(group).num_rows for group in range(metadata.num_row_groups)]
+            if sum(rows) != metadata.num_rows or min(rows, default=0) < 0:
+                raise ValueError(
+                    f"its row groups have {sum(rows):,} rows, and it claims {metadata.num_rows:,}"
+                )
+        columns, selection = {}, set()
+        for field in fields.paths:
+            used, own = _top_column(field, names, file.name)
+            columns[used] = own
+            member = own + field.removeprefix(used)
+            selection.add(member if any(_is_within(path, member) for path in paths) else own)
+        leaves = [leaf for leaf, path in enumerate(paths) if any(_is_within(path, s) for s in selection)]
+        rows_before = tuple(itertools.accumulate(rows, initial=0))
+        return cls(file, fields, tuple(columns.items()), tuple(sorted(selection)), tuple(leaves), rows_before)
+
+    def sample(self) -> tuple[list[Decoded], Fields]:
+        decoder = TableDecoder(self.fields)
+        with contextlib.closing(self._batches(0, len(self.rows_before) - 1, _SAMPLE_ROWS)) as batches:
+            return [self._decode(batch, 1, decoder) for batch in itertools.islice(batches, 1)], decoder.fields
+
+    def borders(self, split_bytes: int) -> list[int]:
+        groups = len(self.rows_before) - 1
+        rows = max(split_bytes // _ROW_COST, self.rows_before[-1] // MAX_SPLITS)
+        borders = [0]
+        for group in range(1, groups):
+            if self.count(borders[-1], group) >= rows:
+                borders.append(group)
+        return [*borders, groups]
+
+    def read(self, start: int, end: int) -> Iterator[Decoded]:
+        decoder = TableDecoder(self.fields)
+        position = 1
+        for batch in self._batches(start, end, PIECE_ROWS):
+            yield self._decode(batch, position, decoder)
+            position += len(batch)
+        if position - 1 != self.count(start, end):
+            raise SourceError(
+                f"{self.file.name} is damaged or has changed: row groups {start + 1} to {end} gave "
+                f"{position - 1:,} of {self.count(start, end):,} rows"
+            )
+
+    def count(self, start: int, end: int) -> int:
+        return self.rows_before[end] - self.rows_before[start]
+
+    def stored_bytes(self, start: int, end: int) -> int:
+        if not (rows := self.rows_before[-1]):
+            return self.file.size
+        return (
+            self.file.size * self.rows_before[end] // rows - self.file.size * self.rows_before[start] // rows
+        )
+
+    def _decode(self, batch: pa.RecordBatch, position: int, decoder: TableDecoder) -> Decoded:
+        named = pa.record_batch({used: batch.column(own) for used, own in self.columns})
+        return decoder.decode(named, np.arange(position, position + len(batch)), self.file.name)
+
+    def _batches(self, start: int, end: int, most_rows: int) -> Generator[pa.RecordBatch, None, None]:
+        with opened(self.file) as parquet:
+            row_groups = RowGroups(self.file, parquet, self.selection, self.leaves)
+            groups = [group for group in range(start, end) if self.count(group, group + 1)]
+            # Small row groups are read together, since every piece has a price further on.
+            while groups:
+                run = [groups.pop(0)]
+                while groups and self.count(run[0], groups[0]) < most_rows:
+                    run.append(groups.pop(0))
+                yield from row_groups.batches(run, most_rows)
+
+
+def _is_within(path: str, column: str) -> bool:
+    return path == column or path.startswith(f"{column}.")
+
+
+def _top_column(field: str, names: list[str], origin: str) -> tuple[str, str]:
+    """The top-level column that holds `field`: as the field spells it, and as the file does."""
+    parts = field.split(".")
+    for length in range(len(parts), 0, -1):
+        used = ".".join(parts[:length])
+        if (column := find_column(used, names, origin)) is not None:
+            return used, names[column]
+    raise ArgumentError(
+        f"{origin} has no column {field!r}: it has {list_columns(names)}{suggest(field, names)}"
+    )

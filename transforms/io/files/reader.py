@@ -1,0 +1,63 @@
+"""What the reader of each file format provides."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from ...model.events import Decoded, Reject
+from ..decoders.fields import Fields
+from .streams import File
+from .text import TextFile
+
+MAX_SPLITS = 256
+"""Per file. Each split carries its file's borders, and finds its line numbers from those before it."""
+
+
+@dataclass(frozen=True)
+class Reader(ABC):
+    """One file and all that was learnt about it. A border is a place where a record starts."""
+
+    file: File
+    fields: Fields
+
+    @abstractmethod
+    def sample(self) -> tuple[list[Decoded], Fields]:
+        """The first records, and the fields with the time unit and decimal mark that these show."""
+
+    @abstractmethod
+    def borders(self, split_bytes: int) -> list[int]:
+        """Ascending borders about `split_bytes` apart, from the start of the records to their end."""
+
+    @abstractmethod
+    def read(self, start: int, end: int) -> Iterator[Decoded]:
+        """The records between two borders, in bounded pieces. Positions count from 1 at `start`."""
+
+    @abstractmethod
+    def count(self, start: int, end: int) -> int:
+        """How many positions lie between two borders."""
+
+    def stored_bytes(self, start: int, end: int) -> int:
+        """The share of the file's size that lies between two borders."""
+        return end - start
+
+
+@dataclass(frozen=True)
+class TextReader(Reader):
+    """A reader of text, whose positions are lines."""
+
+    text: TextFile
+
+    def count(self, start: int, end: int) -> int:
+        return self.text.count_lines(start, end)
+
+
+def even_offsets(size: int, split_bytes: int) -> list[int]:
+    """The offsets that cut `size` bytes into equal parts, near which to look for borders."""
+    parts = min(-(-size // split_bytes), MAX_SPLITS)
+    return [size * part // parts for part in range(1, parts)]
+
+
+def with_faults(decoded: Decoded, origin: str, faults: list[tuple[int, str]]) -> Decoded:
+    """Add the (line, reason) of rows that never reached the decoder, keeping the rejects in order."""
+    rejects = [*decoded.rejects, *(Reject(origin, None, line, reason) for line, reason in faults)]
+    return Decoded(decoded.events, sorted(rejects, key=lambda reject: reject.position))

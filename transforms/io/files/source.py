@@ -1,0 +1,125 @@
+"""Files as a job's input, checked and divided before the job starts."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import hashlib
+import logging
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from ....sketches.errors import ArgumentError, suggest
+from ...model.events import Decoded
+from ..decoders.fields import MESSAGE_KEY, Fields
+from ..filesystem import is_local
+from .csv.layout import check_delimiter
+from .formats import FORMATS, choose_reader
+from .inspection import Inspection
+from .listing import advice_on_stray, is_pipe, list_files
+from .split import Split
+from .streams import File
+from .text import check_encoding
+
+_FORMAT_ALIASES = {"jsonl": "json", "ndjson": "json", "tsv": "csv"}
+
+
+@dataclass(frozen=True)
+class FilePlan:
+    """The splits to read. `source` is the same whenever the same input is read for the same fields."""
+
+    splits: list[Split]
+    source: str
+    _cleanup: contextlib.ExitStack = field(default_factory=contextlib.ExitStack, repr=False, compare=False)
+
+    def close(self) -> None:
+        """Remove the copy of standard input, if there is one."""
+        self._cleanup.close()
+
+    def __reduce__(self) -> tuple[type[FilePlan], tuple[list[Split], str]]:
+        # Only the process that made a copy removes it.
+        return FilePlan, (self.splits, self.source)
+
+
+@dataclass(frozen=True)
+class FileInput:
+    """Files, folders and globs, or '-' for standard input. Settings left at None are found file by file."""
+
+    paths: tuple[str, ...]
+    fields: Fields
+    format: str | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+    split_bytes: int = 16 << 20
+
+    def plan(self) -> FilePlan:
+        """Examine the start of every file, so that wrong paths, fields and settings are refused now."""
+        format, encoding, delimiter = self._settings()
+        inspection = Inspection(self.fields, encoding_given=encoding is not None)
+        splits: list[Split] = []
+        first_event = first_time = None
+        with contextlib.ExitStack() as cleanup:
+            files = list_files(self.paths, cleanup)
+            for file in files:
+                try:
+                    reader = choose_reader(file, self.fields, format, encoding, delimiter)
+                    if reader is None:
+                        logging.getLogger(__name__).warning("%s is empty", file.name)
+                        continue
+                    sample, settled = reader.sample()
+                except ArgumentError as error:
+                    raise ArgumentError(f"{error}{advice_on_stray(file, files, self.paths)}") from None
+                reader = dataclasses.replace(reader, fields=settled)
+                inspection.add(reader, sample)
+                for decoded in sample:
+                    first_event = first_event or _first_event(decoded)
+                    if first_time is None and decoded.events.times is not None and len(decoded.events):
+                        first_time = int(decoded.events.times[0])
+                borders = tuple(reader.borders(self.split_bytes))
+                splits += (Split(reader, borders, index) for index in range(len(borders) - 1))
+            inspection.finish()
+            splits = [dataclasses.replace(split, first_time=first_time) for split in splits]
+            return FilePlan(splits, self._identity(files, first_event), cleanup.pop_all())
+
+    def _settings(self) -> tuple[str | None, str | None, str | None]:
+        if isinstance(self.paths, str) or not self.paths:
+            raise ArgumentError("give the files to read as a list of one or more paths")
+        if MESSAGE_KEY in self.fields.paths:
+            raise ArgumentError("'@key' is a Kafka message's key, and files have none; name a field")
+        format = self.format and _FORMAT_ALIASES.get(self.format.lower(), self.format.lower())
+        if format is not None and format not in FORMATS:
+            raise ArgumentError(
+                f"a file's `format` is one of {', '.join(FORMATS)}, not {format!r}{suggest(format, FORMATS)}"
+            )
+        return (
+            format,
+            None if self.encoding is None else check_encoding(self.encoding),
+            None if self.delimiter is None else check_delimiter(self.delimiter),
+        )
+
+    def _identity(self, files: Sequence[File], first_event: object) -> str:
+        """The paths as given, so that a run on a file or folder that has grown supersedes the last.
+
+        The first event tells apart two machines' logs of one name. A pipe has only its content.
+        """
+        places = {
+            os.path.realpath(path) if is_local(path) else path for path in self.paths if not is_pipe(path)
+        }
+        fields = self.fields
+        digest = hashlib.sha256(
+            ascii((sorted(places), fields.key, fields.value, fields.time, fields.by, first_event)).encode()
+        )
+        for file in files:
+            if file.name == "standard input" or is_pipe(file.name):
+                for block in dataclasses.replace(file, compression=None).blocks(0, file.size):
+                    digest.update(block)
+        return f"files-{digest.hexdigest()[:16]}"
+
+
+def _first_event(decoded: Decoded) -> tuple[object, ...] | None:
+    if not len(decoded.events):
+        return None
+    event = decoded.events.take(slice(1))
+    columns = (event.values, event.times)
+    return (*event.keys.as_bytes(), *(column.tolist() for column in columns if column is not None))

@@ -1,0 +1,48 @@
+"""A part of a file that one worker reads by itself."""
+
+import dataclasses
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+
+from ...model.events import Decoded
+from .reader import Reader
+
+
+@dataclass(frozen=True)
+class Split:
+    """The records between `borders[index]` and the next border."""
+
+    reader: Reader
+    borders: tuple[int, ...]
+    index: int
+    first_time: int | None = None
+    """The time of the whole input's first event, for a split that has only rejects to count."""
+
+    @property
+    def bytes(self) -> int:
+        """This split's share of its file's size."""
+        return self.reader.stored_bytes(*self.borders[self.index : self.index + 2])
+
+    def read(self) -> Iterator[Decoded]:
+        """The records in bounded pieces, the same each time.
+
+        A reject has its line or row in the file. Events' positions count from the split's start,
+        as numbering them in the file would have every worker read all that comes before.
+        """
+        for decoded in self.reader.read(*self.borders[self.index : self.index + 2]):
+            if decoded.rejects and self.index:
+                before = self._positions_before()
+                rejects = [dataclasses.replace(r, position=r.position + before) for r in decoded.rejects]
+                decoded = Decoded(decoded.events, rejects)
+            yield decoded
+
+    def _positions_before(self) -> int:
+        earlier = itertools.pairwise(self.borders[: self.index + 1])
+        return sum(_count(self.reader, start, end) for start, end in earlier)
+
+
+@lru_cache(maxsize=4096)
+def _count(reader: Reader, start: int, end: int) -> int:
+    return reader.count(start, end)

@@ -1,0 +1,207 @@
+"""Find, read and write files: local paths directly, URLs through Beam's file systems."""
+
+import contextlib
+import errno
+import glob
+import os
+import re
+import uuid
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, BinaryIO, cast
+
+from ...sketches.errors import ArgumentError
+from ..model.errors import SourceError
+
+_URL = re.compile(r"[a-zA-Z][-a-zA-Z0-9+.]+://")
+_WILDCARD = re.compile(r"[*?[]")
+
+
+@dataclass(frozen=True)
+class FileInfo:
+    """A file as it was when it was listed; `modified` is in epoch seconds."""
+
+    path: str
+    size: int
+    modified: float
+
+
+def is_local(path: str) -> bool:
+    """Whether `path` is on this machine, as opposed to a URL such as gs://bucket/name."""
+    return _URL.match(path) is None
+
+
+def join(folder: str, name: str) -> str:
+    """The path of `name` inside `folder`."""
+    return str(Path(folder, name)) if is_local(folder) else f"{folder.rstrip('/')}/{name}"
+
+
+def match(pattern: str) -> list[FileInfo]:
+    """The files that a path, folder or glob names, sorted by path; empty if there are none.
+
+    Folders are searched at every depth, leaving out names that start with '.' or '_': by
+    convention those are markers and unfinished files. A path that exists is never a glob.
+    """
+    found = _match_local(pattern) if is_local(pattern) else _match_remote(pattern)
+    return sorted(set(found), key=lambda file: file.path)
+
+
+def open_read(path: str) -> BinaryIO:
+    """Open a file's raw bytes, seekable and never decompressed."""
+    try:
+        if is_local(path):
+            return Path(path).open("rb")
+        return cast(BinaryIO, _beam(path).open(path, compression_type="uncompressed"))
+    except OSError as error:
+        raise SourceError(f"cannot read {path}: {error.strerror or error}") from error
+
+
+def read_whole(path: str, limit: int = -1) -> bytes:
+    """A small file of settings, up to `limit` bytes. Failures are OSErrors that have a `strerror`."""
+    if is_local(path):
+        with Path(path).open("rb") as file:
+            return file.read(limit)
+    systems = _beam(path)
+    try:
+        with systems.open(path, compression_type="uncompressed") as stream:
+            return bytes(stream.read(limit))
+    except Exception as error:  # each cloud's client has errors of its own
+        raise OSError(errno.EIO, str(error).partition("\n")[0] or type(error).__name__) from error
+
+
+@contextlib.contextmanager
+def write_whole(path: str, *, durable: bool = False) -> Iterator[BinaryIO]:
+    """Write a file that appears whole or not at all, replacing any file of that name.
+
+    Missing folders are made. With `durable`, a local file also survives a power cut once the
+    block has ended. Failures are OSErrors, for the caller to put in its own words.
+    """
+    with _write_local(path, durable) if is_local(path) else _write_remote(path) as stream:
+        yield stream
+
+
+def _is_hidden(name: str) -> bool:
+    return name.startswith((".", "_"))
+
+
+def _is_wanted(path: str, pattern: str) -> bool:
+    """Whether a glob's match is visible, or hidden only in ways that the glob spells out."""
+
+    def hidden_parts(text: str) -> int:
+        return sum(map(_is_hidden, re.split(r"[/\\]", text)))
+
+    return hidden_parts(path) <= hidden_parts(pattern)
+
+
+def _temporary_name() -> str:
+    return f".{uuid.uuid4().hex}.tmp"
+
+
+def _match_local(pattern: str) -> Iterator[FileInfo]:
+    if os.path.lexists(pattern):
+        paths = [pattern]
+    else:
+        pattern = os.path.expanduser(pattern)  # noqa: PTH111 (Path's raises for an unknown user)
+        found = glob.glob(pattern, recursive=True)  # noqa: PTH207 (Path's takes no absolute pattern)
+        paths = [path for path in found if _is_wanted(path, pattern)]
+    try:
+        for path in paths:
+            yield from _walk(Path(path), frozenset())
+    except OSError as error:
+        raise SourceError(f"cannot read {error.filename}: {error.strerror}") from error
+
+
+def _walk(path: Path, ancestors: frozenset[Path]) -> Iterator[FileInfo]:
+    if not path.is_dir():
+        status = path.stat()
+        yield FileInfo(str(path), status.st_size, status.st_mtime)
+    elif (real := path.resolve()) not in ancestors:  # Links may form a loop.
+        for entry in path.iterdir():
+            # Opening a pipe that nobody writes to would wait for ever.
+            if not (_is_hidden(entry.name) or entry.is_fifo() or entry.is_socket()):
+                yield from _walk(entry, ancestors | {real})
+
+
+def _match_remote(pattern: str) -> Iterator[FileInfo]:
+    def listing(text: str) -> list[FileInfo]:
+        try:
+            entries = _beam(text).match([text])[0].metadata_list
+        except OSError as error:
+            raise SourceError(f"cannot list {pattern}: {error}") from error
+        return [
+            FileInfo(entry.path, entry.size_in_bytes, entry.last_updated_in_seconds)
+            for entry in entries
+            if not entry.path.endswith("/")
+        ]
+
+    files = [] if pattern.endswith("/") else listing(pattern)
+    if not _WILDCARD.search(pattern):
+        # Where folders are real, as on HDFS, one matches as if it were a file.
+        try:
+            files = listing(join(pattern, "**")) or files
+        except SourceError:
+            if not files:
+                raise
+    return (file for file in files if _is_wanted(file.path, pattern))
+
+
+@contextlib.contextmanager
+def _write_local(path: str, durable: bool) -> Iterator[BinaryIO]:
+    folder = Path(path).parent
+    folder.mkdir(parents=True, exist_ok=True)
+    temporary = folder / _temporary_name()
+    try:
+        with temporary.open("xb") as stream:
+            yield stream
+            if durable:
+                stream.flush()
+                os.fsync(stream.fileno())
+        temporary.replace(path)
+    except BaseException:
+        with contextlib.suppress(OSError):
+            temporary.unlink()
+        raise
+    if durable and os.name == "posix":
+        # The new name is durable only once its folder is.
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+@contextlib.contextmanager
+def _write_remote(path: str) -> Iterator[BinaryIO]:
+    systems = _beam(path)
+    temporary = join(path.rpartition("/")[0], _temporary_name())
+    try:
+        with systems.create(temporary, compression_type="uncompressed") as stream:
+            yield stream
+        try:
+            systems.rename([temporary], [path])
+        except OSError:
+            # HDFS refuses to rename over a file, where object stores replace it.
+            if not (systems.exists(path) and systems.exists(temporary)):
+                raise
+            systems.delete([path])
+            systems.rename([temporary], [path])
+    except BaseException:
+        with contextlib.suppress(OSError):
+            systems.delete([temporary])
+        raise
+
+
+def _beam(path: str) -> Any:
+    """Beam's file systems, imported late because commands on local files start without Beam."""
+    from apache_beam.io.filesystems import FileSystems
+
+    try:
+        FileSystems.get_filesystem(path)
+    except ValueError as error:
+        scheme = path.partition("://")[0]
+        raise ArgumentError(
+            f"no file system for {scheme}:// is installed; Beam's come with "
+            "apache-beam[gcp], apache-beam[aws], apache-beam[azure] and apache-beam[hadoop]"
+        ) from error
+    return FileSystems

@@ -1,0 +1,1 @@
+"""Talking to a cluster: connections, logins, fetches and record batches."""

@@ -1,0 +1,148 @@
+"""Addresses of clusters, and clients that either connect or say why they cannot."""
+
+import re
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition, errors
+
+from .....sketches.errors import ArgumentError, suggest
+from ....model.errors import SourceError
+from . import internals
+from .properties import load_properties
+from .security import client_settings
+
+Client = TypeVar("Client")
+
+SCHEME = "kafka://"
+TIMEOUT_MS = 10_000
+OUTAGE_SECONDS = 600.0
+"""How long a running job waits for its cluster to come back."""
+
+_ADDRESS = re.compile(r"(?:[\w.-]+|\[[0-9a-fA-F:.]+\])(?::([0-9]{1,5}))?")
+_TOPIC = re.compile(r"(?!\.\.?$)[a-zA-Z0-9._-]{1,249}")
+_LOGIN_ERRORS = (errors.SaslAuthenticationFailedError, errors.UnsupportedSaslMechanismError)
+
+
+def parse_url(url: str) -> tuple[str, tuple[str, ...]]:
+    """The brokers and the topics of `kafka://host:port[,host:port]/topic[,topic]`."""
+    if "@" in url:  # not shown, since it holds a password
+        raise ArgumentError("a Kafka address takes no user or password; put them in `kafka_config`")
+    bootstrap, _, names = url.removeprefix(SCHEME).partition("/")
+    addresses = [_ADDRESS.fullmatch(address) for address in bootstrap.split(",")]
+    valid = all(match and 0 < int(match[1] or 9092) < 65536 for match in addresses)
+    if not (url.startswith(SCHEME) and valid and names):
+        raise ArgumentError(f"{url!r} is not a Kafka address such as kafka://localhost:9092/requests")
+    topics = tuple(dict.fromkeys(names.removesuffix("/").split(",")))
+    for topic in topics:
+        if not _TOPIC.fullmatch(topic):
+            raise ArgumentError(f"{topic!r} is not a topic's name, which has only letters, digits and . _ -")
+    return bootstrap, topics
+
+
+@dataclass(frozen=True, slots=True)
+class Cluster:
+    """Where a cluster is. It holds no secret: `config` is a path, read by each process that connects.
+
+    A client is refused at once when no broker answers, unless it is given `patience`, in seconds.
+    """
+
+    bootstrap: str
+    config: str | None = None
+
+    def consumer(self, patience: float = 0, **settings: Any) -> KafkaConsumer:
+        defaults = {
+            "enable_auto_commit": False,
+            "auto_offset_reset": "none",
+            "isolation_level": "read_committed",
+            "allow_auto_create_topics": False,
+            "metrics_enabled": False,
+        }
+        return self._connect(KafkaConsumer, patience, defaults | settings)
+
+    def producer(self, patience: float = 0, **settings: Any) -> KafkaProducer:
+        return self._connect(KafkaProducer, patience, {"metrics_enabled": False} | settings)
+
+    def admin(self, patience: float = 0, **settings: Any) -> KafkaAdminClient:
+        return self._connect(KafkaAdminClient, patience, settings)
+
+    def partitions(self, consumer: KafkaConsumer, topics: Sequence[str]) -> list[TopicPartition]:
+        """Every partition of `topics`, each of which must exist."""
+        with self.explaining(consumer):
+            found = internals.refresh_metadata(consumer, list(topics), TIMEOUT_MS)
+            for topic in topics:
+                if topic in internals.unauthorized_topics(consumer):
+                    raise SourceError(f"Kafka at {self.bootstrap} does not let this user read topic {topic}")
+                if topic not in found:
+                    hint = suggest(topic, sorted(internals.refresh_metadata(consumer, None, TIMEOUT_MS)))
+                    raise ArgumentError(f"Kafka at {self.bootstrap} has no topic {topic}{hint}")
+        return [
+            TopicPartition(topic, number)
+            for topic in topics
+            for number in sorted(internals.known_partitions(consumer, topic))
+        ]
+
+    @contextmanager
+    def explaining(self, consumer: KafkaConsumer) -> Iterator[None]:
+        """Turns the library's errors into ours."""
+        try:
+            yield
+        except errors.KafkaError as error:
+            for address, cause in internals.connection_failures(consumer).items():
+                if address not in self.bootstrap.split(",") and not isinstance(cause, _LOGIN_ERRORS):
+                    raise SourceError(
+                        f"Kafka at {self.bootstrap} sends its clients on to {address}, which cannot be "
+                        f"reached ({_plain(cause)}); check the broker's advertised.listeners"
+                    ) from None
+            raise SourceError(f"Kafka at {self.bootstrap} failed: {error}") from None
+
+    def _connect(self, kind: Callable[..., Client], patience: float, settings: dict[str, Any]) -> Client:
+        settings = {
+            "bootstrap_servers": self.bootstrap,
+            "bootstrap_timeout_ms": TIMEOUT_MS,
+            "reconnect_backoff_max_ms": 1000,
+            "kafka_client": internals.bootstrapped_client,
+            **client_settings(load_properties(self.config)),
+            **settings,
+        }
+        deadline = time.monotonic() + patience
+        while True:
+            try:
+                return kind(**settings)
+            except errors.KafkaError as error:
+                if isinstance(error, errors.KafkaProtocolError) and "api_version" not in settings:
+                    # librdkafka's mock cluster garbles its refusal of a newer handshake.
+                    settings["api_version"] = (2, 3)
+                elif isinstance(error, _LOGIN_ERRORS) or time.monotonic() >= deadline:
+                    cause = _diagnosis(error, settings["security_protocol"])
+                    raise SourceError(f"cannot connect to Kafka at {self.bootstrap}: {cause}") from None
+                else:
+                    time.sleep(0.25)
+
+
+def _plain(error: Exception) -> str:
+    text = re.sub(r"^(\w+Error: |\[Error \d+\] )+|\s*\(_ssl\.c:\d+\)", "", str(error))
+    if "ECONNREFUSED" in text:
+        return "nothing is listening there"
+    return "no such host" if "DNS" in text else text or type(error).__name__
+
+
+def _diagnosis(error: Exception, protocol: str) -> str:
+    text = _plain(error)
+    if isinstance(error, errors.UnsupportedSaslMechanismError):
+        return "the broker does not offer this sasl.mechanism; check `kafka_config`"
+    if isinstance(error, errors.SaslAuthenticationFailedError):
+        return "the broker refused the user name or password in `kafka_config`"
+    if "CERTIFICATE_VERIFY_FAILED" in text:
+        reason = text.rpartition("failed: ")[2].rstrip(".")
+        return f"its certificate is not trusted ({reason}); check ssl.ca.location in `kafka_config`"
+    if re.search("ALERT.*CERTIFICATE", text):
+        return (
+            "it wants a client certificate that it trusts; check ssl.certificate.location in `kafka_config`"
+        )
+    if re.search("listening|no such host|UNREACH|Connection timed out", text):
+        return f"{text}; check the address"
+    return f"{text}; check that it is a broker whose security.protocol is {protocol}, or set `kafka_config`"

@@ -1,0 +1,148 @@
+"""Follows partitions from given offsets, through retention and outages, a whole fetch at a time."""
+
+import logging
+import time
+from collections.abc import Iterator, Mapping, Sequence
+
+from kafka import TopicPartition, errors
+
+from ....model.errors import SourceError
+from ...decoders.messages import Messages
+from . import internals
+from .connection import OUTAGE_SECONDS, TIMEOUT_MS, Cluster
+from .internals import Fetch
+from .record_batches import place
+
+FETCH_WAIT_MS = 100
+DISCOVERY_MS = 2000
+
+_BUFFER_BYTES = 8 << 20
+_QUIET_SECONDS = 5.0
+_LONG_AGO = 1e9
+_log = logging.getLogger(__name__)
+
+
+class Fetcher:
+    """A consumer that belongs to no group and reads committed messages only."""
+
+    def __init__(self, cluster: Cluster, patience: float = 0, partitions: int = 1) -> None:
+        self.cluster, began = cluster, time.monotonic()
+        self.room = min(max(_BUFFER_BYTES // partitions, 32 << 10), 2 << 20)
+        """The bytes asked of each partition."""
+        self.consumer = cluster.consumer(
+            patience,
+            fetch_max_wait_ms=FETCH_WAIT_MS,
+            fetch_max_bytes=_BUFFER_BYTES,
+            max_partition_fetch_bytes=self.room,
+            max_poll_records=1 << 30,
+            metadata_max_age_ms=DISCOVERY_MS,
+            # A session leaves out the partitions that have nothing new, and that is what proves them idle.
+            enable_incremental_fetch_sessions=False,
+        )
+        self._seam = internals.WholeFetches(self.consumer)
+        self.troubled = time.monotonic() if time.monotonic() > began + _QUIET_SECONDS else -_LONG_AGO
+        """The monotonic time at which the cluster was last seen to fail."""
+        self._paused: set[TopicPartition] = set()
+        self._topic_ids: dict[str, object] = {}
+        self._waited = 0.0
+        self._warned = False
+
+    def follow(self, offsets: Mapping[TopicPartition, int], watching: Sequence[str] = ()) -> None:
+        """Reads these partitions too, and keeps the metadata of the topics in `watching` fresh."""
+        if not offsets.keys() <= self.consumer.assignment():
+            self.consumer.assign(sorted(self.consumer.assignment() | offsets.keys()))
+        internals.watch_topics(self.consumer, watching)
+        for partition, offset in offsets.items():
+            self.consumer.seek(partition, offset)
+
+    def pause_only(self, partitions: set[TopicPartition]) -> None:
+        self.consumer.pause(*partitions - self._paused)
+        self.consumer.resume(*self._paused - partitions)
+        self._paused = partitions
+
+    def poll(self, timeout: float) -> list[Fetch]:
+        """The answers that have come, at most one a partition. It waits up to `timeout` for the first."""
+        began, fetches = time.monotonic(), []
+        with self.cluster.explaining(self.consumer):
+            try:
+                answers = self.consumer.poll(timeout_ms=timeout * 1000)
+                fetches = [fetch for answer in answers.values() for fetch in answer]
+            except errors.OffsetOutOfRangeError as error:
+                self._skip_deleted(error.args[0])
+            except errors.LogTruncationError as error:
+                raise _truncated(next(iter(error.divergent_offsets))) from None
+            except (errors.RetriableError, errors.KafkaTimeoutError):
+                pass
+        for topic, identity in internals.topic_ids(self.consumer).items():
+            if self._topic_ids.setdefault(topic, identity) != identity:
+                raise SourceError(f"topic {topic} was deleted and made anew while it was being read")
+        self.troubled = max(self.troubled, self._seam.troubled)
+        if self._paused != self.consumer.assignment():
+            self._watch_for_outage(bool(fetches), time.monotonic() - began)
+        return fetches
+
+    def prefetch(self) -> None:
+        """Asks for more, to arrive while the caller works."""
+        with self.cluster.explaining(self.consumer):
+            self._seam.send()
+
+    def close(self) -> None:
+        self.consumer.close(autocommit=False, timeout_ms=1000)
+
+    def _skip_deleted(self, positions: Mapping[TopicPartition, int]) -> None:
+        try:
+            firsts = self.consumer.beginning_offsets(list(positions), TIMEOUT_MS)
+        except (errors.RetriableError, errors.KafkaTimeoutError):
+            return  # the next fetch brings us here again
+        for partition, position in positions.items():
+            if firsts[partition] <= position:
+                raise _truncated(partition)
+            report_loss(partition, position, firsts[partition])
+            self.consumer.seek(partition, firsts[partition])
+
+    def _watch_for_outage(self, answered: bool, waited: float) -> None:
+        self._waited = 0.0 if answered else self._waited + waited
+        if self._waited > OUTAGE_SECONDS:
+            raise SourceError(
+                f"Kafka at {self.cluster.bootstrap} has not answered for {OUTAGE_SECONDS / 60:g} minutes"
+            )
+        if self._warned != (self._waited > _QUIET_SECONDS):
+            self._warned = not self._warned
+            news = "is not answering; still trying" if self._warned else "is answering again"
+            _log.warning("Kafka at %s %s", self.cluster.bootstrap, news)
+
+    def read(self, ranges: Mapping[TopicPartition, tuple[int, int]]) -> Iterator[Messages]:
+        """The messages of each partition from one offset up to another, in order within the partition."""
+        left = {partition: stop for partition, (start, stop) in ranges.items() if start < stop}
+        self.pause_only(set())
+        self.follow({partition: ranges[partition][0] for partition in left})
+        while left:
+            self.pause_only(self.consumer.assignment() - left.keys())
+            for fetch in self.poll(1.0):
+                partition = fetch.batches.partition
+                yield from (messages for messages, _ in fetch.batches.pieces(left[partition]))
+                if fetch.batches.stop >= left[partition]:
+                    del left[partition]
+
+    def extents(self, partitions: list[TopicPartition]) -> dict[TopicPartition, tuple[int, int]]:
+        """Each partition's first offset, and the offset up to which all its transactions are settled."""
+        with self.cluster.explaining(self.consumer):
+            firsts = self.consumer.beginning_offsets(partitions, TIMEOUT_MS)
+            ends = self.consumer.end_offsets(partitions, TIMEOUT_MS)
+        return {partition: (firsts[partition], ends[partition]) for partition in partitions}
+
+
+def report_loss(partition: TopicPartition, position: int, first: int) -> None:
+    _log.warning(
+        "%s: %s records were lost, deleted by the broker before they were read; going on from offset %d",
+        place(partition, position),
+        f"{first - position:,}",
+        first,
+    )
+
+
+def _truncated(partition: TopicPartition) -> SourceError:
+    return SourceError(
+        f"{place(partition)} no longer has records that were read from it: "
+        "the topic was made anew, or a replica that was behind became its leader"
+    )

@@ -1,0 +1,154 @@
+"""The bytes of one fetch, turned into columns of committed messages a bounded piece at a time."""
+
+from collections.abc import Iterator, Sequence
+from typing import NoReturn
+
+import numpy as np
+from kafka import TopicPartition
+
+from .....sketches.arrays import Bools, Bytes, Ints
+from ....model.errors import LimitError, SourceError
+from ...decoders.messages import Messages
+from . import record_kernels as format2
+from .compression import MAX_BATCH_BYTES, Decompressor, TooLarge, decompress_together
+from .record_kernels import ATTRIBUTES, BASE_OFFSET, COUNT, END, EPOCH, NEXT_OFFSET, PRODUCER, START
+
+PIECE_MESSAGES = 1 << 17
+
+_SMALL_BATCH_BYTES = 2048
+_SMALLEST_RECORD_BYTES = 7
+_FARTHEST_MS = 2**62 // 1000
+
+
+def place(partition: TopicPartition, offset: int | None = None) -> str:
+    named = f"topic {partition.topic}, partition {partition.partition}"
+    return named if offset is None else f"{named}, offset {offset}"
+
+
+class RecordBatches:
+    """The batches that a broker sent for the offsets from `start` up to `stop`.
+
+    `aborted` lists the producer and the first offset of each transaction among them that was rolled back.
+    """
+
+    def __init__(
+        self,
+        partition: TopicPartition,
+        data: bytes,
+        start: int,
+        leader_epoch: int = -1,
+        aborted: Sequence[tuple[int, int]] = (),
+    ) -> None:
+        self.partition, self.start, self.stop, self.leader_epoch = partition, start, start, leader_epoch
+        self._data = np.frombuffer(bytes(data), np.uint8)
+        self._table = np.empty((len(data) // format2.HEADER_BYTES, END + 1), np.int64)
+        if not data:
+            return
+        rows, outcome = format2.index_batches(self._data, self._table)
+        table = self._table[:rows]
+        if rows and table[-1, NEXT_OFFSET] > start:
+            self.stop, self.leader_epoch = int(table[-1, NEXT_OFFSET]), int(table[-1, EPOCH])
+        elif outcome == format2.OLD_FORMAT:  # what precedes a bad batch is read first, so the place is exact
+            raise SourceError(
+                f"{place(partition, start)} is in the message format of Kafka before 0.11, which is not "
+                "supported; choose a later `start`"
+            )
+        elif outcome == format2.DAMAGED:
+            self._fail(start, "its checksum or header is wrong")
+        self._table = table[_committed(table, aborted) & (table[:, NEXT_OFFSET] > start)]
+
+    def pieces(self, stop: int | None = None, size: int = 4 << 20) -> Iterator[tuple[Messages, int]]:
+        """The messages before `stop`, about `size` bytes at a time, each piece with the offset after it."""
+        stop = self.stop if stop is None else min(stop, self.stop)
+        table = self._table[self._table[:, BASE_OFFSET] < stop]
+        while len(table):
+            data, batches = self._inflate(table, size)
+            table = table[len(batches) :]
+            records = self._split(data, batches)
+            first, last = np.searchsorted(records[format2.OFFSET], (self.start, stop))
+            for at in range(first, last, PIECE_MESSAGES):
+                piece = records[:, at : min(at + PIECE_MESSAGES, last)]
+                offsets, times, *spans = piece
+                times = times.clip(-_FARTHEST_MS, _FARTHEST_MS) * 1000
+                key_starts, key_ends, value_starts, value_ends = spans
+                yield (
+                    Messages(
+                        data, key_starts, key_ends, value_starts, value_ends, times, offsets, *self.partition
+                    ),
+                    int(offsets[-1]) + 1,
+                )
+
+    def _inflate(self, table: Ints, size: int) -> tuple[Bytes, Ints]:
+        """The first of these batches, about `size` bytes of them, and the buffer that holds their records."""
+        codecs = table[:, ATTRIBUTES] & format2.CODEC
+        if not codecs.any():
+            return self._data, table
+        if together := self._inflate_small(table, size):
+            return together
+        out, view, decompressor, ends = bytearray(), self._data.data, Decompressor(), [0]
+        columns = zip(codecs.tolist(), table[:, START].tolist(), table[:, END].tolist(), strict=True)
+        try:
+            for codec, start, end in columns:
+                decompressor.append(codec, view[start:end], out)
+                ends.append(len(out))
+                if len(out) >= size:
+                    break
+        except TooLarge:
+            where = place(self.partition, table[len(ends) - 1, BASE_OFFSET])
+            raise LimitError(
+                f"the batch at {where} holds more than {MAX_BATCH_BYTES >> 20} MiB once decompressed"
+            ) from None
+        except ValueError as error:
+            self._fail(table[len(ends) - 1, BASE_OFFSET], f"it cannot be decompressed: {error}")
+        batches = table[: len(ends) - 1].copy()
+        batches[:, START], batches[:, END] = ends[:-1], ends[1:]
+        # Read-only like an uncompressed fetch, so that the kernels are compiled for one type.
+        return np.frombuffer(memoryview(out).toreadonly(), np.uint8), batches
+
+    def _inflate_small(self, table: Ints, size: int) -> tuple[Bytes, Ints] | None:
+        """As `_inflate`, for a run of small batches. Producers leave some of those uncompressed."""
+        count = np.searchsorted(table[:, END], table[0, START] + size // 4)
+        if count * _SMALL_BATCH_BYTES < table[count - 1, END] - table[0, START] or count < 2:
+            return None
+        batches, view = table[:count].copy(), self._data.data
+        codecs = batches[:, ATTRIBUTES] & format2.CODEC
+        codec, raw = int(codecs.max()), view[batches[0, START] : batches[-1, END]]
+        packed = batches[codecs != 0]
+        if not codec or (codecs[codecs != 0] != codec).any():
+            return None
+        frames = (
+            view[start:end]
+            for start, end in zip(packed[:, START].tolist(), packed[:, END].tolist(), strict=True)
+        )
+        content = decompress_together(codec, frames, 2 * size)
+        if content is None or not format2.delimit(np.frombuffer(content, np.uint8), packed):
+            return None
+        batches[:, START : END + 1] += len(content) - batches[0, START]
+        batches[codecs != 0] = packed
+        return np.frombuffer(content if codecs.all() else content + raw, np.uint8), batches
+
+    def _split(self, data: Bytes, batches: Ints) -> Ints:
+        overstated = batches[:, COUNT] * _SMALLEST_RECORD_BYTES > batches[:, END] - batches[:, START]
+        if overstated.any():
+            self._fail(batches[overstated.argmax(), BASE_OFFSET], "it claims more records than it can hold")
+        records = np.empty((format2.VALUE_END + 1, batches[:, COUNT].sum()), np.int64)
+        damaged = format2.split_records(data, batches, records)
+        if damaged >= 0:
+            self._fail(batches[damaged, BASE_OFFSET], "a record's length or offset is wrong")
+        return records
+
+    def _fail(self, offset: int, cause: str) -> NoReturn:
+        raise SourceError(f"the batch at {place(self.partition, offset)} is damaged: {cause}") from None
+
+
+def _committed(table: Ints, aborted: Sequence[tuple[int, int]]) -> Bools:
+    """Which batches hold messages to be read. A transaction runs up to its producer's next marker."""
+    markers = table[:, ATTRIBUTES] & format2.CONTROL != 0
+    keep: Bools = ~markers & (table[:, COUNT] > 0)
+    transactional = table[:, ATTRIBUTES] & format2.TRANSACTIONAL != 0
+    for producer, first_offset in aborted:
+        rows = np.flatnonzero(
+            transactional & (table[:, PRODUCER] == producer) & (table[:, NEXT_OFFSET] > first_offset)
+        )
+        keep[rows[~np.logical_or.accumulate(markers[rows])]] = False
+    return keep

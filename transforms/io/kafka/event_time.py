@@ -1,0 +1,69 @@
+"""Which times of a topic's messages can be believed."""
+
+import time
+
+import numpy as np
+
+from ....sketches.arrays import Ints
+from ...model.clock import DAY, EARLIEST, HOUR, LATEST, MINUTE, format_instant
+from ...model.events import Decoded, Reject
+from ..decoders.decoder import MessageFormat, make_decoder
+from ..decoders.fields import Fields
+from ..decoders.messages import Messages
+from .clock_kernels import run_clock
+
+IN_THE_FUTURE = "the time is more than an hour in the future"
+
+# Where the seconds of the years 2001 to 2100 land if they are taken for milliseconds.
+_SECONDS_FROM, _SECONDS_TO = 10**12, 4102444800 * 1000
+_NO_TIMESTAMP = -1000
+
+
+def now() -> int:
+    return time.time_ns() // 1000
+
+
+def clocks_of(times: Ints, clock: int, previous: int) -> Ints:
+    """A partition's clock before each of these records, and after the last."""
+    clocks = np.empty(len(times) + 1, np.int64)
+    clocks[0] = clock
+    run_clock(np.ascontiguousarray(times), previous, DAY, now() + MINUTE, clocks)
+    return clocks
+
+
+class TimedDecoder:
+    """A decoder that, if times matter, also rejects those that cannot be right. Rejects are in order."""
+
+    def __init__(self, fields: Fields, message_format: MessageFormat, timed: bool) -> None:
+        self._decoder, self._timed = make_decoder(fields, message_format), timed
+
+    @property
+    def fields(self) -> Fields:
+        return self._decoder.fields
+
+    def decode(self, messages: Messages) -> Decoded:
+        decoded = self._decoder.decode(messages)
+        events, times, limit = decoded.events, decoded.events.times, now() + HOUR
+        if not self._timed or times is None or not len(times):
+            return decoded
+        if times.min() >= _SECONDS_TO and times.max() <= limit:
+            return decoded
+        wrong = times > limit
+        if self.fields.time is None:
+            wrong |= (times <= _NO_TIMESTAMP) | ((times >= _SECONDS_FROM) & (times < _SECONDS_TO))
+        rejects = [
+            Reject(messages.origin, messages.partition, offset, _objection(instant, limit))
+            for offset, instant in zip(events.positions[wrong].tolist(), times[wrong].tolist(), strict=True)
+        ]
+        in_order = sorted([*decoded.rejects, *rejects], key=lambda reject: reject.position)
+        return Decoded(events.take(~wrong), in_order) if rejects else decoded
+
+
+def _objection(instant: int, limit: int) -> str:
+    if instant > limit:
+        return (
+            f"{IN_THE_FUTURE}: {format_instant(instant) if EARLIEST < instant < LATEST else instant // 1000}"
+        )
+    if instant <= _NO_TIMESTAMP:
+        return "the message has no timestamp; name a field with `time`"
+    return f"the message's timestamp looks like seconds, and Kafka counts milliseconds: {instant // 1000}"

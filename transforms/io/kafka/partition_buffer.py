@@ -1,0 +1,111 @@
+"""One partition's way through a reader: fetched, decoded a piece at a time, and let through in step."""
+
+from collections import deque
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from ...model.events import Decoded
+from ..decoders.messages import Messages
+from .client.internals import Fetch
+from .client.record_batches import RecordBatches
+from .clock_kernels import NEVER
+from .event_time import clocks_of
+from .partition_tracker import Output, PartitionTracker, Piece
+
+
+class PartitionBuffer:
+    """It reads up to `stop`, if that is given, and decodes about twice `room` bytes at a time."""
+
+    def __init__(
+        self, tracker: PartitionTracker, end: int, stop: int | None, room: int, began: float
+    ) -> None:
+        self.tracker, self.end, self._stop, self._room = tracker, end, stop, room
+        self.seen: float | None = None
+        """When the broker last said where the partition ends."""
+        self.quiet_since = began
+        self._fetched = tracker.position
+        self._queue: deque[RecordBatches] = deque()
+        self._pieces: Iterator[tuple[Messages, int]] | None = None
+        self._piece: Piece | None = None
+
+    @property
+    def lag(self) -> int:
+        return max(0, (self.end if self._stop is None else self._stop) - self.tracker.position)
+
+    @property
+    def finished(self) -> bool:
+        return self._stop is not None and not self.lag
+
+    @property
+    def full(self) -> bool:
+        if self._stop is not None and self._fetched >= self._stop:
+            return True
+        return len(self._queue) > 1  # one being read, and one ready to follow it
+
+    @property
+    def buffered(self) -> bool:
+        return bool(self._queue or self._piece)
+
+    @property
+    def behind(self) -> bool:
+        """Whether the broker is known to have records that are not fetched yet."""
+        return self._fetched < self.end
+
+    def receive(self, fetch: Fetch) -> None:
+        self.end, self.seen = fetch.end, fetch.seen
+        if fetch.batches.stop > self._fetched:
+            self._fetched = fetch.batches.stop
+            self._queue.append(fetch.batches)
+
+    def prepare(self, decode: Callable[[Messages], Decoded], timed: bool) -> int:
+        """Decodes the next piece, unless one is waiting. Returns the number of messages decoded."""
+        tracker = self.tracker
+        while self._piece is None and self._queue:
+            batches = self._queue[0]
+            self._pieces = self._pieces or batches.pieces(self._stop, 2 * self._room)
+            messages, stop = next(self._pieces, (None, 0))
+            if messages is None:  # what is left is markers, aborted records and gaps
+                tracker.position = batches.stop if self._stop is None else min(batches.stop, self._stop)
+                self._pieces = None
+                self._queue.popleft()
+                continue
+            decoded = decode(messages)
+            times = decoded.events.times
+            clocks = (
+                clocks_of(times, tracker.clock, tracker.previous)
+                if timed and times is not None
+                else np.array([NEVER])
+            )
+            self._piece = Piece(decoded, clocks, max(tracker.position, batches.start), stop)
+            if stop == batches.stop:
+                self._pieces = None
+                self._queue.popleft()
+            return len(messages)
+        return 0
+
+    def reach(self, step: int, windows: int) -> int:
+        """How far the clock can go with what is decoded, while it enters at most so many windows."""
+        if self._piece is None:
+            return self.tracker.clock
+        clocks = self._piece.clocks
+        if clocks[-1] - clocks[0] <= step * windows:
+            return int(clocks[-1])
+        panes = clocks // step
+        entries = np.flatnonzero(panes[1:] != panes[:-1])
+        return int(clocks[entries[windows] if len(entries) > windows else -1])
+
+    def release(self, horizon: int, watermark: int, out: Output) -> bool:
+        """Lets through the records that come while the clock is within `horizon`. Returns whether any did."""
+        piece = self._piece
+        if piece is None:
+            return False
+        rows = int(np.searchsorted(piece.clocks[:-1], horizon, "right"))
+        if rows == len(piece.clocks) - 1:
+            self._piece = None
+        elif rows:
+            piece, self._piece = piece.cut(rows)
+        else:
+            return False
+        self.tracker.enter(piece, watermark, out)
+        return True

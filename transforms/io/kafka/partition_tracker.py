@@ -1,0 +1,211 @@
+"""Tracks one partition: which records are late, and which offsets the open windows still need.
+
+A record's fate depends on the records before it in its partition and on the `floors`, and on nothing else.
+A checkpoint holds both, so a resumed run decides as the first did.
+"""
+
+from bisect import bisect_left
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+from kafka import TopicPartition
+
+from ....sketches.arrays import Bools, Ints
+from ...model.batches import Batch, Span, batches_of, counts_only
+from ...model.clock import format_instant
+from ...model.events import Decoded, Events, Reject, Tally
+from ...model.windows import Window, Windows
+from .checkpoint import Checkpoint
+from .clock_kernels import NEVER
+from .event_time import IN_THE_FUTURE
+
+
+@dataclass(frozen=True, slots=True)
+class Piece:
+    """The decoded records of the offsets from `start` up to `stop`."""
+
+    decoded: Decoded
+    clocks: Ints
+    """The partition's clock before each event, and after the last."""
+    start: int
+    stop: int
+
+    def cut(self, rows: int) -> tuple["Piece", "Piece"]:
+        events, rejects = self.decoded.events, self.decoded.rejects
+        offset = int(events.positions[rows])
+        before = bisect_left(rejects, offset, key=lambda reject: reject.position)
+        head = Decoded(events.take(slice(rows)), rejects[:before])
+        tail = Decoded(events.take(slice(rows, None)), rejects[before:])
+        first = Piece(head, self.clocks[: rows + 1], self.start, offset)
+        return first, Piece(tail, self.clocks[rows:], offset, self.stop)
+
+
+@dataclass(slots=True)
+class Output:
+    items: list[Batch | Reject] = field(default_factory=list)
+    tally: Tally = field(default_factory=Tally)
+
+
+class Need(NamedTuple):
+    """The record at `offset` is the first to feed a window that ends as late as `until`."""
+
+    until: int
+    offset: int
+    clock: int
+    previous: int
+
+
+class PartitionTracker:
+    """Late and rejected records are counted in a window too, so that they are counted once."""
+
+    def __init__(
+        self, partition: TopicPartition, start: Checkpoint, windows: Windows | None, lateness: int
+    ) -> None:
+        self.partition, self._windows, self._lateness = partition, windows, lateness
+        self.position, self.clock, self.previous = start.offset, start.clock, start.previous
+        self._replayed_until, self._written = start.read, start.closed
+        self._floors = list(start.floors)
+        self._needs: list[Need] = []
+        self._unplaced = 0
+        """Rejects from before any time was known, which no window counts yet."""
+        self._unplaced_from = start.offset
+
+    def state(self) -> list[object]:
+        places = [self.position, self.clock, self.previous, self._unplaced, self._unplaced_from]
+        return [places, self._floors, self._needs]
+
+    def restore(self, places: list[int], floors: list[list[int]], needs: list[list[int]]) -> None:
+        self.position, self.clock, self.previous, self._unplaced, self._unplaced_from = places
+        self._floors = [(offset, time) for offset, time in floors]
+        self._needs = [Need(*need) for need in needs]
+
+    def enter(self, piece: Piece, watermark: int, out: Output) -> None:
+        """Accounts for the next records. The job has closed the windows that end by `watermark`."""
+        events, rejects = piece.decoded.events, piece.decoded.rejects
+        refused: list[int] = []
+        if self._windows is None:
+            out.tally += Tally(len(events), len(rejects))
+            out.items += [*rejects, counts_only(None, len(rejects))] if rejects else []
+        else:
+            events, refused = self._judge(piece, watermark, self._windows, out)
+        spans, spanned = self._spans(piece, refused), set()
+        for batch in batches_of(events, self._windows):
+            if batch.window is None or batch.window.end > self._written:
+                out.items.append(batch if batch.window in spanned else replace(batch, spans=spans))
+                spanned.add(batch.window)
+        self.position = piece.stop
+
+    def place_rejects(self, time: int, out: Output) -> None:
+        """Counts the rejects that had no time to go by in the window of `time`, which must be open."""
+        if self._unplaced and self._windows and time != NEVER:
+            window = self._windows.containing(time)[0]
+            out.items.append(counts_only(window, self._unplaced))
+            later = [need for need in self._needs if need.until > window.end]
+            self._needs, self._unplaced = [Need(window.end, self._unplaced_from, NEVER, NEVER), *later], 0
+
+    def close(self, time: int) -> Checkpoint:
+        """Forgets the windows that end by `time`, and says where to resume once they are written."""
+        self._needs = [need for need in self._needs if need.until > time]
+        if self._windows:
+            reach = self._windows.length + self._windows.step + self._lateness
+            self._floors = [(offset, floor) for offset, floor in self._floors if floor + reach > time]
+        _, *start = self._needs[0] if self._needs else (time, self.position, self.clock, self.previous)
+        offset, clock, previous = (self._unplaced_from, NEVER, NEVER) if self._unplaced else start
+        return Checkpoint(
+            offset, clock, previous, max(self.position, self._replayed_until), time, tuple(self._floors)
+        )
+
+    def _judge(self, piece: Piece, watermark: int, windows: Windows, out: Output) -> tuple[Events, list[int]]:
+        """The events to sketch, and the offsets of those that a second reading must not take for such."""
+        events, rejects = piece.decoded.events, piece.decoded.rejects
+        times, clocks, step = events.times, piece.clocks, windows.step
+        assert times is not None
+        floor = (max(piece.start, self._replayed_until), watermark - watermark % step)
+        earliest = int(times.min()) if len(times) else -NEVER
+        late: Bools | None = None
+        refused = [reject.position for reject in rejects if reject.reason.startswith(IN_THE_FUTURE)]
+        if earliest - earliest % step + step <= max(clocks[-1] - self._lateness, watermark):
+            passed = np.maximum(clocks[:-1] - self._lateness, self._floors_at(events.positions, floor))
+            late = times < passed - passed % step
+            if late.any():
+                offsets = events.positions[late].tolist()
+                rejects = [
+                    *rejects,
+                    *map(self._too_late, offsets, times[late].tolist(), passed[late].tolist()),
+                ]
+                refused = sorted(refused + offsets)
+        if rejects:
+            self._turn_away(piece, rejects, floor, windows, out)
+        self._note_needs(piece, times, windows)
+        self.clock, self.previous = int(clocks[-1]), int(times[-1]) if len(times) else self.previous
+        keep = None if late is None else ~late
+        written = self._written - windows.length + step  # all the windows of an earlier time are written
+        if earliest < written:
+            keep = times >= written if keep is None else keep & (times >= written)
+        if keep is not None and not keep.all():
+            events = events.take(keep)
+        out.tally += Tally(sketched=len(events))
+        return events, refused
+
+    def _floors_at(self, offsets: Ints, latest: tuple[int, int]) -> Ints:
+        starts, floors = np.array([(-1, NEVER), *self._floors, latest]).T
+        found: Ints = floors[np.searchsorted(starts, offsets, "right") - 1]
+        return found
+
+    def _turn_away(
+        self, piece: Piece, rejects: Sequence[Reject], floor: tuple[int, int], windows: Windows, out: Output
+    ) -> None:
+        """Counts each in the first window of its partition's time, unless that one is already written."""
+        offsets = np.array([reject.position for reject in rejects])
+        clocks = piece.clocks[np.searchsorted(piece.decoded.events.positions, offsets)]
+        floors = self._floors_at(offsets, floor)
+        times = np.maximum(clocks, floors)
+        ends = np.where(times <= NEVER, NEVER, times - times % windows.step + windows.step)
+        if (floors > np.maximum(clocks - self._lateness, NEVER)).any():
+            self._need(int(ends.max()), piece.start, self.clock, self.previous)
+            if floor[0] < piece.stop and (not self._floors or floor[1] > self._floors[-1][1]):
+                self._floors.append(floor)
+        counted = [
+            (reject, end)
+            for reject, end in zip(rejects, ends.tolist(), strict=True)
+            if end > self._written or end == NEVER
+        ]
+        out.items += [reject for reject, _ in counted]
+        for (end, late), count in Counter((end, reject.late) for reject, end in counted).items():
+            tally = Tally(late=count) if late else Tally(rejected=count)
+            out.tally += tally
+            if end == NEVER:
+                self._unplaced += count
+            else:
+                out.items.append(counts_only(Window(end - windows.length, end), tally.rejected, tally.late))
+
+    def _note_needs(self, piece: Piece, times: Ints, windows: Windows) -> None:
+        step, length = windows.step, windows.length
+        covered = self._needs[-1].until - length + step if self._needs else NEVER
+        if not len(times) or times.max() < covered:
+            return
+        latest = np.maximum.accumulate(times)
+        while (row := int(np.searchsorted(latest, covered))) < len(times):
+            pane = int(times[row]) // step * step
+            previous = int(times[row - 1]) if row else self.previous
+            self._need(
+                pane + length, int(piece.decoded.events.positions[row]), int(piece.clocks[row]), previous
+            )
+            covered = pane + step
+
+    def _need(self, until: int, offset: int, clock: int, previous: int) -> None:
+        if not self._needs or until > self._needs[-1].until:
+            self._needs.append(Need(until, offset, clock, previous))
+
+    def _spans(self, piece: Piece, refused: list[int]) -> tuple[Span, ...]:
+        topic, number = self.partition
+        edges = zip([piece.start, *(offset + 1 for offset in refused)], [*refused, piece.stop], strict=True)
+        return tuple((topic, number, start, stop) for start, stop in edges if start < stop)
+
+    def _too_late(self, offset: int, time: int, watermark: int) -> Reject:
+        times = f"its time is {format_instant(time)}, and the watermark was {format_instant(watermark)}"
+        topic, number = self.partition
+        return Reject(topic, number, offset, f"its window had closed: {times}", late=True)

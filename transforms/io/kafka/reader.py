@@ -1,0 +1,230 @@
+"""Reads topics into batches of events, with a watermark, in bounded memory."""
+
+import json
+import time
+
+from kafka import TopicPartition
+
+from ....sketches.errors import FormatError
+from ...model.batches import Batch
+from ...model.events import Decoded, Reject, Tally
+from ..decoders.guard import RejectGuard
+from ..decoders.messages import Messages
+from .checkpoint import Checkpoint
+from .client import internals
+from .client.connection import OUTAGE_SECONDS
+from .client.fetching import Fetcher
+from .clock_kernels import NEVER
+from .commits import Cutoff, PendingCommit, commit
+from .partition_buffer import PartitionBuffer
+from .partition_tracker import Output, PartitionTracker
+from .reread import latest_time
+from .source import KafkaPlan, Share
+from .watermark import Watermark
+
+STATE_VERSION = 1
+
+_POLL_MESSAGES = 200_000
+_WINDOWS_A_POLL = 64
+_WINDOWS_AHEAD = 2
+_GLANCE_SECONDS = 2.0
+
+Item = Batch | Reject | PendingCommit | Cutoff
+
+
+class TopicReader:
+    """Reads all of a plan's partitions or a share of them, from the plan's start or from a `state`.
+
+    Every batch of a poll is of a window that ends after the watermark as it was before that poll.
+    """
+
+    def __init__(self, plan: KafkaPlan, share: Share | None = None, state: bytes | None = None) -> None:
+        self.tally = Tally()
+        self.finished = False
+        self._plan, self._input, self._share = plan, plan.input, share or Share(0, 1)
+        self._decoder = plan.decoder()
+        self._guard = None if plan.judged or state else RejectGuard()
+        self._stopping = False
+        self._busy = False
+        """Whether records are coming through and more are at hand, so that there is no need to wait."""
+        self._closed = max(mark.closed for mark in plan.starts.values())
+        self._buffers: dict[TopicPartition, PartitionBuffer] = {}
+        self._glanced = time.monotonic()
+        self._watermark = Watermark(self._closed, self._input.lateness, self._glanced)
+        self._fetcher = Fetcher(self._input.cluster, OUTAGE_SECONDS, len(plan.starts) // self._share.count)
+        try:
+            self._open(state)
+        except BaseException:
+            self.close()
+            raise
+
+    @property
+    def watermark(self) -> int | None:
+        return None if self._watermark.time == NEVER else self._watermark.time
+
+    @property
+    def lag(self) -> int:
+        """The number of offsets still to be read."""
+        return sum(buffer.lag for buffer in self._buffers.values())
+
+    def poll(self, timeout: float) -> list[Item]:
+        """What can be read now, waiting up to `timeout` seconds if that is nothing."""
+        if self.finished:
+            return []
+        out, buffers = Output(), self._buffers.values()
+        if not self._stopping and not all(buffer.finished for buffer in buffers):
+            if self._busy:
+                self._fetch(0)
+                self._release(out)
+            if not self._busy:
+                self._fetch(timeout)
+                self._release(out)
+            self._busy = self._busy and any(buffer.buffered for buffer in buffers)
+        if self._input.windows:
+            self._advance(out)
+        self.tally += out.tally
+        ended = all(buffer.finished for buffer in buffers)
+        self.finished = ended or self._stopping
+        return [*out.items, *self._reports(ended)]
+
+    def stop(self) -> None:
+        """Makes the next poll the last."""
+        self._stopping = True
+
+    def close(self) -> None:
+        self._fetcher.close()
+
+    def state(self) -> bytes:
+        """What a reader needs to go on after the last poll, for a runner that has kept all that it gave."""
+        mark, shift = self._watermark, time.time() - time.monotonic()
+        state = {
+            "version": STATE_VERSION,
+            "finished": self.finished,
+            "times": [mark.time, mark.elsewhere, self._closed],
+            "silence": [mark.silent, mark.silence],
+            # Some runners make a new reader for every bundle, which is too short to find anything idle.
+            "moments": [moment + shift for moment in (mark.counted, self._glanced, self._fetcher.troubled)],
+            "lanes": [
+                [*key, buffer.quiet_since + shift, buffer.tracker.state()]
+                for key, buffer in self._buffers.items()
+            ],
+        }
+        return json.dumps(state).encode()
+
+    def _open(self, state: bytes | None) -> None:
+        for topic in self._input.topics:
+            numbers = {partition.partition for partition in self._plan.starts if partition.topic == topic}
+            for partition in self._plan.dealt(topic, numbers, self._share):
+                self._add(partition)
+        if state:
+            self._restore(state)
+        elif self._input.start != "earliest" and self._input.windows and not self._plan.resumed:
+            # Otherwise a run that died within its first window would start anew at a later place.
+            commit(self._plan, [PendingCommit(None, {key: self._plan.starts[key] for key in self._buffers})])
+        self._fetcher.follow(
+            {key: buffer.tracker.position for key, buffer in self._buffers.items()}, self._input.topics
+        )
+
+    def _restore(self, encoded: bytes) -> None:
+        state, mark, shift = json.loads(encoded), self._watermark, time.time() - time.monotonic()
+        if state["version"] != STATE_VERSION:
+            raise FormatError("the runner's checkpoint was written by another version of freqsketch")
+        self.finished = state["finished"]
+        mark.time, mark.elsewhere, self._closed = state["times"]
+        mark.silent, mark.silence = state["silence"]
+        mark.counted, self._glanced, troubled = (moment - shift for moment in state["moments"])
+        self._fetcher.troubled = max(self._fetcher.troubled, troubled)
+        for topic, number, quiet_since, tracker in state["lanes"]:
+            self._add(TopicPartition(topic, number), tracker).quiet_since = quiet_since - shift
+
+    def _add(self, partition: TopicPartition, saved: list[list] | None = None) -> PartitionBuffer:  # type: ignore[type-arg]
+        tracker = PartitionTracker(
+            partition,
+            self._plan.starts.get(partition, Checkpoint(0)),
+            self._input.windows,
+            self._input.lateness,
+        )
+        if saved:
+            tracker.restore(*saved)
+        end = self._plan.ends.get(partition, 0)
+        buffer = PartitionBuffer(
+            tracker, end, end if self._input.until_end else None, self._fetcher.room, time.monotonic()
+        )
+        self._buffers[partition] = buffer
+        return buffer
+
+    def _fetch(self, timeout: float) -> None:
+        for topic in () if self._input.until_end else self._input.topics:
+            numbers = internals.known_partitions(self._fetcher.consumer, topic)
+            for partition in self._plan.dealt(topic, numbers, self._share):
+                if partition not in self._buffers:
+                    self._fetcher.follow(
+                        {partition: self._add(partition).tracker.position}, self._input.topics
+                    )
+        self._pause()
+        for fetch in self._fetcher.poll(timeout):
+            self._buffers[fetch.batches.partition].receive(fetch)
+        self._pause()
+        self._fetcher.prefetch()
+
+    def _pause(self) -> None:
+        full = {partition for partition, buffer in self._buffers.items() if buffer.full}
+        # A request for none but drained partitions is kept waiting, and holds up the next for the others.
+        wanted = not (full and self._busy) or any(
+            buffer.behind and not buffer.full for buffer in self._buffers.values()
+        )
+        self._fetcher.pause_only(full if wanted else set(self._buffers))
+
+    def _release(self, out: Output) -> None:
+        buffers, windows, decoded = self._buffers.values(), self._input.windows, 0
+        for buffer in sorted(buffers, key=lambda buffer: buffer.tracker.clock):
+            if decoded < _POLL_MESSAGES:
+                decoded += buffer.prepare(self._decode, bool(windows))
+        horizon = -NEVER
+        if windows and (holding := self._watermark.holding(buffers, self._fetcher.troubled)):
+            slowest = min(buffer.reach(windows.step, _WINDOWS_A_POLL) for buffer in holding)
+            horizon = slowest + _WINDOWS_AHEAD * windows.step
+        self._busy, moment = False, time.monotonic()
+        for buffer in buffers:
+            before = out.tally
+            if buffer.release(horizon, self._watermark.time, out):
+                self._busy = True
+                if out.tally.sketched > before.sketched:  # a stream of nothing but rejects is idle
+                    buffer.quiet_since = moment
+        if out.tally.sketched or out.tally.late:
+            self._watermark.notice_events(buffers, moment)
+
+    def _decode(self, messages: Messages) -> Decoded:
+        decoded = self._decoder.decode(messages)
+        if self._guard:
+            self._guard.observe(decoded)
+        return decoded
+
+    def _advance(self, out: Output) -> None:
+        mark, buffers = self._watermark, self._buffers.values()
+        if mark.silent and self._share.count > 1 and time.monotonic() > self._glanced + _GLANCE_SECONDS:
+            # Partitions that are all idle have no time of their own, and must not hold up the other readers.
+            latest = latest_time(self._plan, [key for key in self._plan.starts if key not in self._buffers])
+            self._glanced = time.monotonic()
+            if latest > mark.elsewhere:
+                mark.elsewhere = latest
+                mark.notice_events(buffers, self._glanced)  # ours may have new records too
+        mark.advance(buffers, self._fetcher.troubled)
+        open_time = max(mark.front(buffers), mark.time)
+        for buffer in buffers:
+            buffer.tracker.place_rejects(open_time, out)
+
+    def _reports(self, ended: bool) -> list[PendingCommit | Cutoff]:
+        windows, watermark = self._input.windows, self.watermark
+        closed = watermark - watermark % windows.step if windows and watermark is not None else NEVER
+        reports: list[PendingCommit | Cutoff] = []
+        if closed > self._closed or ended or (self.finished and windows):
+            self._closed = closed
+            checkpoints = {
+                partition: buffer.tracker.close(closed) for partition, buffer in self._buffers.items()
+            }
+            if self._input.consumer_group:
+                reports.append(PendingCommit(None if closed == NEVER else closed, checkpoints))
+        if self.finished and (windows or not ended):
+            reports.append(Cutoff(watermark))
+        return reports

@@ -1,0 +1,206 @@
+"""Topics as a job's input, and the plan for reading them, made before anything is written."""
+
+from collections.abc import Mapping
+from contextlib import closing
+from dataclasses import asdict, dataclass, field, replace
+from typing import NamedTuple
+
+from kafka import TopicPartition
+
+from ....sketches.errors import ArgumentError
+from ...model.clock import LONGEST_DURATION, SECOND, format_duration
+from ...model.errors import SourceError
+from ...model.windows import Windows
+from ..decoders.decoder import MessageFormat
+from ..decoders.fields import Fields
+from ..decoders.guard import RejectGuard
+from .checkpoint import Checkpoint, digest
+from .client import internals
+from .client.connection import TIMEOUT_MS, Cluster
+from .client.fetching import Fetcher, report_loss
+from .client.record_batches import place
+from .clock_kernels import NEVER
+from .event_time import TimedDecoder
+
+Extents = Mapping[TopicPartition, tuple[int, int]]
+
+_SAMPLED_OFFSETS = 1000
+_SAMPLED_PARTITIONS = 16
+_ENOUGH_OF_A_LIVE_TOPIC = 5
+_GROUP_TIMEOUT_MS = 30_000  # a broker creates its offsets topic when it is first asked
+
+
+class Share(NamedTuple):
+    """One of `count` readers, among which the partitions are dealt."""
+
+    index: int  # type: ignore[assignment]
+    count: int  # type: ignore[assignment]
+
+
+@dataclass(frozen=True)
+class KafkaInput:
+    """Topics of one cluster. Times and durations are in microseconds.
+
+    Args:
+        start: "earliest", "latest" or a time; it applies when the consumer group has no offsets yet.
+        until_end: whether to stop at the offsets that the topics have reached when the plan is made.
+        settings: whatever else must stay the same when the consumer group is resumed.
+    """
+
+    cluster: Cluster
+    topics: tuple[str, ...]
+    fields: Fields
+    message_format: MessageFormat = field(default_factory=MessageFormat)
+    windows: Windows | None = None
+    lateness: int = 5 * SECOND
+    consumer_group: str | None = None
+    start: str | int = "earliest"
+    until_end: bool = False
+    settings: str = ""
+
+    def __post_init__(self) -> None:
+        topics = (self.topics,) if isinstance(self.topics, str) else self.topics
+        object.__setattr__(self, "topics", tuple(sorted(set(topics))))
+        if not self.topics:
+            raise ArgumentError("name at least one topic")
+        if not 0 <= self.lateness <= LONGEST_DURATION:
+            raise ArgumentError("`lateness` must be between 0 and 100 years")
+        if isinstance(self.start, str) and self.start not in ("earliest", "latest"):
+            raise ArgumentError(f"`start` must be earliest, latest or a time, not {self.start!r}")
+        if self.windows is None and not self.until_end:
+            raise ArgumentError("a live topic has no end: give `window`, or `until_end`")
+        if self.consumer_group == "":
+            raise ArgumentError("`consumer_group` must not be empty")
+
+    def binding_settings(self) -> dict[str, str]:
+        """The settings that a resumed run must share with the run before, by the names users know."""
+        windows, fields = self.windows, self.fields
+        return {
+            "topics": ",".join(self.topics),
+            "`key`": ",".join(fields.key),
+            **{f"`{name}`": getattr(fields, name) or "" for name in ("value", "time", "by", "timezone")},
+            "`window`": format_duration(windows.length) if windows else "",
+            "`slide`": format_duration(windows.step) if windows and windows.step != windows.length else "",
+            "`lateness`": format_duration(self.lateness) if windows else "",
+            "settings": self.settings,
+        }
+
+    def plan(self) -> "KafkaPlan":
+        """Checks the broker, the topics, the group and the first records, and decides where to start."""
+        with closing(Fetcher(self.cluster)) as fetcher:
+            extents = fetcher.extents(self.cluster.partitions(fetcher.consumer, self.topics))
+            committed = self._committed(extents)
+            starts = self._resume(committed, extents) if committed else self._begin(fetcher, extents)
+            ends = {partition: end for partition, (_, end) in extents.items()}
+            trusted = self.fields.allow_rejects or any(mark.closed != NEVER for mark in committed.values())
+            fields, judged = self._sample(fetcher, starts, ends, judge=not trusted)
+            identity = [internals.cluster_id(fetcher.consumer) or self.cluster.bootstrap, self.topics]
+        identity.append(tuple(asdict(self.fields)[name] for name in ("key", "value", "time", "by")))
+        if self.consumer_group and not self.windows:
+            # Each run reads on from the last, so their sketches must add up and not supersede each other.
+            identity.append(digest([[*partition, mark.offset] for partition, mark in sorted(starts.items())]))
+        source = f"kafka:{','.join(self.topics)[:60]}:{digest(identity)}"
+        return KafkaPlan(self, fields, source, starts, ends, bool(committed), trusted or judged)
+
+    def _committed(self, extents: Extents) -> dict[TopicPartition, Checkpoint]:
+        if not (group := self.consumer_group):
+            return {}
+        with closing(self.cluster.consumer(group_id=group)) as consumer, self.cluster.explaining(consumer):
+            commits = internals.committed(consumer, list(extents), _GROUP_TIMEOUT_MS)
+        return {
+            partition: Checkpoint.from_commit(commit.offset, commit.metadata, self.binding_settings(), group)
+            for partition, commit in commits.items()
+        }
+
+    def _resume(
+        self, committed: Mapping[TopicPartition, Checkpoint], extents: Extents
+    ) -> dict[TopicPartition, Checkpoint]:
+        # A commit can be cut short between partitions, but none is made before its windows are written.
+        closed = max(mark.closed for mark in committed.values())
+        starts = {}
+        for partition, (first, end) in extents.items():
+            mark = committed.get(partition, Checkpoint(first))
+            if max(mark.offset, mark.read) > end:
+                raise SourceError(
+                    f"`consumer_group` {self.consumer_group} has read {place(partition)} up to offset "
+                    f"{max(mark.offset, mark.read)}, but it ends at {end}; use a new group"
+                )
+            if mark.offset < first:
+                report_loss(partition, mark.offset, first)
+            # An older commit understates what was read, and records that were on time must not turn late.
+            read = end if NEVER < mark.closed < closed else mark.read
+            starts[partition] = replace(mark, offset=max(mark.offset, first), read=read, closed=closed)
+        return starts
+
+    def _begin(self, fetcher: Fetcher, extents: Extents) -> dict[TopicPartition, Checkpoint]:
+        offsets = {partition: extent[self.start != "earliest"] for partition, extent in extents.items()}
+        if not isinstance(self.start, str):
+            wanted = dict.fromkeys(extents, max(0, -(-self.start // 1000)))
+            with self.cluster.explaining(fetcher.consumer):
+                found = fetcher.consumer.offsets_for_times(wanted, TIMEOUT_MS)
+            offsets |= {
+                partition: min(at.offset, offsets[partition]) for partition, at in found.items() if at
+            }
+        return {partition: Checkpoint(offset) for partition, offset in offsets.items()}
+
+    def _sample(
+        self,
+        fetcher: Fetcher,
+        starts: Mapping[TopicPartition, Checkpoint],
+        ends: Mapping[TopicPartition, int],
+        judge: bool,
+    ) -> tuple[Fields, bool]:
+        """The fields as the first records settle them, and whether those were enough to judge them by.
+
+        Settings that have worked before are not judged: a stretch of bad records must not bar a resume.
+        """
+        filled = [partition for partition, mark in starts.items() if mark.offset < ends[partition]]
+        ranges = {
+            partition: (
+                starts[partition].offset,
+                min(starts[partition].offset + _SAMPLED_OFFSETS, ends[partition]),
+            )
+            for partition in filled[:_SAMPLED_PARTITIONS]
+        }
+        decoder, guard = TimedDecoder(self.fields, self.message_format, bool(self.windows)), RejectGuard()
+        seen = 0
+        for messages in fetcher.read(ranges):
+            decoded = decoder.decode(messages)
+            seen += len(messages)
+            if judge:
+                guard.observe(decoded)
+            if seen >= _SAMPLED_OFFSETS:
+                break
+        if self.until_end or seen >= _ENOUGH_OF_A_LIVE_TOPIC:
+            guard.finish()
+        return decoder.fields, guard.done
+
+
+@dataclass(frozen=True)
+class KafkaPlan:
+    """All that a reader on any worker needs."""
+
+    input: KafkaInput
+    fields: Fields
+    source: str
+    """Names these events in stored sketches, the same in every run."""
+    starts: Mapping[TopicPartition, Checkpoint]
+    ends: Mapping[TopicPartition, int]
+    resumed: bool
+    judged: bool
+    """Whether the settings are known, or said, to fit the records."""
+
+    def decoder(self) -> TimedDecoder:
+        return TimedDecoder(self.fields, self.input.message_format, bool(self.input.windows))
+
+    def shares(self, wanted: int) -> list[Share]:
+        """At most `wanted` shares, each with a partition."""
+        count = max(1, min(wanted, len(self.starts)))
+        return [Share(index, count) for index in range(count)]
+
+    def dealt(self, topic: str, numbers: set[int], share: Share) -> list[TopicPartition]:
+        """Those of a topic's partitions, new ones included, that fall to `share`."""
+        before = sum(partition.topic < topic for partition in self.starts)
+        return [
+            TopicPartition(topic, n) for n in sorted(numbers) if (before + n) % share.count == share.index
+        ]

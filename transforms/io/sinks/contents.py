@@ -1,0 +1,205 @@
+"""The three things that sinks write, and how each is identified, ordered and named."""
+
+import hashlib
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Iterable, Iterator, Mapping
+from functools import lru_cache
+from itertools import groupby
+from typing import Any, ClassVar, Literal, NamedTuple
+
+import orjson
+
+from ...model.clock import DAY, HOUR, MINUTE, SECOND, format_duration, format_instant, parse_instant
+from ...model.events import Reject
+from ...model.records import WindowSketch
+from ...model.windows import Window
+from ..storage.record import Revision, Row, identity_of, revision_of, to_row, window_of, writer_of
+from .encodings import Encoding, StoredSketches, flat_encodings
+
+ContentName = Literal["estimates", "sketches", "rejects"]
+
+# For windows up to a length: how many characters of their ISO 8601 start name the period that shares a file.
+_PERIODS = ((SECOND, 16), (MINUTE, 13), (HOUR, 10), (DAY, 7))
+_REJECT_POSITIONS_PER_FILE = 100_000
+
+
+class Entry(NamedTuple):
+    """The rows that are written, and replaced, together: those of one window and group, or one reject."""
+
+    identity: tuple[Any, ...]
+    """Entries are written in this order. The first item is the window, or the rejects' origin."""
+    revision: Revision
+    rows: list[Row]
+
+    @property
+    def load(self) -> int:
+        """About how many bytes of memory it takes."""
+        return 1000 * len(self.rows) + len(self.rows[0].get("sketch", b""))
+
+    def replaces(self, earlier: Revision) -> bool:
+        """A final result always replaces an earlier one; an interim one only if it knows as much."""
+        return self.revision.final or self.revision >= earlier
+
+
+class Content(ABC):
+    name: ClassVar[ContentName]
+    encodings: ClassVar[Mapping[str, Encoding]]
+
+    @abstractmethod
+    def rows(self, element: Any) -> list[Row]:
+        """An element of a pipeline as plain values."""
+
+    @abstractmethod
+    def entry(self, rows: list[Row]) -> Entry: ...
+
+    @abstractmethod
+    def file_stem(self, row: Row, source: str, live: bool) -> str:
+        """The name of the row's file in a folder. None of a user's text is part of it."""
+
+    @abstractmethod
+    def message_keys(self, rows: list[Row], source: str) -> Iterator[bytes]:
+        """For each row, a JSON array that its later revisions share."""
+
+    @property
+    def default_suffix(self) -> str:
+        return next(iter(self.encodings))
+
+    def entries(self, rows: Iterable[Row]) -> Iterator[Entry]:
+        """Regroups the rows that were read back from a file."""
+        for (identity, revision), same in groupby(rows, lambda row: self.entry([row])[:2]):
+            yield Entry(identity, revision, list(same))
+
+
+class _Estimates(Content):
+    name = "estimates"
+    encodings = flat_encodings(
+        "Estimate",
+        {
+            "window_start": "instant",
+            "window_end": "instant",
+            "group": "text",
+            "statistic": "text",
+            "key": "text",
+            "value": "number",
+            "lower": "number",
+            "upper": "number",
+            "exact": "flag",
+            "final": "flag",
+            "events": "count",
+            "certified_size": "number",
+            "certified_error": "number",
+        },
+    )
+
+    def rows(self, element: list[Row]) -> list[Row]:
+        return element
+
+    def entry(self, rows: list[Row]) -> Entry:
+        row = rows[0]
+        revision = Revision(row["final"], row["events"], row["final"])
+        return Entry(_place(self._window(row), row["group"]), revision, rows)
+
+    def file_stem(self, row: Row, source: str, live: bool) -> str:
+        return f"estimates-{_period(self._window(row), live)}-{digest(source)}"
+
+    def message_keys(self, rows: list[Row], source: str) -> Iterator[bytes]:
+        # A top list is keyed by place and not by key, so that a key which drops out of it is compacted away.
+        for statistic, same in groupby(rows, lambda row: row["statistic"]):
+            for place, row in enumerate(same, 1):
+                yield orjson.dumps(
+                    [source, row["window_start"], row["window_end"], row["group"], statistic, place]
+                )
+
+    @staticmethod
+    def _window(row: Row) -> Window | None:
+        start, end = row["window_start"], row["window_end"]
+        return None if start is None else _parse_window(start, end)
+
+
+class _Sketches(Content):
+    name = "sketches"
+    encodings: ClassVar[Mapping[str, Encoding]] = {".avro": StoredSketches()}
+
+    def rows(self, element: WindowSketch) -> list[Row]:
+        return [to_row(element)]
+
+    def entry(self, rows: list[Row]) -> Entry:
+        row = rows[0]
+        window, *group = _place(window_of(row), row["group"])
+        return Entry((window, writer_of(row), *group), revision_of(row), rows)
+
+    def file_stem(self, row: Row, source: str, live: bool) -> str:
+        return f"sketches-{_period(window_of(row), live)}-{digest(writer_of(row))}"
+
+    def message_keys(self, rows: list[Row], source: str) -> Iterator[bytes]:
+        return map(identity_of, rows)
+
+
+class _Rejects(Content):
+    name = "rejects"
+    encodings = flat_encodings(
+        "Reject",
+        {"origin": "text", "partition": "count", "position": "count", "late": "flag", "reason": "text"},
+    )
+
+    def rows(self, element: Reject) -> list[Row]:
+        return [
+            {
+                "origin": _encodable(element.origin),
+                "partition": None if element.partition is None else int(element.partition),
+                "position": int(element.position),
+                "late": bool(element.late),
+                "reason": _encodable(element.reason),
+            }
+        ]
+
+    def entry(self, rows: list[Row]) -> Entry:
+        row = rows[0]
+        # One line of a file can hold many records, and then only their reasons tell them apart.
+        which = row["reason"] if row["partition"] is None else ""
+        identity = (row["origin"], row["partition"] or 0), row["position"], which
+        return Entry(identity, Revision(True, 1, True), rows)
+
+    def file_stem(self, row: Row, source: str, live: bool) -> str:
+        stem = f"rejects-{digest((source, row['origin']))}"
+        first = row["position"] - row["position"] % _REJECT_POSITIONS_PER_FILE
+        return stem if row["partition"] is None else f"{stem}-{row['partition']}-{first:015}"
+
+    def message_keys(self, rows: list[Row], source: str) -> Iterator[bytes]:
+        return (orjson.dumps([source, row["origin"], row["partition"], row["position"]]) for row in rows)
+
+
+CONTENTS: Mapping[str, Content] = {
+    content.name: content for content in (_Estimates(), _Sketches(), _Rejects())
+}
+
+
+@lru_cache(maxsize=16)
+def digest(value: Hashable) -> str:
+    """A short name for texts, numbers and tuples of them, the same on every machine."""
+    return hashlib.sha256(ascii(value).encode()).hexdigest()[:12]
+
+
+@lru_cache(maxsize=16)
+def _parse_window(start: str, end: str) -> Window:
+    return Window(parse_instant(start), parse_instant(end))
+
+
+def _place(window: Window | None, group: str | None) -> tuple[Any, ...]:
+    return tuple(window or ()), group is not None, group or ""
+
+
+@lru_cache(maxsize=16)
+def _period(window: Window | None, live: bool) -> str:
+    """A live job has a file for each window. In a bounded one minutes share an hour's file, and so on."""
+    if window is None:
+        return "all"
+    length = window.end - window.start
+    characters = None if live else next((count for most, count in _PERIODS if length <= most), 4)
+    start = format_instant(window.start)[:characters].replace("-", "").replace(":", "")
+    return f"{format_duration(length)}-{start}"
+
+
+def _encodable(text: str) -> str:
+    """A file's name need not be UTF-8, and a reason may quote any bytes."""
+    return text.encode(errors="backslashreplace").decode()

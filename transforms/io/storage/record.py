@@ -1,0 +1,127 @@
+"""The stored record: a sketch's bytes with its window, group and sources."""
+
+import io
+import zlib
+from collections.abc import Iterator
+from typing import Any, BinaryIO, NamedTuple
+
+import fastavro
+import orjson
+
+from ....sketches.errors import FormatError
+from ....sketches.stored import from_bytes
+from ...model.clock import format_instant
+from ...model.records import WindowSketch
+from ...model.windows import Window
+from .container import Container
+
+Row = dict[str, Any]
+
+VERSION = 1
+_LABELS = [
+    {"name": "version", "type": "int"},
+    {"name": "window_start", "type": ["null", "long"]},
+    {"name": "window_end", "type": ["null", "long"]},
+    {"name": "group", "type": ["null", "string"]},
+    {"name": "sources", "type": {"type": "array", "items": "string"}},
+    {"name": "merged_by", "type": ["null", "string"]},
+    {"name": "final", "type": "boolean"},
+    {"name": "events", "type": "long"},
+    {"name": "rejected", "type": "long"},
+    {"name": "late", "type": "long"},
+]
+SCHEMA = {
+    "type": "record",
+    "name": "freqsketch.WindowSketch",
+    "fields": [*_LABELS, {"name": "checksum", "type": "long"}, {"name": "sketch", "type": "bytes"}],
+}
+CONTAINER = Container(SCHEMA)
+_LABELS_SCHEMA = fastavro.parse_schema({"type": "record", "name": "Labels", "fields": _LABELS})
+
+
+class Revision(NamedTuple):
+    """Of two results for the same window, the one with the greater revision supersedes the other."""
+
+    closed: bool
+    """Whether it is a run's final result. A merge's is not closed: more parts may yet be added to it."""
+    records: int
+    final: bool
+
+
+def to_row(record: WindowSketch) -> Row:
+    start, end = record.window or (None, None)
+    row = {
+        "version": VERSION,
+        "window_start": start,
+        "window_end": end,
+        "group": record.group,
+        "sources": list(record.sources),
+        "merged_by": record.merged_by,
+        "final": record.final,
+        "events": record.sketch.events,
+        "rejected": record.rejected,
+        "late": record.late,
+    }
+    return {**row, "checksum": _checksum(row), "sketch": record.sketch.to_bytes()}
+
+
+def from_row(row: Row) -> WindowSketch:
+    return WindowSketch(
+        from_bytes(row["sketch"]),
+        window_of(row),
+        row["group"],
+        tuple(row["sources"]),
+        row["final"],
+        row["rejected"],
+        row["late"],
+        row["merged_by"],
+    )
+
+
+def read_rows(stream: BinaryIO, size: int) -> Iterator[Row]:
+    """The checked records of a file or message. Their sketches are checked when they are decoded."""
+    for row in CONTAINER.read(stream, size):
+        if row["version"] != VERSION:
+            raise FormatError(f"it has format version {row['version']!r:.20}; this release reads {VERSION}")
+        if not _is_intact(row):
+            raise FormatError("it is altered: a record's checksum does not match")
+        yield row
+
+
+def window_of(row: Row) -> Window | None:
+    return None if row["window_start"] is None else Window(row["window_start"], row["window_end"])
+
+
+def writer_of(row: Row) -> tuple[str, ...]:
+    return ("run", *row["sources"]) if row["merged_by"] is None else ("merge", row["merged_by"])
+
+
+def identity_of(row: Row) -> bytes:
+    """What all revisions of a record share, as JSON. In a topic it is the message's key."""
+    window = window_of(row)
+    span = (None, None) if window is None else map(format_instant, window)
+    return orjson.dumps([writer_of(row), *span, row["group"]])
+
+
+def revision_of(row: Row) -> Revision:
+    closed = row["final"] and row["merged_by"] is None
+    return Revision(closed, row["events"] + row["rejected"] + row["late"], row["final"])
+
+
+def _checksum(row: Row) -> int:
+    """Covers the labels; the sketch has a checksum of its own, and Avro files have none."""
+    out = io.BytesIO()
+    fastavro.schemaless_writer(out, _LABELS_SCHEMA, row)
+    return zlib.crc32(out.getbuffer())
+
+
+def _is_intact(row: Row) -> bool:
+    try:
+        window = window_of(row)
+        return (
+            row["checksum"] == _checksum(row)
+            and isinstance(row["sketch"], bytes)
+            and (window is None or window.start < window.end)
+        )
+    except (TypeError, ValueError, OverflowError):
+        return False

@@ -1,0 +1,139 @@
+"""Stored sketches merged into larger windows, with every event counted once."""
+
+import logging
+from collections.abc import Iterator
+
+from ....sketches.errors import ArgumentError, MergeError, suggest
+from ....sketches.sketch import Sketch
+from ....sketches.stored import from_bytes
+from ...model.records import WindowSketch
+from ...model.windows import Window
+from .locations import Deleted, Found, Locations, read_locations, reading
+from .overlap import refuse_overlaps
+from .record import from_row, window_of
+from .selection import Rollup, Selection
+from .staging import Result, StagingStore, open_staging
+
+_GROUPS_TO_SUGGEST = 1000
+_log = logging.getLogger(__name__)
+
+
+def roll_up(
+    locations: Locations,
+    rollup: Rollup = Rollup(),  # noqa: B008 (frozen)
+    selection: Selection = Selection(),  # noqa: B008
+    kafka_config: str | None = None,
+) -> Iterator[WindowSketch]:
+    """One sketch for each window and group, in that order, from files, folders, globs and topics.
+
+    A record written twice counts once, a final sketch supersedes its interim ones, and sources add up.
+    Sketches that overlap are refused before any result is given. One result at a time is in memory.
+    """
+    with open_staging() as staging:
+        span = stage_records(staging, locations, rollup, selection, kafka_config)
+        for result in staging.results():
+            refuse_overlaps(staging.parts(result))
+        for result in staging.results():
+            # A window that the time range cuts must not pass for the whole one.
+            window = selection.clip(result.window) if result.window else None if rollup.each else span
+            yield merge_parts(staging, result, window)
+
+
+def read_sketches(locations: Locations, kafka_config: str | None = None) -> Iterator[WindowSketch]:
+    """The latest revision of every stored sketch, unmerged, in order of window and group.
+
+    Args:
+        locations: one or several files, folders, globs or `kafka://host:port/topic`.
+        kafka_config: the path of a client properties file.
+    """
+    for origin, row in latest_records(locations, Selection(), kafka_config):
+        with reading(origin):
+            record = from_row(row)
+        yield record
+
+
+def latest_records(locations: Locations, selection: Selection, kafka_config: str | None) -> Iterator[Found]:
+    """As `read_sketches`, without decoding the sketches."""
+    with open_staging() as staging:
+        stage_records(staging, locations, Rollup(each=True), selection, kafka_config)
+        for result in staging.results():
+            for part in staging.parts(result):
+                yield Found(part.origin, {**part.labels, "sketch": staging.sketch_bytes(part)})
+
+
+def merge_parts(staging: StagingStore, result: Result, window: Window | None) -> WindowSketch:
+    """The sum of a result's parts, of which the staging has at least one. It is final if they all are."""
+    merged: Sketch | None = None
+    sources: set[str] = set()
+    final, rejected, late = True, 0, 0
+    for part in staging.parts(result):
+        labels = part.labels
+        sources.update(labels["sources"])
+        final, rejected, late = (
+            final and labels["final"],
+            rejected + labels["rejected"],
+            late + labels["late"],
+        )
+        if merged is not None and not labels["events"]:
+            continue
+        with reading(part.origin):
+            sketch = from_bytes(staging.sketch_bytes(part))
+        if merged is None or not merged.events:
+            merged = sketch
+            continue
+        try:
+            merged.merge(sketch)
+        except MergeError as error:
+            raise MergeError(f"at {window_of(labels) or 'the sketch'} in {part.origin}: {error}") from None
+    assert merged is not None
+    return WindowSketch(merged, window, result.group, tuple(sorted(sources)), final, rejected, late)
+
+
+def stage_records(
+    staging: StagingStore,
+    locations: Locations,
+    rollup: Rollup,
+    selection: Selection,
+    kafka_config: str | None,
+) -> Window | None:
+    """Shelves the selected records, and gives the time that they span, if they all have one."""
+    span: Window | None = None
+    groups: set[str] = set()
+    stored = kept = cut = timeless = 0
+    for found in read_locations(locations, kafka_config):
+        if isinstance(found, Deleted):
+            staging.delete(found)
+            continue
+        stored += 1
+        window, group = window_of(found.row), found.row["group"]
+        if group is not None and (len(groups) < _GROUPS_TO_SUGGEST or group in selection.groups):
+            groups.add(group)
+        if not selection.has_group(group):
+            continue
+        if (inside := selection.clip(window)) != window:
+            cut += inside is not None and inside.start < inside.end
+            continue
+        staging.put(found, Result(rollup.window_for(window), None if rollup.merge_groups else group))
+        kept += 1
+        if window is None:
+            timeless += 1
+        else:
+            span = Window(min(window.start, (span or window).start), max(window.end, (span or window).end))
+    _require_groups(selection, groups)
+    if cut:
+        _log.warning("the time range cuts through stored windows; sketches left out: %s", f"{cut:,}")
+    elif not kept:
+        _log.warning(
+            "no stored sketch is in the range asked for" if stored else "there are no stored sketches"
+        )
+    return None if timeless else span
+
+
+def _require_groups(selection: Selection, stored: set[str]) -> None:
+    for group in selection.groups:
+        if group not in stored:
+            some = ", ".join(map(repr, sorted(stored)[:5])) + (", …" if len(stored) > 5 else "")
+            hint = suggest(group, stored) or (
+                f"; there are {some}" if stored else "; they were made without `by`"
+            )
+            raise ArgumentError(f"no stored sketch has the group {group!r}{hint}")

@@ -1,0 +1,146 @@
+"""Stored records on temporary disk: the latest revision of each, sorted by the result that it goes into."""
+
+import contextlib
+import logging
+import sqlite3
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import orjson
+
+from ....sketches.errors import MergeError
+from ...model.errors import SourceError
+from ...model.windows import Window
+from .locations import Deleted, Found
+from .record import Row, identity_of, revision_of
+
+_TABLES = """
+    PRAGMA journal_mode = OFF;
+    PRAGMA page_size = 16384;
+    CREATE TABLE parts (
+        id INTEGER PRIMARY KEY, identity BLOB UNIQUE, start INTEGER, stop INTEGER, grouping BLOB,
+        own_start INTEGER, origin BLOB, labels BLOB, fresh INTEGER
+    );
+    CREATE INDEX by_result ON parts (start, stop, grouping, own_start, identity);
+    CREATE INDEX by_stop ON parts (stop);
+    CREATE INDEX fresh_parts ON parts (start, stop, grouping) WHERE fresh;
+    CREATE TABLE sketches (id INTEGER PRIMARY KEY, sketch BLOB);
+"""
+_IN_RESULT = "start = ? AND stop = ? AND grouping = ?"
+_log = logging.getLogger(__name__)
+
+
+class Result(NamedTuple):
+    """A window and group to be made of stored parts."""
+
+    window: Window | None
+    group: str | None
+
+
+class StagedRecord(NamedTuple):
+    number: int
+    origin: str
+    labels: Row
+    """The stored record without its sketch."""
+
+
+class StagingStore:
+    """SQLite keeps a few megabytes of a nameless database in memory, and deletes its file at the end."""
+
+    def __init__(self) -> None:
+        self._database = sqlite3.connect("")
+        self._database.executescript(_TABLES)
+        self._doubted: set[str] = set()
+
+    def close(self) -> None:
+        self._database.close()
+
+    def put(self, found: Found, result: Result) -> None:
+        """Keeps a record unless the staging has a later revision. If it is news, its result becomes fresh."""
+        row, origin = found.row, found.origin.encode(errors="backslashreplace")
+        identity, revision = identity_of(row), revision_of(row)
+        labels = orjson.dumps({name: value for name, value in row.items() if name != "sketch"})
+        held = self._run(
+            "SELECT id, origin, labels, fresh FROM parts WHERE identity = ?", identity
+        ).fetchone()
+        if held:
+            earlier = orjson.loads(held[2])
+            if row["sources"] != earlier["sources"] and set(row["sources"]).isdisjoint(earlier["sources"]):
+                self._mind_namesakes(row["merged_by"], held[1].decode(), origin.decode())
+            # Within one topic or file the last final record stands, as it would after compaction.
+            is_rewrite = row["final"] and held[1] == origin
+            if not is_rewrite and revision <= revision_of(earlier):
+                return
+            self._remove("id = ?", held[0])
+        fresh = not held or held[3] or held[2] != labels
+        values = (identity, *_columns(result), row["window_start"], origin, labels, fresh)
+        number = self._run("INSERT INTO parts VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?)", *values).lastrowid
+        self._run("INSERT INTO sketches VALUES (?, ?)", number, row["sketch"])
+
+    def delete(self, deleted: Deleted) -> None:
+        self._remove("identity = ? AND origin = ?", deleted.identity, deleted.origin.encode())
+
+    def forget_until(self, time: int) -> None:
+        """Drops the parts of the windows that end by `time`."""
+        self._remove("stop <= ?", time)
+
+    def results(self) -> Iterator[Result]:
+        """In order of window and group."""
+        return self._results("TRUE")
+
+    def fresh_results(self, until: int) -> Iterator[Result]:
+        """Those that end by `until` and have changed since they were settled."""
+        return self._results("fresh AND stop <= ?", until)
+
+    def settle(self, until: int) -> None:
+        self._run("UPDATE parts SET fresh = FALSE WHERE fresh AND stop <= ?", until)
+
+    def freshen(self, after: int, until: int) -> None:
+        self._run("UPDATE parts SET fresh = TRUE WHERE stop > ? AND stop <= ?", after, until)
+
+    def parts(self, result: Result) -> Iterator[StagedRecord]:
+        """In order of their own start, and never in the order in which they came."""
+        query = f"SELECT id, origin, labels FROM parts WHERE {_IN_RESULT} ORDER BY own_start, identity"
+        for number, origin, labels in self._run(query, *_columns(result)):
+            yield StagedRecord(number, origin.decode(), orjson.loads(labels))
+
+    def sketch_bytes(self, part: StagedRecord) -> bytes:
+        data: bytes = self._run("SELECT sketch FROM sketches WHERE id = ?", part.number).fetchone()[0]
+        return data
+
+    def _mind_namesakes(self, name: str, first: str, second: str) -> None:
+        """Two sites that merge from the same path give their merges the same name, unless they choose one."""
+        fault = f"two results of the merge {name!r} are for one window and have no source in common"
+        advice = "if they are from different merges, make each again with a `source` of its own"
+        if first != second:
+            raise MergeError(f"{fault}, in {first} and {second}; {advice}")
+        # A topic's earlier message cannot be taken back, and may rightly have been replaced.
+        if name not in self._doubted:
+            self._doubted.add(name)
+            _log.warning("in %s, %s, and only one counts; %s", first, fault, advice)
+
+    def _results(self, condition: str, *values: Any) -> Iterator[Result]:
+        query = f"SELECT DISTINCT start, stop, grouping FROM parts WHERE {condition} ORDER BY 1, 2, 3"
+        for start, stop, grouping in self._run(query, *values):
+            window = Window(start, stop) if start < stop else None
+            yield Result(window, grouping[1:].decode() if grouping else None)
+
+    def _remove(self, condition: str, *values: Any) -> None:
+        self._run(f"DELETE FROM sketches WHERE id IN (SELECT id FROM parts WHERE {condition})", *values)
+        self._run(f"DELETE FROM parts WHERE {condition}", *values)
+
+    def _run(self, statement: str, *values: Any) -> sqlite3.Cursor:
+        try:
+            return self._database.execute(statement, values)
+        except sqlite3.OperationalError as error:
+            raise SourceError(f"cannot keep sketches in the temporary folder (TMPDIR): {error}") from error
+
+
+def open_staging() -> contextlib.AbstractContextManager[StagingStore]:
+    return contextlib.closing(StagingStore())
+
+
+def _columns(result: Result) -> tuple[int, int, bytes]:
+    """Without nulls, which SQL never finds equal."""
+    start, stop = result.window or (0, 0)
+    return start, stop, b"" if result.group is None else b"=" + result.group.encode()

@@ -1,0 +1,1 @@
+"""What flows through a job: events, batches, windows, times, results and errors."""

@@ -1,0 +1,196 @@
+"""Events as Beam carries them: in columns, already split by window and group."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...sketches.arrays import Floats, Ints
+from ...sketches.key_table import distinct_keys
+from ...sketches.keys import Keys
+from ...sketches.sketch import whole_number
+from .errors import LimitError
+from .events import Events
+from .windows import Window, Windows
+
+Span = tuple[str, int, int, int]
+"""A topic, a partition, a first offset and the offset after the last."""
+
+_NO_KEYS = Keys.of_bytes([])
+_SMALL_BATCH = 1024
+
+
+@dataclass(frozen=True, slots=True)
+class Batch:
+    """Events of one window and group. It is one Beam element, so Beam's cost per element is paid once.
+
+    Only its length, `window` and `group` are public.
+    """
+
+    keys: Keys
+    values: Floats | None = None
+    """None when every value is 1."""
+    window: Window | None = None
+    group: str | None = None
+    rejected: int = 0
+    """Records turned away while this window was being read."""
+    late: int = 0
+    spans: tuple[Span, ...] = ()
+    """Where in Kafka a second pass finds the window's events again."""
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+
+def counts_only(window: Window | None, rejected: int = 0, late: int = 0) -> Batch:
+    """A batch without events, which carries these counts to the window's sketch."""
+    return Batch(_NO_KEYS, None, window, None, rejected, late)
+
+
+@dataclass(frozen=True, slots=True)
+class Limits:
+    """How many sketches a job may hold, since each takes memory."""
+
+    max_groups: int = 100_000
+    """The most groups in one window."""
+    max_open_windows: int = 250_000
+    """The most windows open at once, counting each group's apart. On files, all are open until the end."""
+
+    def __post_init__(self) -> None:
+        whole_number("max_groups", self.max_groups, 1, 2**31)
+        whole_number("max_open_windows", self.max_open_windows, 1, 2**31)
+
+    def check_groups(self, groups: int, window: Window | None) -> None:
+        if groups > self.max_groups:
+            place = f"the window {window}" if window else "the input"
+            raise LimitError(
+                f"{place} has more than {self.max_groups:,} groups: "
+                "choose a `by` field with fewer values, or raise `max_groups`"
+            )
+
+    def check_open(self, windows: int) -> None:
+        if windows > self.max_open_windows:
+            raise LimitError(
+                f"more than {self.max_open_windows:,} windows are open, counting each group's apart: "
+                "choose a longer `window` or fewer groups, or raise `max_open_windows`"
+            )
+
+
+class Census:
+    """The groups of every open window, held to `limits`."""
+
+    def __init__(self) -> None:
+        self.groups: dict[Window | None, set[str | None]] = {}
+        self.count = 0
+
+    def add(self, window: Window | None, groups: Iterable[str | None], limits: Limits) -> None:
+        known = self.groups.setdefault(window, set())
+        before = len(known)
+        known.update(groups)
+        self.count += len(known) - before
+        limits.check_groups(len(known) - (None in known), window)
+
+    def open_at(self, time: int) -> Iterator[tuple[Window | None, set[str | None]]]:
+        return (entry for entry in self.groups.items() if entry[0] is None or entry[0].end > time)
+
+    def close(self, time: int) -> None:
+        self.groups = dict(self.open_at(time))
+        self.count = sum(map(len, self.groups.values()))
+
+
+def join_spans(spans: Iterable[Span]) -> tuple[Span, ...]:
+    """The same offsets in as few spans as possible. Gaps stay, since they hold late records."""
+    joined: list[Span] = []
+    for topic, partition, start, end in sorted(spans):
+        if joined and joined[-1][:2] == (topic, partition) and start <= joined[-1][3]:
+            joined[-1] = (topic, partition, joined[-1][2], max(end, joined[-1][3]))
+        else:
+            joined.append((topic, partition, start, end))
+    return tuple(joined)
+
+
+def batches_of(events: Events, windows: Windows | None) -> Iterator[Batch]:
+    """One batch for each window and group that has events. With sliding windows an event is in several.
+
+    The batches share one buffer of keys.
+    """
+    if not len(events):
+        return
+    names, codes = _groups(events)
+    panes = _panes(events, windows)
+    order, firsts = _runs(codes, panes)
+    keys, values = events.keys, events.values
+    if order is not None:
+        keys, values = keys.take(order), None if values is None else values[order]
+    if len(events) < _SMALL_BATCH * len(firsts):
+        keys = keys.packed()  # so that whoever keeps a batch copies it as one slice
+    heads = firsts if order is None else order[firsts]
+    groups = [names[code] for code in _at(codes, heads)]
+    cuts = [*firsts.tolist(), len(events)]
+    for window, first, last in _windows(groups, _at(panes, heads), windows):
+        rows = slice(cuts[first], cuts[last + 1])
+        yield Batch(keys.take(rows), None if values is None else values[rows], window, groups[first])
+
+
+# Below, a column that is the same in every row is a plain int, which spares the common case all sorting.
+
+
+def _groups(events: Events) -> tuple[list[str | None], Ints | int]:
+    if events.groups is None:
+        return [None], 0
+    first_rows, codes = distinct_keys(events.groups)
+    return list(events.groups.take(first_rows).texts()), codes if len(first_rows) > 1 else 0
+
+
+def _panes(events: Events, windows: Windows | None) -> Ints | int:
+    """A pane is the time from one window's start to the next one's; pane 0 starts at the epoch."""
+    if windows is None:
+        return 0
+    assert events.times is not None
+    first, last = int(events.times.min()) // windows.step, int(events.times.max()) // windows.step
+    return first if first == last else events.times // windows.step
+
+
+def _at(column: Ints | int, rows: Ints) -> list[int]:
+    return [column] * len(rows) if isinstance(column, int) else list(column[rows].tolist())
+
+
+def _runs(codes: Ints | int, panes: Ints | int) -> tuple[Ints | None, Ints]:
+    """The order by group and then pane (None if the rows are in it), and where each run of equals starts."""
+    if isinstance(panes, int):
+        if isinstance(codes, int):
+            return None, np.zeros(1, np.int64)
+        cells = codes
+    else:
+        cells = panes - panes.min()
+        if not isinstance(codes, int):
+            if cells.max() >= 2**31:  # times centuries apart: number the panes, lest the product overflow
+                cells = np.unique(cells, return_inverse=True)[1]
+            cells += codes * (cells.max() + 1)
+    order = None
+    if (cells[1:] < cells[:-1]).any():
+        # NumPy sorts integers of up to 16 bits by radix, in linear time.
+        cells = cells.astype(np.min_scalar_type(cells.max()))
+        order = cells.argsort(kind="stable")
+        cells = cells[order]
+    return order, np.flatnonzero(np.concatenate(([True], cells[1:] != cells[:-1])))
+
+
+def _windows(
+    groups: list[str | None], panes: list[int], windows: Windows | None
+) -> Iterator[tuple[Window | None, int, int]]:
+    """Each group's windows, with the first and the last run that each covers."""
+    if windows is None:
+        yield from ((None, run, run) for run in range(len(groups)))
+        return
+    step, length = windows.step, windows.length
+    overlap, last = length // step, 0
+    for run, (group, pane) in enumerate(zip(groups, panes, strict=True)):
+        earliest = pane - overlap + 1
+        if run and groups[run - 1] is group:
+            earliest = max(earliest, panes[run - 1] + 1)
+        last = max(last, run)
+        for start in range(earliest, pane + 1):
+            while last + 1 < len(panes) and groups[last + 1] is group and panes[last + 1] < start + overlap:
+                last += 1
+            yield Window(start * step, start * step + length), run, last

@@ -1,0 +1,58 @@
+"""Instants and durations as whole microseconds, and their texts."""
+
+import re
+from datetime import UTC, datetime, timedelta
+from fractions import Fraction
+
+from ...sketches.errors import ArgumentError
+
+SECOND = 1_000_000
+MINUTE = 60 * SECOND
+HOUR = 60 * MINUTE
+DAY = 24 * HOUR
+LONGEST_DURATION = 36_525 * DAY
+MICROSECOND = timedelta(microseconds=1)
+PER_SECOND = {"s": 1, "ms": 1000, "us": SECOND, "ns": 1000 * SECOND}
+"""The units in which times since the epoch are counted, the coarsest first."""
+
+_UNITS = {"w": 7 * DAY, "d": DAY, "h": HOUR, "m": MINUTE, "s": SECOND, "ms": 1000}
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_PART = re.compile(r"([0-9]{1,12}(?:\.[0-9]{1,9})?)(ms|s|m|h|d|w)")
+
+EARLIEST = (datetime.min.replace(tzinfo=UTC) - _EPOCH) // MICROSECOND
+LATEST = (datetime.max.replace(tzinfo=UTC) - _EPOCH) // MICROSECOND
+
+
+def parse_duration(text: str) -> int:
+    """Reads `500ms`, `10s`, `1m`, `1h30m`, `7d` or `0`. Runners keep no finer time than milliseconds."""
+    parts = _PART.findall(text)
+    if text != "0" and (not parts or "".join(map("".join, parts)) != text):
+        raise ArgumentError(f"{text!r} is not a duration; write one as 500ms, 10s, 1m, 1h or 7d")
+    duration = sum(Fraction(number) * _UNITS[unit] for number, unit in parts)
+    if duration % 1000 or duration > LONGEST_DURATION:
+        raise ArgumentError(f"the duration {text!r} must be whole milliseconds, and at most 100 years")
+    return int(duration)
+
+
+def format_duration(duration: int) -> str:
+    """The shortest text of one unit that `parse_duration` reads."""
+    for unit, length in _UNITS.items():
+        if unit != "w" and duration >= length and duration % length == 0:
+            return f"{duration // length}{unit}"
+    return f"{duration / 1000:g}ms" if duration else "0s"
+
+
+def parse_instant(text: str) -> int:
+    """Reads an ISO 8601 date or time; without a zone it is UTC."""
+    try:
+        moment = datetime.fromisoformat(text)
+    except ValueError:
+        raise ArgumentError(f"{text!r} is not a time; write one as 2026-01-31 or 2026-01-31T09:30Z") from None
+    return (moment.replace(tzinfo=moment.tzinfo or UTC) - _EPOCH) // MICROSECOND
+
+
+def format_instant(instant: int) -> str:
+    """ISO 8601 in UTC, with a fraction only where there is one. Years 1 and 9999 are the limits."""
+    moment = _EPOCH + timedelta(microseconds=min(max(instant, EARLIEST), LATEST))
+    digits = "microseconds" if instant % 1000 else "milliseconds" if instant % SECOND else "seconds"
+    return moment.replace(tzinfo=None).isoformat(timespec=digits) + "Z"

@@ -1,0 +1,27 @@
+"""A sketch together with what it is a sketch of."""
+
+from dataclasses import dataclass
+
+from ...sketches.sketch import Sketch
+from .windows import Window
+
+
+@dataclass(frozen=True, slots=True)
+class WindowSketch:
+    """The sketch of one window and group.
+
+    Two with the same sources, window and group describe the same events, so one supersedes the other.
+    """
+
+    sketch: Sketch
+    window: Window | None = None
+    """None when the whole input is one window."""
+    group: str | None = None
+    sources: tuple[str, ...] = ()
+    """Where the events came from, sorted: one name from a run, several after a merge."""
+    final: bool = True
+    """False while the window may still get events."""
+    rejected: int = 0
+    late: int = 0
+    merged_by: str | None = None
+    """The name of the merge that made it. Its later result supersedes this one, even with more sources."""
