@@ -7,6 +7,7 @@ from decimal import Decimal
 import numpy as np
 
 from .....sketches.arrays import Floats
+from .. import tags
 from ..columns import Column, Failures
 from ..fields import EITHER_MARK
 from ..items import UnusableError, as_text, refuse, show
