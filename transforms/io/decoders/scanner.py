@@ -50,8 +50,8 @@ class PlainScanner:
 
     def scan(self, starts: Ints, ends: Ints, found: Found) -> None:
         present = starts >= 0
-        tags, firsts, lasts = found.cells[0]
-        tags[present] = tags.BYTES
+        row_tags, firsts, lasts = found.cells[0]
+        row_tags[present] = tags.BYTES
         np.copyto(firsts, starts, where=present)
         np.copyto(lasts, ends, where=present)
 

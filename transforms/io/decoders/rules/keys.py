@@ -61,13 +61,13 @@ def _alike(column: Column, wanted: Bools) -> Iterator[Ints]:
     """The wanted rows, in runs of equal cells. Nulls and dates repeat, and each need be spelt only once."""
     rows = np.flatnonzero(wanted)
     if len(rows):
-        tags = column.cells[0, rows]
-        numbers = np.where((tags >= tags.INTEGER) & (tags <= tags.DATE), column.cells[1, rows], rows)
-        numbers[tags <= tags.NULL] = 0
-        order = np.lexsort((numbers, tags))
-        tags, numbers = tags[order], numbers[order]
+        row_tags = column.cells[0, rows]
+        numbers = np.where((row_tags >= tags.INTEGER) & (row_tags <= tags.DATE), column.cells[1, rows], rows)
+        numbers[row_tags <= tags.NULL] = 0
+        order = np.lexsort((numbers, row_tags))
+        row_tags, numbers = row_tags[order], numbers[order]
         yield from np.split(
-            rows[order], np.flatnonzero((tags[1:] != tags[:-1]) | (numbers[1:] != numbers[:-1])) + 1
+            rows[order], np.flatnonzero((row_tags[1:] != row_tags[:-1]) | (numbers[1:] != numbers[:-1])) + 1
         )
 
 
