@@ -7,6 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from ....sketches.arrays import Bytes, Ints
+from . import tags
 from .columns import Column, Failures
 
 CONFLUENT_HINT = "; it starts like Confluent's framing, which needs `schema_registry`"

@@ -8,6 +8,7 @@ from .....sketches.arrays import Bools, Ints
 from .....sketches.canonical import canonical
 from .....sketches.errors import ArgumentError
 from .....sketches.keys import MAX_KEY_BYTES, Keys
+from .. import tags
 from ..columns import Column, Failures
 from ..items import Stamp, UnusableError, refuse
 from .key_kernels import append_field, room_for_keys, spell_keys
