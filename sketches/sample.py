@@ -211,6 +211,22 @@ class Sample:
         return Estimate(value, lower, max(value, min(upper, math.log2(self.events))), False)
 
 
+def exact_sample(keys: Keys, frequencies: Floats, events: int, total: float) -> Sample:
+    """The sample of data that was counted exactly: every key, once, with its true frequency."""
+    rows, weights = np.arange(len(keys)), np.ones(len(keys))
+    return Sample(keys, rows, frequencies, weights, events=events, total=total, exact=True)
+
+
+def bounds_of(sample: Sample) -> Bounds:
+    """The certain bounds on the frequency of each of the sample's `keys`, and of a key that it lacks."""
+    return sample._bounds
+
+
+def design_of(sample: Sample) -> Design | None:
+    """How the sample was drawn, if it is an ℓq sample."""
+    return sample._design
+
+
 def spare_total(total: float, counted: Floats) -> float:
     """The most of `total` that the `counted` frequencies leave, allowing for rounding."""
     return max(total - float(counted.sum()), 0.0) + _ROUNDING * total

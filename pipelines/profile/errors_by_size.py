@@ -11,7 +11,7 @@ import numpy as np
 
 from ...sketches.arrays import Floats
 from ...sketches.keys import Keys
-from ...sketches.sample import Sample
+from ...sketches.sample import Sample, exact_sample
 from ...sketches.samplers.cap_grid import level_depth
 from ...sketches.statistics import Entropy, Statistic, Top, Total
 from ...sketches.universal.sketch import UniversalSketch
@@ -30,14 +30,7 @@ class Truth:
         self.stretches = [(stretch.keys, stretch.totals) for stretch in totals.stretches()]
         self.keys, self.frequencies = whole.keys, whole.totals
         self.events, self.total = totals.events, float(whole.totals.sum())
-        self._sample = Sample._of_probabilities(
-            self.keys,
-            self.frequencies,
-            np.ones(len(self.keys)),
-            events=self.events,
-            total=self.total,
-            exact=True,
-        )
+        self._sample = exact_sample(self.keys, self.frequencies, self.events, self.total)
 
     def value(self, statistic: Statistic) -> float:
         """For `top:N`, the least frequency among those keys."""

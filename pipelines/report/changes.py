@@ -9,7 +9,7 @@ from ...sketches.arrays import Floats, Ints
 from ...sketches.hashing import hash_keys
 from ...sketches.key_table import distinct_keys
 from ...sketches.keys import Keys
-from ...sketches.sample import Sample
+from ...sketches.sample import Sample, bounds_of
 from ...sketches.samplers.key_index import KeyIndex, at_rows
 from .views import KeyList, rounded
 
@@ -22,7 +22,7 @@ def changes(samples: Sequence[Sample], keys: KeyList) -> list[dict[str, Any]]:
 
     `bounds` has [key, lower, upper] for every key that gained on this period or in it.
     """
-    heaviest = Keys.concat([each.keys.take(_largest(each._bounds.lower, CANDIDATES)) for each in samples])
+    heaviest = Keys.concat([each.keys.take(_largest(bounds_of(each).lower, CANDIDATES)) for each in samples])
     candidates = heaviest.take(distinct_keys(heaviest)[0])
     texts = candidates.texts()
     lowers, uppers = zip(*(_bounds(sample, candidates) for sample in samples), strict=True)
@@ -41,9 +41,8 @@ def changes(samples: Sequence[Sample], keys: KeyList) -> list[dict[str, Any]]:
 
 def _bounds(sample: Sample, keys: Keys) -> tuple[Floats, Floats]:
     rows = KeyIndex(sample.keys, hash_keys(sample.keys, 0)).find(keys, hash_keys(keys, 0))
-    return at_rows(sample._bounds.lower, rows, 0.0), at_rows(
-        sample._bounds.upper, rows, sample._bounds.ceiling
-    )
+    bounds = bounds_of(sample)
+    return at_rows(bounds.lower, rows, 0.0), at_rows(bounds.upper, rows, bounds.ceiling)
 
 
 def _largest(numbers: Floats, count: int) -> Ints:

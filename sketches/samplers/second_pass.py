@@ -218,3 +218,11 @@ class SecondPass(MapStored):
 
     def _body(self) -> bytes:
         return encode_body((self._finished_at(self.size) if self._is_over else self)._state())
+
+
+def finish_second_pass(sketch: SecondPass) -> Sketch:
+    """The finished sample alone, as it is stored. Raises unless the pass saw just the first pass's events.
+
+    `compact` differs in that it leaves a pass that still lacks events open for them.
+    """
+    return sketch._finished_at(sketch.size)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ...sketches.errors import FreqsketchError
-from ...sketches.samplers.second_pass import SecondPass
+from ...sketches.samplers.second_pass import SecondPass, finish_second_pass
 from ...sketches.sketch import Sketch
 from ..model.batches import Batch, Span, join_spans
 from ..model.errors import SourceError
@@ -95,7 +95,7 @@ def finished(sketch: Sketch, window: Window | None) -> Sketch:
     if not isinstance(sketch, SecondPass):
         return sketch if sketch.events <= sketch.size else sketch.compact()
     try:
-        return sketch._finished_at(sketch.size)
+        return finish_second_pass(sketch)
     except FreqsketchError as error:
         raise changed_between_passes(window) from error
 

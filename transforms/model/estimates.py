@@ -6,7 +6,7 @@ from typing import Any
 
 from ...sketches.analysis.certificate import certify
 from ...sketches.estimate import Estimate
-from ...sketches.sample import Sample, Where
+from ...sketches.sample import Sample, Where, design_of
 from ...sketches.statistics import Custom, Statistic, StatisticLike, Top, as_statistic
 from .clock import format_instant
 from .records import WindowSketch
@@ -44,7 +44,7 @@ def sample_records(
                 records.append(estimate_record(window_sketch, labels, name, estimate, key))
             continue
         record = estimate_record(window_sketch, labels, name, sample.estimate(statistic, where=where))
-        if sample._design and where is None and (certificate := certify(sample, statistic)):
+        if design_of(sample) and where is None and (certificate := certify(sample, statistic)):
             record.update(certified_size=float(certificate.size), certified_error=float(certificate.error))
         records.append(record)
     return records
