@@ -1,6 +1,6 @@
 """What the installed freqsketch offers to programs, as plain values.
 
-At a release, `python -m tests.releases.surface > tests/releases/COMMIT/surface.json` records it.
+As a program it prints them, for `record.py`.
 """
 
 import importlib
