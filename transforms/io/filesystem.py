@@ -5,6 +5,7 @@ import errno
 import glob
 import os
 import re
+import sys
 import uuid
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -79,6 +80,19 @@ def write_whole(path: str, *, durable: bool = False) -> Iterator[BinaryIO]:
     """
     with _write_local(path, durable) if is_local(path) else _write_remote(path) as stream:
         yield stream
+
+
+@contextlib.contextmanager
+def locked(file: BinaryIO, *, exclusive: bool) -> Iterator[None]:
+    """An advisory lock on a local file, where the system has them, so that nobody sees half an append."""
+    with contextlib.ExitStack() as stack:
+        if sys.platform != "win32":
+            import fcntl
+
+            with contextlib.suppress(OSError):  # Some network file systems have no locks.
+                fcntl.flock(file, fcntl.LOCK_EX if exclusive else fcntl.LOCK_SH)
+                stack.callback(fcntl.flock, file, fcntl.LOCK_UN)
+        yield
 
 
 def _is_hidden(name: str) -> bool:

@@ -11,9 +11,9 @@ import orjson
 from fastavro.io.binary_decoder import BinaryDecoder
 
 from ....sketches.arrays import Bools, Bytes, Ints
+from ..limits import MAX_DECIMAL_BYTES, MAX_DECIMAL_SCALE
 from . import tags
 from .items import Stamp, UnusableError
-from .limits import MAX_DECIMAL_BYTES, MAX_DECIMAL_SCALE
 
 NO_BYTES = np.frombuffer(b"", np.uint8)
 

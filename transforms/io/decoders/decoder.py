@@ -9,6 +9,7 @@ from ....sketches.arrays import Bytes, Ints
 from ....sketches.errors import ArgumentError, suggest
 from ...model.events import Decoded
 from ..filesystem import read_whole
+from ..limits import MAX_MESSAGE_BYTES, MAX_SCHEMA_BYTES
 from .avro.scanner import AvroScanner
 from .avro.schema import parse_schema
 from .columns import Column, Failures, frozen
@@ -17,7 +18,6 @@ from .confluent.scanner import ConfluentScanner
 from .fields import MESSAGE_KEY, WHOLE_MESSAGE, Fields
 from .guard import TOMBSTONE
 from .json.scanner import JsonScanner
-from .limits import MAX_MESSAGE_BYTES, MAX_SCHEMA_BYTES
 from .messages import Messages
 from .rules.assembly import Assembler
 from .scanner import Found, PlainScanner, Scanner, Wanted

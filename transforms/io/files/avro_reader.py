@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import BinaryIO
@@ -10,14 +11,13 @@ from typing import BinaryIO
 from ....sketches.errors import ArgumentError, FormatError
 from ...model.errors import LimitError, SourceError
 from ...model.events import Decoded
+from ..codecs import AVRO_CODECS, Decompressor
 from ..decoders.avro.blocks import BlockDecoder
 from ..decoders.fields import Fields
-from ..decoders.limits import MAX_SCHEMA_BYTES
 from ..filesystem import open_read
+from ..limits import BLOCK_BYTES, MAX_BLOCK_BYTES, MAX_SCHEMA_BYTES, PIECE_ROWS
 from ..storage import container
 from ..varints import read_signed
-from .avro_codecs import CODECS, DAMAGE
-from .limits import BLOCK_BYTES, MAX_BLOCK_BYTES, PIECE_ROWS
 from .reader import Reader, even_offsets
 from .streams import File
 from .text import HEAD_BYTES
@@ -44,9 +44,9 @@ class AvroReader(Reader):
             except (EOFError, KeyError, ValueError) as error:
                 raise SourceError(f"{file.name} has no whole Avro header: {error}") from error
             codec = metadata.get(b"avro.codec", b"null").decode(errors="replace")
-            if codec not in CODECS:
+            if codec not in AVRO_CODECS:
                 raise SourceError(
-                    f"{file.name} uses the Avro codec {codec!r}, not one of {', '.join(CODECS)}"
+                    f"{file.name} uses the Avro codec {codec!r}, not one of {', '.join(AVRO_CODECS)}"
                 )
             first_block = stream.tell()
             stream.seek(file.size - _SYNC_BYTES)
@@ -114,29 +114,36 @@ class AvroReader(Reader):
             yield decoded
             position += count
 
-    def _pieces(self, start: int, end: int, piece_bytes: int) -> Iterator[tuple[int, int, bytes]]:
+    def _pieces(self, start: int, end: int, piece_bytes: int) -> Iterator[tuple[int, int, bytearray]]:
         """Blocks decompressed and joined, since most are far too small to be decoded singly."""
-        parts: list[bytes] = []
-        first = records = size = 0
+        decompressor, piece = Decompressor(), bytearray()
+        first = records = 0
         for offset, count, stored in self._blocks(start, end):
-            first = first if parts else offset
+            first, before = first if piece else offset, len(piece)
             try:
-                parts.append(CODECS[self.codec](stored))
-                if count > len(parts[-1]):
-                    raise EOFError("it claims more records than it has bytes")
-            except (LimitError, *DAMAGE) as error:
+                self._decompress(decompressor, memoryview(stored), piece)
+                if count > len(piece) - before:
+                    raise ValueError("it claims more records than it has bytes")
+            except (LimitError, ValueError) as error:
                 raise self._refusal(offset, error) from error
-            records, size = records + count, size + len(parts[-1])
-            if size >= piece_bytes or records >= PIECE_ROWS:
-                yield first, records, b"".join(parts)
-                parts, records, size = [], 0, 0
-        if size:
-            yield first, records, b"".join(parts)
+            records += count
+            if len(piece) >= piece_bytes or records >= PIECE_ROWS:
+                yield first, records, piece
+                piece, records = bytearray(), 0
+        if piece:
+            yield first, records, piece
+
+    def _decompress(self, decompressor: Decompressor, stored: memoryview, piece: bytearray) -> None:
+        """Appends one block's content. Avro follows a snappy block with the CRC-32 of its content."""
+        before, has_checksum = len(piece), self.codec == "snappy"
+        decompressor.append(AVRO_CODECS[self.codec], stored[:-4] if has_checksum else stored, piece)
+        if has_checksum and zlib.crc32(memoryview(piece)[before:]) != int.from_bytes(stored[-4:], "big"):
+            raise ValueError("the checksum does not match")
 
     def _refusal(self, offset: int, error: Exception) -> Exception:
         place = f"the Avro block at byte {offset:,} of {self.file.name}"
         if isinstance(error, LimitError):
-            return LimitError(f"{place} {error}")
+            return LimitError(f"{place} {error}; write the file with smaller blocks")
         return SourceError(f"{place} is damaged: {error}")
 
 

@@ -11,7 +11,7 @@ from ...model.events import Decoded
 from ..decoders.decoder import Decoder, MessageFormat, make_decoder
 from ..decoders.fields import Fields
 from ..decoders.messages import Messages
-from .limits import MAX_LINE_BYTES, PIECE_ROWS
+from ..limits import MAX_LINE_BYTES, PIECE_ROWS
 from .reader import TextReader, even_offsets, with_faults
 from .text import is_utf8
 

@@ -2,30 +2,15 @@
 
 from __future__ import annotations
 
-import bz2
-import gzip
 import io
-import lzma
-import re
-import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, BinaryIO
-
-import pyarrow as pa
+from typing import BinaryIO
 
 from ...model.errors import SourceError
+from .. import codecs
 from ..filesystem import open_read
-from .limits import BLOCK_BYTES
-
-_COMPRESSIONS = {
-    "gzip": re.compile(rb"\x1f\x8b"),
-    # The second form is a skippable frame, with which parallel compressors start.
-    "zstd": re.compile(rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18"),
-    "bzip2": re.compile(rb"BZh[1-9](1AY&SY|\x17rE8P\x90)"),
-    "xz": re.compile(rb"\xfd7zXZ\x00"),
-    "lz4": re.compile(rb"\x04\x22\x4d\x18"),
-}
+from ..limits import BLOCK_BYTES
 
 
 @dataclass(frozen=True)
@@ -42,9 +27,7 @@ class File:
     def examine(cls, path: str, name: str, size: int, modified: float) -> File:
         """Tell the compression from the first bytes, since names often mislead."""
         with open_read(path) as stream:
-            magic = stream.read(10)
-        kind = next((kind for kind, form in _COMPRESSIONS.items() if form.match(magic)), None)
-        return cls(path, name, size, modified, kind)
+            return cls(path, name, size, modified, codecs.detect(stream.read(10)))
 
     def blocks(self, start: int, end: int, size: int = BLOCK_BYTES) -> Iterator[bytes]:
         """The content stored from `start` to `end`. A compressed file can only be read whole."""
@@ -52,10 +35,10 @@ class File:
             stream.seek(start)
             stored = _Limited(stream, end - start, self.name)
             try:
-                content = _decompressed(stored, self.compression)
+                content = codecs.open_stream(self.compression or "none", stored)
                 while block := content.read(size):
                     yield block
-            except (OSError, EOFError, zlib.error, lzma.LZMAError, pa.ArrowException) as error:
+            except codecs.DAMAGE as error:
                 if self.compression is None:
                     raise SourceError(f"cannot read {self.name}: {error}") from error
                 raise SourceError(
@@ -86,16 +69,3 @@ class _Limited(io.RawIOBase):
             raise SourceError(f"{self._name} became shorter while it was being read")
         self.left -= len(data)
         return data
-
-
-def _decompressed(stored: Any, compression: str | None) -> Any:
-    if compression is None:
-        return stored
-    if compression == "gzip":
-        return gzip.GzipFile(fileobj=stored)
-    if compression == "bzip2":
-        return bz2.BZ2File(stored)
-    if compression == "xz":
-        return lzma.LZMAFile(stored)
-    # The zstandard package's reader takes a file that is cut short for a whole one; Arrow's fails.
-    return pa.CompressedInputStream(pa.PythonFile(stored, mode="r"), compression)

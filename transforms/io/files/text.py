@@ -11,7 +11,7 @@ import numpy as np
 
 from ....sketches.errors import ArgumentError
 from ...model.errors import LimitError
-from .limits import BLOCK_BYTES, MAX_LINE_BYTES, MAX_SKIPPED_BYTES
+from ..limits import BLOCK_BYTES, MAX_LINE_BYTES, MAX_SKIPPED_BYTES
 from .streams import File
 
 HEAD_BYTES = 1 << 16

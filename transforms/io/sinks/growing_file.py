@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from ...model.errors import SinkError
-from ..storage.locks import locked
+from ..filesystem import locked
 from ..storage.record import Row
 from .contents import Entry
 from .writer import Output, RecentWrites, Writer, read_back, writing

@@ -14,8 +14,8 @@ from typing import TYPE_CHECKING, BinaryIO, NamedTuple, cast
 from ....sketches.errors import ArgumentError, FormatError
 from ...model.errors import SourceError
 from .. import filesystem
+from ..filesystem import locked
 from .container import MAGIC, OtherRecordsError
-from .locks import locked
 from .record import Row, read_rows
 
 if TYPE_CHECKING:

@@ -11,7 +11,7 @@ from kafka import codec
 from kafka.record._crc32c import crc
 from kafka.record.legacy_records import LegacyRecordBatchBuilder
 
-from freqsketch.transforms.io.kafka.client import compression
+from freqsketch.transforms.io import codecs
 from freqsketch.transforms.io.kafka.client.record_batches import RecordBatches
 from freqsketch.transforms.io.kafka.client.record_kernels import CONTROL, crc32c
 from freqsketch.transforms.model.errors import LimitError, SourceError
@@ -56,7 +56,7 @@ def test_every_framing_of_every_codec_over_several_blocks(name):
 
 @pytest.mark.parametrize("name", COMPRESSORS)
 def test_a_decompression_bomb_is_refused_in_little_memory(name, monkeypatch):
-    monkeypatch.setattr(compression, "MAX_BATCH_BYTES", 4 << 20)
+    monkeypatch.setattr(codecs, "MAX_BLOCK_BYTES", 4 << 20)
     bomb = compressed(simple(7, [b"x"]), name, bytes(48 << 20))
     with pytest.raises(LimitError):  # once beforehand, so that compiling is not measured
         ours(bomb)

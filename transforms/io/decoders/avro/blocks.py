@@ -6,9 +6,9 @@ from .....sketches.arrays import Bytes
 from .....sketches.errors import ArgumentError, FormatError
 from ....model.errors import LimitError
 from ....model.events import Decoded
+from ...limits import MAX_BLOCK_RECORDS
 from ..columns import Failures, frozen
 from ..fields import WHOLE_MESSAGE, Fields
-from ..limits import MAX_BLOCK_RECORDS
 from ..rules.assembly import Assembler
 from ..scanner import Found, Wanted
 from .scanner import FAULTS, AvroScanner

@@ -1,11 +1,11 @@
 """Check Avro data and locate the wanted fields, by running a program compiled from the writer's schema."""
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 
 from .....sketches.arrays import Bytes, Ints
-from ..byte_kernels import HIGH_BITS, byte_at, is_utf8, same_bytes, scan, step, word_at
-from ..limits import MAX_NESTING
+from ...byte_kernels import byte_at, is_utf8, same_bytes, scan, step, word_at
+from ...limits import MAX_NESTING
+from ...varints import OVERLONG, signed_at
 
 # An instruction is a row of the program. One with a slot leaves a cell of its kind there.
 OPERATION, SLOT, KIND, ARGUMENT, TARGET = range(5)
@@ -39,32 +39,6 @@ _FAR = 1 << 50  # milliseconds that are out of range as a time, and still do not
 
 
 @step
-def _varint(data: Bytes, at: int) -> tuple[int, int]:
-    """The zigzag number at `at` and its end, which the caller must check; the end is -1 past 64 bits."""
-    word = word_at(data, at)
-    if word & 0x80 == 0:
-        return (word & 0x7F) >> 1 ^ -(word & 1), at + 1
-    stops = ~word & HIGH_BITS
-    length = int(trailing_zeros(stops) >> 3) + 1 if stops else 9
-    if length < 8:
-        word &= (1 << 8 * length) - 1
-    # Close the gaps between the groups of seven bits.
-    word = word & 0x007F007F007F007F | (word & 0x7F007F007F007F00) >> 1
-    word = word & 0x00003FFF00003FFF | (word & 0x3FFF00003FFF0000) >> 2
-    word = word & 0x000000000FFFFFFF | (word & 0x0FFFFFFF00000000) >> 4
-    half = word >> 1
-    if length == 9:
-        tail = word_at(data, at + 8)
-        half |= (tail & 0x7F) << 55
-        if tail & 0x80:
-            if tail & 0xFE00:
-                return 0, -1
-            half |= (tail & 0x100) << 54
-            length = 10
-    return half ^ -(word & 1), at + length
-
-
-@step
 def _run(
     data: Bytes,
     start: int,
@@ -84,9 +58,9 @@ def _run(
         operation, argument = program[line, OPERATION], program[line, ARGUMENT]
         counter += 1
         if operation <= BLOCK:
-            first, at = _varint(data, at)
-            if not 0 <= at <= end:
-                return at, BAD_NUMBER if at < 0 else CUT_SHORT
+            first, at = signed_at(data, at, end)
+            if at > end:
+                return at, BAD_NUMBER if at == OVERLONG else CUT_SHORT
             if operation == LONG:
                 if argument:
                     first = max(-_FAR, min(first, _FAR)) * 1000 if argument > 0 else first // 1000
@@ -113,9 +87,9 @@ def _run(
                 counter = program[line, TARGET]
             else:
                 if first < 0:  # the block's size in bytes follows, but its items are checked all the same
-                    size, at = _varint(data, at)
-                    if not 0 <= at <= end or size < 0:
-                        return at, CUT_SHORT if at > end else BAD_NUMBER
+                    size, at = signed_at(data, at, end)
+                    if at > end or size < 0:
+                        return at, CUT_SHORT if end < at < OVERLONG else BAD_NUMBER
                 stack[depth - 1] = abs(max(first, -_FAR))
         elif operation == RETURN:
             if depth == 0:

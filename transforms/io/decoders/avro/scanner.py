@@ -4,8 +4,8 @@ import numpy as np
 
 from .....sketches.arrays import Bytes, Ints
 from .....sketches.errors import ArgumentError
+from ...limits import MAX_NESTING, TOO_DEEP
 from ...storage import container
-from ..limits import MAX_NESTING, TOO_DEEP
 from ..paths import hint
 from ..scanner import CONFLUENT_HINT, Found, Wanted, looks_framed
 from . import kernels

@@ -13,7 +13,7 @@ from typing import Any
 import orjson
 
 from .....sketches.errors import ArgumentError
-from ..limits import MAX_DECIMAL_SCALE, MAX_NESTING, MAX_SCHEMA_BYTES
+from ...limits import MAX_DECIMAL_SCALE, MAX_NESTING, MAX_SCHEMA_BYTES
 from ..paths import MAX_NAMES
 
 PRIMITIVES = ("null", "boolean", "int", "long", "float", "double", "bytes", "string")

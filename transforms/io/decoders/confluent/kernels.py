@@ -3,7 +3,7 @@
 import numpy as np
 
 from .....sketches.arrays import Bytes, Ints
-from ..byte_kernels import byte_at, scan
+from ...byte_kernels import byte_at, scan
 from ..scanner import CONFLUENT_HEADER_BYTES
 
 

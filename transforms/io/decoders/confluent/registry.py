@@ -13,7 +13,7 @@ import orjson
 from .....sketches.errors import ArgumentError
 from ....model.errors import SourceError
 from ...filesystem import read_whole
-from ..limits import MAX_SCHEMA_BYTES
+from ...limits import MAX_SCHEMA_BYTES
 
 AUTH_VARIABLE = "FREQSKETCH_REGISTRY_AUTH"
 AUTH_FILE_VARIABLE = "FREQSKETCH_REGISTRY_AUTH_FILE"

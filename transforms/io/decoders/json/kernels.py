@@ -6,8 +6,7 @@ import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
 from .....sketches.arrays import Bools, Bytes, Ints
-from .. import tags
-from ..byte_kernels import (
+from ...byte_kernels import (
     HIGH_BITS,
     ONES,
     byte_at,
@@ -22,6 +21,7 @@ from ..byte_kernels import (
     word_at,
     wrapping_add,
 )
+from .. import tags
 
 MAX_DEPTH = 62  # one bit a level in a signed word
 

@@ -8,8 +8,8 @@ import numpy as np
 import orjson
 
 from .....sketches.arrays import Bools, Bytes, Ints
+from ...limits import MAX_NESTING, TOO_DEEP
 from ..columns import Failures, frozen
-from ..limits import MAX_NESTING, TOO_DEEP
 from ..paths import ABSENT, describe_absence, look_up
 from ..scanner import CONFLUENT_HINT, Found, Wanted, looks_framed
 from .kernels import MAX_DEPTH, match_shape, scan_json

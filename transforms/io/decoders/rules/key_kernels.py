@@ -4,8 +4,8 @@ import numpy as np
 
 from .....sketches.arrays import Bytes, Ints
 from .....sketches.keys import MAX_KEY_BYTES
+from ...byte_kernels import byte_at, helper, scan, step
 from .. import tags
-from ..byte_kernels import byte_at, helper, scan, step
 from ..json.kernels import BACKSLASH, MINUS, hex_unit, unescaped
 from .number_kernels import DECIMAL_POINT, cell_number
 

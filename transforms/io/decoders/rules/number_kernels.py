@@ -6,8 +6,8 @@ from typing import cast
 import numpy as np
 
 from .....sketches.arrays import Bytes, Floats, Ints
+from ...byte_kernels import ONES, byte_at, helper, is_digit, non_digits, peek, scan, step, word_at
 from .. import tags
-from ..byte_kernels import ONES, byte_at, helper, is_digit, non_digits, peek, scan, step, word_at
 
 POINT, COMMA, MINUS, PLUS = b".,-+"
 # As an argument, a plain constant would have its callee compiled once more.

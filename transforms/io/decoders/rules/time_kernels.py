@@ -6,8 +6,8 @@ import numpy as np
 
 from .....sketches.arrays import Bytes, Ints
 from ....model.clock import DAY, EARLIEST, LATEST, SECOND
+from ...byte_kernels import byte_at, helper, is_digit, peek, scan, step, word_at
 from .. import tags
-from ..byte_kernels import byte_at, helper, is_digit, peek, scan, step, word_at
 from .number_kernels import COMMA, DECIMAL_POINT, MINUS, PLUS, POINT, cell_number, whole_number
 
 DECLINED, ZONED, UNZONED = range(3)

@@ -13,7 +13,7 @@ from .....sketches.errors import ArgumentError
 from ....model.events import Decoded
 from ...decoders.fields import EITHER_MARK, Fields
 from ...decoders.tables import TableDecoder
-from ..limits import MAX_MULTILINE_BYTES
+from ...limits import MAX_MULTILINE_BYTES
 from ..reader import TextReader, even_offsets, with_faults
 from ..text import HEAD_BYTES, LINE_END, is_utf8
 from .layout import Layout

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from .....sketches.arrays import Bytes, Ints
-from ..limits import MAX_LINE_BYTES, MAX_MULTILINE_BYTES, PIECE_ROWS
+from ...limits import MAX_LINE_BYTES, MAX_MULTILINE_BYTES, PIECE_ROWS
 from . import kernels as csv_kernels
 from .layout import Layout
 

@@ -14,7 +14,7 @@ from ....model.errors import LimitError, SourceError
 from ....model.events import Decoded
 from ...decoders.decoder import Decoder, MessageFormat, make_decoder
 from ...decoders.fields import WHOLE_MESSAGE, Fields
-from ..limits import MAX_LINE_BYTES, PIECE_ROWS
+from ...limits import MAX_LINE_BYTES, PIECE_ROWS
 from ..lines import as_messages
 from ..reader import TextReader
 from ..text import HEAD_BYTES

@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 from .....sketches.errors import FreqsketchError
 from ....model.errors import LimitError, SourceError
 from ...filesystem import is_local, open_read
-from ..limits import MAX_BLOCK_BYTES
+from ...limits import MAX_BLOCK_BYTES
 from ..streams import File
 from .pages import PageKind, pages_of
 from .text import DeclinedError, TextChunk

@@ -5,7 +5,7 @@ import numpy as np
 from .....sketches.arrays import Bytes, Ints
 from .....sketches.compiled import kernel
 from .....sketches.intrinsics import load64
-from ...decoders.byte_kernels import byte_at
+from ...byte_kernels import byte_at
 
 
 @kernel

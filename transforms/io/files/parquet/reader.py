@@ -15,7 +15,7 @@ from ....model.errors import SourceError
 from ....model.events import Decoded
 from ...decoders.fields import Fields
 from ...decoders.tables import TableDecoder
-from ..limits import PIECE_ROWS
+from ...limits import PIECE_ROWS
 from ..names import find_column, list_columns
 from ..reader import MAX_SPLITS, Reader
 from ..streams import File

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from .....sketches.arrays import Bytes, Ints
 from .....sketches.keys import Keys, read_only
-from ..limits import MAX_BLOCK_BYTES
+from ...limits import MAX_BLOCK_BYTES
 from .kernels import plain_spans, unpack_runs
 from .pages import Page, PageKind, pages_of
 

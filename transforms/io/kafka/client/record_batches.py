@@ -8,15 +8,17 @@ from kafka import TopicPartition
 
 from .....sketches.arrays import Bools, Bytes, Ints
 from ....model.errors import LimitError, SourceError
+from ...codecs import KAFKA_CODECS, Decompressor, decompress_together
+from ...decoders.columns import frozen
 from ...decoders.messages import Messages
-from . import record_kernels as format2
-from .compression import MAX_BATCH_BYTES, Decompressor, TooLarge, decompress_together
+from . import record_kernels
 from .record_kernels import ATTRIBUTES, BASE_OFFSET, COUNT, END, EPOCH, NEXT_OFFSET, PRODUCER, START
 
 PIECE_MESSAGES = 1 << 17
 
 _SMALL_BATCH_BYTES = 2048
 _SMALLEST_RECORD_BYTES = 7
+_WORD_BYTES = 8  # the shortest buffer that the kernels take
 _FARTHEST_MS = 2**62 // 1000
 
 
@@ -41,19 +43,21 @@ class RecordBatches:
     ) -> None:
         self.partition, self.start, self.stop, self.leader_epoch = partition, start, start, leader_epoch
         self._data = np.frombuffer(bytes(data), np.uint8)
-        self._table = np.empty((len(data) // format2.HEADER_BYTES, END + 1), np.int64)
+        self._table = np.empty((len(data) // record_kernels.HEADER_BYTES, END + 1), np.int64)
         if not data:
             return
-        rows, outcome = format2.index_batches(self._data, self._table)
+        rows, outcome = record_kernels.index_batches(self._data, self._table)
         table = self._table[:rows]
         if rows and table[-1, NEXT_OFFSET] > start:
             self.stop, self.leader_epoch = int(table[-1, NEXT_OFFSET]), int(table[-1, EPOCH])
-        elif outcome == format2.OLD_FORMAT:  # what precedes a bad batch is read first, so the place is exact
+        elif (
+            outcome == record_kernels.OLD_FORMAT
+        ):  # what precedes a bad batch is read first, so the place is exact
             raise SourceError(
                 f"{place(partition, start)} is in the message format of Kafka before 0.11, which is not "
                 "supported; choose a later `start`"
             )
-        elif outcome == format2.DAMAGED:
+        elif outcome == record_kernels.DAMAGED:
             self._fail(start, "its checksum or header is wrong")
         self._table = table[_committed(table, aborted) & (table[:, NEXT_OFFSET] > start)]
 
@@ -65,7 +69,7 @@ class RecordBatches:
             data, batches = self._inflate(table, size)
             table = table[len(batches) :]
             records = self._split(data, batches)
-            first, last = np.searchsorted(records[format2.OFFSET], (self.start, stop))
+            first, last = np.searchsorted(records[record_kernels.OFFSET], (self.start, stop))
             for at in range(first, last, PIECE_MESSAGES):
                 piece = records[:, at : min(at + PIECE_MESSAGES, last)]
                 offsets, times, *spans = piece
@@ -80,7 +84,7 @@ class RecordBatches:
 
     def _inflate(self, table: Ints, size: int) -> tuple[Bytes, Ints]:
         """The first of these batches, about `size` bytes of them, and the buffer that holds their records."""
-        codecs = table[:, ATTRIBUTES] & format2.CODEC
+        codecs = table[:, ATTRIBUTES] & record_kernels.CODEC
         if not codecs.any():
             return self._data, table
         if together := self._inflate_small(table, size):
@@ -89,21 +93,20 @@ class RecordBatches:
         columns = zip(codecs.tolist(), table[:, START].tolist(), table[:, END].tolist(), strict=True)
         try:
             for codec, start, end in columns:
-                decompressor.append(codec, view[start:end], out)
+                if codec not in KAFKA_CODECS:
+                    raise ValueError(f"unknown compression codec {codec}")
+                decompressor.append(KAFKA_CODECS[codec], view[start:end], out)
                 ends.append(len(out))
                 if len(out) >= size:
                     break
-        except TooLarge:
+        except LimitError as error:
             where = place(self.partition, table[len(ends) - 1, BASE_OFFSET])
-            raise LimitError(
-                f"the batch at {where} holds more than {MAX_BATCH_BYTES >> 20} MiB once decompressed"
-            ) from None
+            raise LimitError(f"the batch at {where} {error}") from None
         except ValueError as error:
             self._fail(table[len(ends) - 1, BASE_OFFSET], f"it cannot be decompressed: {error}")
         batches = table[: len(ends) - 1].copy()
         batches[:, START], batches[:, END] = ends[:-1], ends[1:]
-        # Read-only like an uncompressed fetch, so that the kernels are compiled for one type.
-        return np.frombuffer(memoryview(out).toreadonly(), np.uint8), batches
+        return frozen(np.frombuffer(out, np.uint8)), batches
 
     def _inflate_small(self, table: Ints, size: int) -> tuple[Bytes, Ints] | None:
         """As `_inflate`, for a run of small batches. Producers leave some of those uncompressed."""
@@ -111,17 +114,21 @@ class RecordBatches:
         if count * _SMALL_BATCH_BYTES < table[count - 1, END] - table[0, START] or count < 2:
             return None
         batches, view = table[:count].copy(), self._data.data
-        codecs = batches[:, ATTRIBUTES] & format2.CODEC
+        codecs = batches[:, ATTRIBUTES] & record_kernels.CODEC
         codec, raw = int(codecs.max()), view[batches[0, START] : batches[-1, END]]
         packed = batches[codecs != 0]
-        if not codec or (codecs[codecs != 0] != codec).any():
+        if not codec or codec not in KAFKA_CODECS or (codecs[codecs != 0] != codec).any():
             return None
         frames = (
             view[start:end]
             for start, end in zip(packed[:, START].tolist(), packed[:, END].tolist(), strict=True)
         )
-        content = decompress_together(codec, frames, 2 * size)
-        if content is None or not format2.delimit(np.frombuffer(content, np.uint8), packed):
+        content = decompress_together(KAFKA_CODECS[codec], frames, 2 * size)
+        if (
+            content is None
+            or len(content) < _WORD_BYTES
+            or not record_kernels.delimit(np.frombuffer(content, np.uint8), packed)
+        ):
             return None
         batches[:, START : END + 1] += len(content) - batches[0, START]
         batches[codecs != 0] = packed
@@ -131,8 +138,8 @@ class RecordBatches:
         overstated = batches[:, COUNT] * _SMALLEST_RECORD_BYTES > batches[:, END] - batches[:, START]
         if overstated.any():
             self._fail(batches[overstated.argmax(), BASE_OFFSET], "it claims more records than it can hold")
-        records = np.empty((format2.VALUE_END + 1, batches[:, COUNT].sum()), np.int64)
-        damaged = format2.split_records(data, batches, records)
+        records = np.empty((record_kernels.VALUE_END + 1, batches[:, COUNT].sum()), np.int64)
+        damaged = record_kernels.split_records(data, batches, records)
         if damaged >= 0:
             self._fail(batches[damaged, BASE_OFFSET], "a record's length or offset is wrong")
         return records
@@ -143,9 +150,9 @@ class RecordBatches:
 
 def _committed(table: Ints, aborted: Sequence[tuple[int, int]]) -> Bools:
     """Which batches hold messages to be read. A transaction runs up to its producer's next marker."""
-    markers = table[:, ATTRIBUTES] & format2.CONTROL != 0
+    markers = table[:, ATTRIBUTES] & record_kernels.CONTROL != 0
     keep: Bools = ~markers & (table[:, COUNT] > 0)
-    transactional = table[:, ATTRIBUTES] & format2.TRANSACTIONAL != 0
+    transactional = table[:, ATTRIBUTES] & record_kernels.TRANSACTIONAL != 0
     for producer, first_offset in aborted:
         rows = np.flatnonzero(
             transactional & (table[:, PRODUCER] == producer) & (table[:, NEXT_OFFSET] > first_offset)

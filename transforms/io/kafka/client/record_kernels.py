@@ -4,6 +4,7 @@ import numpy as np
 
 from .....sketches.arrays import Bytes, Ints
 from .....sketches.compiled import kernel
+from ...varints import signed_at
 
 HEADER_BYTES = 61
 
@@ -87,26 +88,13 @@ def index_batches(data: Bytes, table: Ints) -> tuple[int, int]:
 
 
 @kernel
-def _varint(data: Bytes, at: int, end: int) -> tuple[int, int]:
-    """A zigzag number and the place after it, which is past `end` if the number is cut short."""
-    value = shift = 0
-    while at < end and shift < 64:
-        byte = np.int64(data[np.uint64(at)])
-        value |= int(byte & 127) << shift
-        at, shift = at + 1, shift + 7
-        if byte < 128:
-            return ((value >> 1) & 0x7FFFFFFFFFFFFFFF) ^ -(value & 1), at
-    return 0, end + 1
-
-
-@kernel
 def delimit(data: Bytes, batches: Ints) -> bool:
     """Sets where each batch's records lie, if `data` is exactly the records of these batches, end to end."""
     at = 0
     for index in range(len(batches)):
         batches[index, START] = at
         for _ in range(batches[index, COUNT]):
-            length, at = _varint(data, at, len(data))
+            length, at = signed_at(data, at, len(data))
             if length < 0 or length > len(data) - at:
                 return False
             at += length
@@ -125,20 +113,20 @@ def split_records(data: Bytes, batches: Ints, records: Ints) -> int:
         batch = batches[index]
         at, batch_end, previous = batch[START], batch[END], batch[BASE_OFFSET] - 1
         for _ in range(batch[COUNT]):
-            length, at = _varint(data, at, batch_end)
+            length, at = signed_at(data, at, batch_end)
             if length < 6 or length > batch_end - at:
                 return index
             end = at + length
-            delta, at = _varint(data, at + 1, end)
+            delta, at = signed_at(data, at + 1, end)
             stamped = batch[ATTRIBUTES] & LOG_APPEND_TIME
             records[TIME, column] = batch[MAX_TIME] if stamped else batch[BASE_TIME] + delta
-            delta, at = _varint(data, at, end)
+            delta, at = signed_at(data, at, end)
             offset = batch[BASE_OFFSET] + delta
             if not previous < offset < batch[NEXT_OFFSET]:
                 return index
             records[OFFSET, column] = previous = offset
             for row in (KEY_START, VALUE_START):
-                length, at = _varint(data, at, end)
+                length, at = signed_at(data, at, end)
                 if length < -1 or max(length, 0) > end - at:
                     return index
                 records[row, column] = at if length >= 0 else -1

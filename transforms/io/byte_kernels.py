@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from ....sketches.arrays import Bytes
-from ....sketches.compiled import kernel
+from ...sketches.arrays import Bytes
+from ...sketches.compiled import kernel
 
 # These kernels allocate nothing, so they can do without counting references to their arrays, which would
 # cost more than the parsing. Only a `scan` may be called from Python. A `step` is a `helper` that is inlined.

@@ -1,0 +1,171 @@
+"""The one table of compression codecs, for whole files, Avro blocks and Kafka batches."""
+
+from __future__ import annotations
+
+import bz2
+import gzip
+import lzma
+import re
+import zlib
+from collections.abc import Callable, Iterable, Iterator
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import cramjam
+import lz4.frame
+import pyarrow as pa
+import zstandard
+
+from ..model.errors import LimitError
+from .limits import MAX_BLOCK_BYTES
+
+DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, pa.ArrowException)
+"""What reading from `open_stream` raises for bad bytes."""
+
+_BLOCK_DAMAGE = (*DAMAGE, cramjam.DecompressionError, zstandard.ZstdError, RuntimeError)
+_XERIAL_MAGIC, _XERIAL_HEADER_BYTES = b"\x82SNAPPY\x00", 16
+_FIRST_STEP_BYTES, _STEP_BYTES = 64 << 10, 1 << 20
+
+_Pieces = Iterator[bytes | memoryview]
+
+
+class Decompressor:
+    """A decompressor of blocks that are held in memory. It reuses its contexts, so it is for one thread."""
+
+    def append(self, codec: str, block: memoryview, out: bytearray) -> None:
+        """Raises ValueError if the block is damaged, and LimitError if it is too large, before it is held."""
+        limit = len(out) + MAX_BLOCK_BYTES
+        try:
+            for piece in CODECS[codec].pieces(self, block):
+                if len(out) + len(piece) > limit:
+                    raise _too_large()
+                out += piece
+        except LimitError:
+            raise
+        except _BLOCK_DAMAGE as error:
+            raise ValueError(str(error)) from None
+
+    @cached_property
+    def _lz4_context(self) -> Any:
+        return lz4.frame.create_decompression_context()
+
+    @cached_property
+    def _zstd_context(self) -> zstandard.ZstdDecompressor:
+        return zstandard.ZstdDecompressor(max_window_size=MAX_BLOCK_BYTES)
+
+    def _none(self, data: memoryview) -> _Pieces:
+        yield data
+
+    def _deflate(self, data: memoryview) -> _Pieces:
+        return _until_end(zlib.decompressobj(-zlib.MAX_WBITS), data)
+
+    def _bzip2(self, data: memoryview) -> _Pieces:
+        return _until_end(bz2.BZ2Decompressor(), data)
+
+    def _xz(self, data: memoryview) -> _Pieces:
+        return _until_end(lzma.LZMADecompressor(memlimit=MAX_BLOCK_BYTES), data)
+
+    def _gzip(self, data: memoryview | bytes) -> _Pieces:
+        while data:
+            member = zlib.decompressobj(zlib.MAX_WBITS | 16)
+            yield from _until_end(member, data)
+            data = member.unused_data
+
+    def _snappy(self, data: memoryview) -> _Pieces:
+        """Kafka's Java client frames its blocks; librdkafka and Avro write a single bare one."""
+        framed = data[: len(_XERIAL_MAGIC)] == _XERIAL_MAGIC
+        at = _XERIAL_HEADER_BYTES if framed else 0
+        while at < len(data):
+            start = at + 4 * framed
+            at = start + int.from_bytes(data[at:start], "big") if framed else len(data)
+            if not start < at <= len(data):
+                raise ValueError("a snappy block's length is wrong")
+            if cramjam.snappy.decompress_raw_len(data[start:at]) > MAX_BLOCK_BYTES:
+                raise _too_large()
+            yield memoryview(cramjam.snappy.decompress_raw(data[start:at]))
+
+    def _lz4(self, data: memoryview) -> _Pieces:
+        ended, step = False, _FIRST_STEP_BYTES
+        while data or not ended:
+            piece, used, ended = lz4.frame.decompress_chunk(self._lz4_context, data, step)
+            if not piece and not used:
+                raise ValueError("the lz4 frame is cut short")
+            yield piece
+            data, step = data[used:], _STEP_BYTES
+
+    def _zstd(self, data: memoryview) -> _Pieces:
+        """A frame that is cut short only gives fewer bytes. Avro's and Kafka's record counts show that."""
+        reader = self._zstd_context.stream_reader(data, read_across_frames=True)
+        while piece := reader.read(_FIRST_STEP_BYTES):
+            yield piece
+
+
+class Codec(NamedTuple):
+    """One kind of compression: how to read it, and what the formats call it."""
+
+    pieces: Callable[[Decompressor, memoryview], _Pieces]
+    """Decompresses a block, a bounded piece at a time."""
+    avro_name: str | None = None
+    kafka_number: int | None = None
+    magic: bytes | None = None
+    """A pattern for the first bytes of a file that is compressed as a whole."""
+    stream: Callable[[Any], Any] | None = None
+    """Opens such a file, unless Arrow does."""
+    arrow_streams: bool = False
+    """Whether Arrow reads its frames end to end, under the same name."""
+
+
+CODECS = {
+    "none": Codec(Decompressor._none, "null", 0, stream=lambda stored: stored),
+    "deflate": Codec(Decompressor._deflate, "deflate"),
+    "gzip": Codec(Decompressor._gzip, None, 1, rb"\x1f\x8b", gzip.open, arrow_streams=True),
+    "bzip2": Codec(Decompressor._bzip2, "bzip2", None, rb"BZh[1-9](1AY&SY|\x17rE8P\x90)", bz2.open),
+    "xz": Codec(Decompressor._xz, "xz", None, rb"\xfd7zXZ\x00", lzma.open),
+    "snappy": Codec(Decompressor._snappy, "snappy", 2),
+    "lz4": Codec(Decompressor._lz4, None, 3, rb"\x04\x22\x4d\x18", arrow_streams=True),
+    # The second form of its magic is a skippable frame, with which parallel compressors start.
+    "zstd": Codec(
+        Decompressor._zstd, "zstandard", 4, rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18", arrow_streams=True
+    ),
+}
+AVRO_CODECS = {codec.avro_name: name for name, codec in CODECS.items() if codec.avro_name}
+KAFKA_CODECS = {codec.kafka_number: name for name, codec in CODECS.items() if codec.kafka_number is not None}
+
+
+def detect(start: bytes) -> str | None:
+    """The codec of a file that starts with these ten bytes, if it is compressed."""
+    return next(
+        (name for name, codec in CODECS.items() if codec.magic and re.match(codec.magic, start)), None
+    )
+
+
+def open_stream(codec: str, stored: Any) -> Any:
+    """The content of a file that is compressed as a whole, as a stream."""
+    if opener := CODECS[codec].stream:
+        return opener(stored)
+    return pa.CompressedInputStream(pa.PythonFile(stored, mode="r"), codec)
+
+
+def decompress_together(codec: str, blocks: Iterable[memoryview], limit: int) -> bytes | None:
+    """Many small blocks in one call, which is several times as fast. None means: take them one by one."""
+    if not CODECS[codec].arrow_streams:
+        return None
+    try:
+        content: bytes = pa.CompressedInputStream(pa.BufferReader(b"".join(blocks)), codec).read(limit)
+    except DAMAGE:
+        return None
+    return content if len(content) < limit else None
+
+
+def _until_end(decompressor: Any, data: memoryview | bytes) -> _Pieces:
+    """Runs one of the standard library's decompressors to the end of its stream."""
+    while not decompressor.eof:
+        piece = decompressor.decompress(data, _STEP_BYTES)
+        if not piece and not decompressor.eof:
+            raise ValueError("the compressed data ends early")
+        yield piece
+        data = getattr(decompressor, "unconsumed_tail", b"")  # only zlib hands unread input back
+
+
+def _too_large() -> LimitError:
+    return LimitError(f"holds more than {MAX_BLOCK_BYTES >> 20} MiB once decompressed")
