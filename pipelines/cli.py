@@ -16,6 +16,8 @@ FAILURE, USAGE, INTERRUPTED = 1, 2, 130
 
 
 class _Commands(click.Group):
+    """The group of subcommands, which keeps their order and suggests one for a misspelt name."""
+
     def list_commands(self, context: click.Context) -> list[str]:
         return list(self.commands)  # in the order of use, not of the alphabet
 

@@ -40,7 +40,7 @@ class Truth:
 
 
 class Trials:
-    """The universal sketch's errors depend on the order of events, so it is run on them, under many seeds."""
+    """The universal sketch's errors, measured under many seeds, since they depend on the events' order."""
 
     margin = 1.3
     """An error measured in so few trials can be this far below the real one."""
@@ -79,7 +79,7 @@ class Trials:
 
 
 class Formula(ABC):
-    """A two-pass sample has exact frequencies, so its variance is Σ f²(1/P − 1) over all keys."""
+    """A two-pass sample's errors, by formula: with exact frequencies, the variance is Σ f²(1/P − 1)."""
 
     margin = 1.2
     """The thresholds, which are fixed here, vary from run to run and add some variance."""
@@ -116,7 +116,10 @@ class Formula(ABC):
 
 
 class PowerFormula(Formula):
-    """ℓp without replacement: P = 1 − exp(−τ·w^p), with τ such that `size` keys are expected."""
+    """The errors of an ℓp sample.
+
+    ℓp without replacement: P = 1 − exp(−τ·w^p), with τ such that `size` keys are expected.
+    """
 
     def __init__(self, truth: Truth, power: float) -> None:
         super().__init__(truth)
@@ -135,7 +138,10 @@ class PowerFormula(Formula):
 
 
 class CapGridFormula(Formula):
-    """The multi-objective concave sample: a key has the chance that the first level to see it gives."""
+    """The errors of a sample for concave statistics.
+
+    The multi-objective concave sample: a key has the chance that the first level to see it gives.
+    """
 
     def _included(self, size: int) -> Floats:
         depth = level_depth(size, self._truth.events)

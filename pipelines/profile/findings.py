@@ -25,13 +25,18 @@ _POWERS = {"ppswor": 1, "lp": 2}
 
 @dataclass(frozen=True)
 class Overhead:
+    """The factors by which a sample must grow to emulate another, and to estimate as well as it does."""
+
     emulation: float
     estimation: float
 
 
 @dataclass(frozen=True)
 class Findings:
-    """The inner keys of `overheads` and `bounds`, and the keys of `top_shares` and `sizing`, are sketches."""
+    """The results of a profile.
+
+    The inner keys of `overheads` and `bounds`, and the keys of `top_shares` and `sizing`, are sketches.
+    """
 
     events: int
     keys: int

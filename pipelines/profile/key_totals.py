@@ -31,7 +31,7 @@ class Stretch(NamedTuple):
 
 
 class KeyTotals:
-    """Sums events into a few stretches of about equal length. Memory follows the keys, not the events."""
+    """Exact totals by key, in a few stretches of about equal length. Memory grows only with the keys."""
 
     def __init__(self) -> None:
         self.events = 0

@@ -17,7 +17,9 @@ SCHEMES = {"ppswor": "total", "lp": "moment:2", "concave": CONCAVE}
 
 @dataclass(frozen=True)
 class Sizing:
-    """Sizes are powers of two, and None where not even the largest reaches the target.
+    """The sizes at which one kind of sketch reaches the target error.
+
+    Sizes are powers of two, and None where not even the largest reaches the target.
 
     Attributes:
         sizes: the size that each statistic needs, by its text.

@@ -16,7 +16,10 @@ Named = tuple[str, Window, Sketch]
 
 
 class Group:
-    """`read` gives the group's sketch of one of its `windows`, all of which have events."""
+    """One group's sketches, and the series and periods that the page shows of them.
+
+    `read` gives the group's sketch of one of its `windows`, all of which have events.
+    """
 
     def __init__(self, windows: Sequence[Window], read: Callable[[Window], WindowSketch]) -> None:
         self._windows, self._read = windows, read
@@ -54,12 +57,12 @@ class Group:
 
     def _merged_periods(self, runs: Sequence[Sequence[Window]]) -> tuple[list[Named], tuple[int, int]]:
         spans, held = [span_of(run) for run in runs], set(self._windows)
-        parts = {
+        by_period = {
             span: _merged(self._read(window).sketch for window in ours)
             for span, run in zip(spans, runs, strict=True)
             if (ours := [window for window in run if window in held])
         }
-        named = [(label(span), span, sketch) for span, sketch in parts.items()]
+        named = [(label(span), span, sketch) for span, sketch in by_period.items()]
         if len(named) < 2:
             return named or self._single_windows()[0], (0, 0)
 
@@ -68,14 +71,14 @@ class Group:
             return (
                 f"{name}: {label(span)}",
                 span,
-                _merged(parts[each].copy() for each in among if each in parts),
+                _merged(by_period[each].copy() for each in among if each in by_period),
             )
 
         # All groups have the same halves, except those that would have nothing in one.
-        for among in (spans, [span for span in spans if min(parts) <= span <= max(parts)]):
+        for among in (spans, [span for span in spans if min(by_period) <= span <= max(by_period)]):
             half = len(among) // 2
             first, last = among[:half], among[-half:]
-            if half > 1 and parts.keys() & first and parts.keys() & last:
+            if half > 1 and by_period.keys() & first and by_period.keys() & last:
                 halves = joined("First half", first), joined("Last half", last)
                 return [joined("All", spans), *halves, *named], (1, 2)
         return [joined("All", spans), *named], (1, len(named))

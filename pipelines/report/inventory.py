@@ -1,10 +1,10 @@
-"""What a staging of stored sketches holds, known from their labels before any is decoded."""
+"""What the staged sketches cover, known from their labels before any is decoded."""
 
 from collections import defaultdict
 
 from ...sketches.errors import ArgumentError
 from ...transforms.io.storage.overlap import refuse_overlaps
-from ...transforms.io.storage.rollup import merge_parts
+from ...transforms.io.storage.rollup import merge_records
 from ...transforms.io.storage.selection import Selection
 from ...transforms.io.storage.staging import StagingStore
 from ...transforms.model.events import Tally
@@ -16,7 +16,10 @@ TIMELESS = Window(0, 1)
 
 
 class Inventory:
-    """`tallies` are by group and window, and `windows` are those of all groups; both are in order of time."""
+    """An index of the staged sketches, with their counts of records.
+
+    `tallies` are by group and window, and `windows` are those of all groups; both are in order of time.
+    """
 
     def __init__(self, staging: StagingStore, selection: Selection) -> None:
         self._staging = staging
@@ -25,10 +28,10 @@ class Inventory:
         """Rejected and late records belong to no group, so a choice of groups drops their counts."""
         self.tallies: dict[str | None, dict[Window, Tally]] = defaultdict(dict)
         for result in staging.results():
-            refuse_overlaps(staging.parts(result))
+            refuse_overlaps(staging.records(result))
             # A window that the time range cuts must not pass for the whole one.
             window = selection.clip(result.window) or TIMELESS
-            labels = (part.labels for part in staging.parts(result))
+            labels = (record.labels for record in staging.records(result))
             counts = (Tally(each["events"], each["rejected"], each["late"]) for each in labels)
             self.tallies[result.group][window] = sum(counts, Tally())
             self._results[result.group, window] = result
@@ -37,7 +40,7 @@ class Inventory:
             raise ArgumentError("some sketches were made with `window` and some without; report them apart")
 
     def read(self, group: str | None, window: Window) -> WindowSketch:
-        return merge_parts(self._staging, self._results[group, window], window)
+        return merge_records(self._staging, self._results[group, window], window)
 
     def left_out(self) -> dict[Window, Tally]:
         """The windows with rejected or late records, over all groups: an unreadable record has none."""

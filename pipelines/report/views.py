@@ -19,7 +19,7 @@ _ROUND_NUMBERS = ((1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 7, 8, 9), (1, 2, 5), (1,))
 
 
 class KeyList:
-    """Numbers the keys that the page names, so that each is written once."""
+    """The keys that the page names, numbered so that each is written once."""
 
     def __init__(self) -> None:
         self._numbers: dict[str, int] = {}

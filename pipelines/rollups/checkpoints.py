@@ -36,8 +36,8 @@ def decode_note(note: str, settings: str) -> tuple[Marks, int]:
     return marks, seen
 
 
-class Bookmarks:
-    """Commits offsets once every part before them belongs to a forgotten window."""
+class Checkpoints:
+    """A merge's committed offsets. They pass a record only once its window is forgotten."""
 
     def __init__(self, tails: Sequence[TopicTail], settings: str) -> None:
         self._tails, self._settings = tails, settings
@@ -58,7 +58,7 @@ class Bookmarks:
         return message.offset < self._seen.get((tail.url, message.partition), 0)
 
     def advance(self, latest_end: int, marks: Marks) -> None:
-        """Call it after writing. No part read so far belongs to a window that ends after `latest_end`."""
+        """Call it after writing. No record read so far belongs to a window that ends after `latest_end`."""
         positions = self._positions()
         if self._waiting and self._waiting[-1][0] == latest_end:
             self._waiting.pop()

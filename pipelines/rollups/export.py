@@ -29,6 +29,8 @@ _TABLES_PER_GROUP = 2000
 
 
 class SampleExport:
+    """A writer of sample tables to one Parquet file."""
+
     def __init__(self, writer: Any) -> None:
         self._writer = writer
         self._tables: list[Any] = []

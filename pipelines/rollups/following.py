@@ -15,7 +15,7 @@ from ...transforms.io.storage.record import Row, window_of
 from ...transforms.io.storage.staging import open_staging
 from ...transforms.io.storage.topics import Message, TopicTail, UnreachableError, open_tails
 from ...transforms.model.clock import format_duration
-from .checkpoints import Bookmarks
+from .checkpoints import Checkpoints
 from .merging import Merge
 from .view import Marks, Pace, RollingView
 
@@ -34,11 +34,11 @@ def follow_topics(merge: Merge, pace: Pace, consumer_group: str | None, stop: th
     with contextlib.ExitStack() as stack:
         tails = stack.enter_context(open_tails(merge.locations, merge.kafka_config, consumer_group))
         merge.check(endless=True)
-        bookmarks = Bookmarks(tails, _settings(merge)) if consumer_group else None
-        if not (bookmarks and bookmarks.resumed):
+        checkpoints = Checkpoints(tails, _settings(merge)) if consumer_group else None
+        if not (checkpoints and checkpoints.resumed):
             merge.destination.clear("sketches")
         view = RollingView(
-            stack.enter_context(open_staging()), rollup, pace, bookmarks.marks if bookmarks else Marks()
+            stack.enter_context(open_staging()), rollup, pace, checkpoints.marks if checkpoints else Marks()
         )
         writer = stack.enter_context(contextlib.closing(merge.destination.writer("sketches", live=True)))
         last = is_away = False
@@ -46,11 +46,11 @@ def follow_topics(merge: Merge, pace: Pace, consumer_group: str | None, stop: th
             last = stop.is_set()
             try:
                 # A result made from part of a backlog would replace a fuller one that an earlier run wrote.
-                if not _catch_up(merge, tails, view, bookmarks, stop):
+                if not _catch_up(merge, tails, view, checkpoints, stop):
                     return
                 writer.write_elements(merge.named(view.updates(time.time(), last=last)))
-                if bookmarks:
-                    bookmarks.advance(view.latest_end, view.marks)
+                if checkpoints:
+                    checkpoints.advance(view.latest_end, view.marks)
                 is_away = False
             except UnreachableError as error:
                 if stop.is_set():
@@ -65,7 +65,7 @@ def _catch_up(
     merge: Merge,
     tails: Sequence[TopicTail],
     view: RollingView,
-    bookmarks: Bookmarks | None,
+    checkpoints: Checkpoints | None,
     stop: threading.Event,
 ) -> bool:
     """False if it was told to stop, and a backlog would make that slow."""
@@ -81,7 +81,7 @@ def _catch_up(
                 if not merge.selection.has_group(row["group"]):
                     continue
                 taken = view.add(Found(tail.url, row), min(message.written, time.time()))
-                if not taken and not (bookmarks and bookmarks.is_replay(tail, message)):
+                if not taken and not (checkpoints and checkpoints.is_replay(tail, message)):
                     late, first_late = late + 1, first_late or window_of(row)
         if late:
             _log.warning(

@@ -16,6 +16,8 @@ from ...transforms.model.records import WindowSketch
 
 @dataclass(frozen=True)
 class Merge:
+    """The settings of a merge: what to read, how to roll it up, and where to write it."""
+
     locations: tuple[str, ...]
     destination: Destination
     rollup: Rollup = field(default_factory=Rollup)
@@ -35,7 +37,7 @@ class Merge:
             yield replace(result, merged_by=digest((name, result.sources)) if is_nameless else name)
 
     def check(self, *, endless: bool = False) -> None:
-        """A roll-up among its own parts would make them all unreadable together."""
+        """A roll-up among its own inputs would make them all unreadable together."""
         self.destination.check_apart("sketches", self.locations)
         self.destination.check("sketches", endless=endless)
 
@@ -50,7 +52,7 @@ def name_of(
 
 @dataclass
 class Summary:
-    """What passed through `counting`."""
+    """Totals of the results that passed through `counting`."""
 
     sketches: int = 0
     events: int = 0

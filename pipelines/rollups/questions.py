@@ -14,6 +14,8 @@ from ...transforms.model.records import WindowSketch
 
 @dataclass(frozen=True)
 class Questions:
+    """The statistics, quantiles and keys that a query asks for."""
+
     statistics: tuple[StatisticLike, ...] = ()
     quantiles: tuple[float, ...] = ()
     keys: tuple[str, ...] = ()

@@ -1,4 +1,4 @@
-"""A roll-up that is kept up to date while its parts arrive."""
+"""A roll-up that is kept up to date while its records arrive."""
 
 from collections import deque
 from collections.abc import Iterator
@@ -9,7 +9,7 @@ from ...sketches.errors import MergeError
 from ...transforms.io.storage.locations import Found
 from ...transforms.io.storage.overlap import refuse_overlaps
 from ...transforms.io.storage.record import window_of, writer_of
-from ...transforms.io.storage.rollup import merge_parts
+from ...transforms.io.storage.rollup import merge_records
 from ...transforms.io.storage.selection import Rollup
 from ...transforms.io.storage.staging import Result, StagingStore
 from ...transforms.model.clock import EARLIEST, LATEST, SECOND
@@ -20,36 +20,42 @@ _BEFORE_ALL, _AFTER_ALL = EARLIEST - 1, 2 * LATEST
 
 @dataclass(frozen=True)
 class Pace:
-    """Spans of the clock's time, in microseconds."""
+    """The timing of a continuous merge, in microseconds of wall-clock time."""
 
     every: int
     """Between an open window's interim results."""
     lateness: int
-    """How long a silent source is waited for, and how long a closed window still takes parts."""
+    """How long a silent source is waited for, and how long a closed window still takes records."""
 
 
 class Marks(NamedTuple):
-    """Windows that end by `closed` are written as final. Those that end by `forgotten` take no more parts."""
+    """A continuous merge's two watermarks.
+
+    Windows that end by `closed` are written as final. Those that end by `forgotten` take no more records.
+    """
 
     closed: int = _BEFORE_ALL
     forgotten: int = _BEFORE_ALL
 
 
 class _Source(NamedTuple):
+    """How far one source has finished, and until when it is waited for."""
+
     done_until: int
     awaited_until: float
 
 
 class RollingView:
-    """The parts wait on the staging, and a result is merged anew whenever one of its parts changes.
+    """A roll-up of staged records, each result of which is merged anew when one of its records changes.
 
-    So a part that comes twice counts once, and memory holds one result at a time. `now` is in epoch seconds.
+    So a record that comes twice counts once, and memory holds one result at a time.
+    `now` is in epoch seconds.
     """
 
     def __init__(self, staging: StagingStore, rollup: Rollup, pace: Pace, marks: Marks) -> None:
         self.marks = marks
         self.latest_end = marks.forgotten
-        """The end of the last window that has a part."""
+        """The end of the last window that has a record."""
         self._staging, self._rollup, self._pace = staging, rollup, pace
         self._sources: dict[tuple[str, ...], _Source] = {}
         self._furthest = marks.closed
@@ -57,7 +63,7 @@ class RollingView:
         self._interims_due = 0.0
 
     def add(self, found: Found, written: float) -> bool:
-        """Takes a part that was written at that time. False if its window is forgotten."""
+        """Takes a record that was written at that time. False if its window is forgotten."""
         own = window_of(found.row)
         window = self._rollup.window_for(own)
         if own is None or window is None:
@@ -80,7 +86,7 @@ class RollingView:
         return True
 
     def updates(self, now: float, *, last: bool = False) -> Iterator[WindowSketch]:
-        """What is due to be written. Call it only after reading every part there is, and take it all."""
+        """What is due to be written. Call it only after reading every record there is, and take it all."""
         self._sources = {name: source for name, source in self._sources.items() if source.awaited_until > now}
         frontier = min((source.done_until for source in self._sources.values()), default=self._furthest)
         if frontier > self.marks.closed:
@@ -93,8 +99,8 @@ class RollingView:
             until, self._interims_due = _AFTER_ALL, now + self._pace.every / SECOND
         for result in self._staging.fresh_results(until):
             assert result.window is not None
-            refuse_overlaps(self._staging.parts(result))
-            merged = merge_parts(self._staging, result, result.window)
+            refuse_overlaps(self._staging.records(result))
+            merged = merge_records(self._staging, result, result.window)
             yield replace(merged, final=merged.final and result.window.end <= self.marks.closed)
         self._staging.settle(until)
         self._forget(now, frontier)

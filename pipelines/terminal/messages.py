@@ -13,7 +13,7 @@ _SETTING = re.compile(r"`([a-z_]+)`")
 
 
 class Messages(logging.Handler):
-    """While entered, it is the only log handler: ours are shown, and other libraries' only when verbose."""
+    """The only log handler while it is entered. It shows other libraries' messages only when verbose."""
 
     def __init__(self, commands: click.Group, arguments: Sequence[str]) -> None:
         super().__init__()

@@ -35,6 +35,8 @@ def showing_status(monitor: Monitor) -> Iterator[None]:
 
 
 class Status:
+    """A display of a running job's progress."""
+
     def __init__(self, monitor: Monitor) -> None:
         self._monitor = monitor
         self._recent: deque[tuple[float, int]] = deque(maxlen=3 * _REFRESHES_A_SECOND)

@@ -53,8 +53,8 @@ def test_a_change_is_exact_though_the_key_was_far_from_the_top(report):
 
 
 def test_a_group_that_starts_late_is_compared_over_halves_of_its_own(report):
-    parts = [part(minute, "a", group="old") for minute in range(10)]
-    _, new = report(parts + [part(minute, "a", group="new") for minute in range(6, 10)])["groups"]
+    sketches = [part(minute, "a", group="old") for minute in range(10)]
+    _, new = report(sketches + [part(minute, "a", group="new") for minute in range(6, 10)])["groups"]
     assert [new["periods"][row]["label"] for row in new["compared"]] == [
         "First half: 2026-01-31 00:06 to 00:08",
         "Last half: 2026-01-31 00:08 to 00:10",
@@ -62,8 +62,8 @@ def test_a_group_that_starts_late_is_compared_over_halves_of_its_own(report):
 
 
 def test_retries_count_once_and_sources_add_up(report):
-    parts = [part(0, "aa"), part(0, "aa"), part(0, "a", final=False), part(0, "ab", source="b")]
-    (group,) = report([*parts, part(1, "c", final=False)])["groups"]
+    sketches = [part(0, "aa"), part(0, "aa"), part(0, "a", final=False), part(0, "ab", source="b")]
+    (group,) = report([*sketches, part(1, "c", final=False)])["groups"]
     assert top(group, 0) == {"a": 3, "b": 1, "c": 1}
     assert group["open"] == [1]
 
@@ -76,8 +76,8 @@ def test_left_out_records_are_counted_over_all_groups(report):
 
 
 def test_windows_groups_and_range_can_be_chosen(report):
-    parts = [part(minute, "a", group=group) for minute in range(6) for group in "xy"]
-    data = report(parts, "--merge-groups", "--window", "2m", "--since", "2026-01-31T00:01")
+    sketches = [part(minute, "a", group=group) for minute in range(6) for group in "xy"]
+    data = report(sketches, "--merge-groups", "--window", "2m", "--since", "2026-01-31T00:01")
     (group,) = data["groups"]
     assert [value for value, _, _ in group["series"][0]] == [2, 4, 4]
     assert group["periods"][1]["label"] == "2026-01-31 00:01 to 00:02"
@@ -105,18 +105,18 @@ def test_samples_that_do_not_merge_are_shown_window_by_window(report):
 
 
 def test_groups_that_do_not_fit_are_left_out_aloud(report, monkeypatch):
-    parts = [part(0, range(100 + size), group=f"g{size}", size=256) for size in range(30)]
-    data = report(parts)
+    sketches = [part(0, range(100 + size), group=f"g{size}", size=256) for size in range(30)]
+    data = report(sketches)
     assert [group["name"] for group in data["groups"]] == [f"g{size}" for size in range(29, 5, -1)]
     assert "Of 30 groups" in data["notes"][0]
     assert "--group" in report.err
     monkeypatch.setattr(writing, "MOST_BYTES", len(page(None)) + 15_000)
-    assert 1 < len(report(parts)["groups"]) < contents.MOST_GROUPS
+    assert 1 < len(report(sketches)["groups"]) < contents.MOST_GROUPS
     assert report.path.stat().st_size <= writing.MOST_BYTES
 
 
 @pytest.mark.parametrize(
-    ("parts", "output", "status", "message"),
+    ("sketches", "output", "status", "message"),
     [
         ([part(0, "", rejected=3)], "r.html", 1, "nothing to report"),
         ([part(0, "a"), part(None, "a", source="b")], "r.html", 2, "some without"),
@@ -125,8 +125,8 @@ def test_groups_that_do_not_fit_are_left_out_aloud(report, monkeypatch):
         ([part(0, "a")], "stored.avro/r.html", 1, "cannot write the report"),
     ],
 )
-def test_a_report_that_cannot_be_made_says_why(run_cli, tmp_path, parts, output, status, message):
-    outcome = run_cli("report", write(tmp_path / "stored.avro", parts), "--output", tmp_path / output)
+def test_a_report_that_cannot_be_made_says_why(run_cli, tmp_path, sketches, output, status, message):
+    outcome = run_cli("report", write(tmp_path / "stored.avro", sketches), "--output", tmp_path / output)
     assert (outcome.status, outcome.err.count("\n")) == (status, 1)
     assert message in outcome.err
     assert not list(tmp_path.glob("*.html"))

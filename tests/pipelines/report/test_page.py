@@ -37,8 +37,8 @@ def show(browser, report):
     page.on("console", lambda message: faults.append(message.text))
     page.on("request", lambda request: requests.append(request.url))
 
-    def open_report(parts, *options, viewport=DESKTOP):
-        report(parts, *options)
+    def open_report(sketches, *options, viewport=DESKTOP):
+        report(sketches, *options)
         page.set_viewport_size(viewport)
         page.goto(report.path.as_uri())
         page.wait_for_selector("body[data-ready]")
@@ -67,8 +67,8 @@ def test_a_day_of_minutes_can_be_explored(show, report):
     def keys(minute):
         return ["steady"] * 3 + ["night"] * 2 if minute < 720 else ["steady"] * 3 + ["day"] * 5 + ["dawn"]
 
-    parts = [part(minute, keys(minute), group="eu") for minute in range(1440)]
-    page = show([*parts, part(5, "xxy", group="us"), part(7, "", rejected=9, late=2)], "--stat", "total")
+    sketches = [part(minute, keys(minute), group="eu") for minute in range(1440)]
+    page = show([*sketches, part(5, "xxy", group="us"), part(7, "", rejected=9, late=2)], "--stat", "total")
     assert report.path.stat().st_size < 10_000_000
     assert page.text_content("#summary") == "2026-01-31 UTC · 1,440 windows of 1m · 2 groups"
     assert figures(page, "tiles")[:3] == ["10,080", "10,080", "4"]

@@ -15,13 +15,13 @@ from tests.support.stored import STYLE, Terminal, part, strict_json, write
 
 @pytest.fixture
 def store(tmp_path):
-    parts = [
+    sketches = [
         part(0, ["eu-1", "eu-1", "us-1"], group="web"),
         part(1, ["eu-1", "eu-2"], group="web", late=4),
         part(60, ["us-1"], group="web"),
         part(0, ["eu-1"], group="api"),
     ]
-    return write(tmp_path / "minutes", parts)
+    return write(tmp_path / "minutes", sketches)
 
 
 def answers(outcome, *fields):
@@ -82,7 +82,7 @@ def test_merge_can_be_repeated_and_its_results_merged_again(run_cli, store, tmp_
     run_cli("merge", hours, "--window", "1d", "--merge-groups", "--sketches", tmp_path / "day.avro")
     assert answers(run_cli("query", tmp_path / "day.avro", "--stat", "moment:2")) == [(30,)]
     both = run_cli("query", hours, store)
-    assert (both.status, both.out) == (1, "") and "roll-up or its parts" in both.err
+    assert (both.status, both.out) == (1, "") and "roll-up or its inputs" in both.err
 
 
 def test_any_statistic_is_one_sql_sum_over_the_export(run_cli, tmp_path):

@@ -66,7 +66,7 @@ def test_two_sites_become_one_view_across_a_kill(broker):
     assert next(read_sketches(hours)).sketch.sample().estimate("moment:2").value == 60**2 + 120**2
 
 
-def test_a_restart_reads_only_open_windows_and_a_late_part_can_be_added(broker, tmp_path, caplog):
+def test_a_restart_reads_only_open_windows_and_a_late_record_can_be_added(broker, tmp_path, caplog):
     name, out, group = broker.topic(), tmp_path / "out.avro", uuid.uuid4().hex
     merge = Merge((broker.url(name),), Destination.parse(str(out)), Rollup(2 * MINUTE))
     broker.produce(name, ["junk"])

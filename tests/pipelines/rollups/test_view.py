@@ -18,11 +18,11 @@ def staging():
 
 @pytest.fixture
 def step(staging):
-    """Adds parts at some second, and gives (first minute, events, final) of what is then written."""
+    """Adds sketches at some second, and gives (first minute, events, final) of what is then written."""
     view = RollingView(staging, Rollup(2 * MINUTE), Pace(every=10_000_000, lateness=5 * MINUTE), Marks())
 
-    def run(now, *parts):
-        taken = [view.add(Found("topic", to_row(one)), now) for one in parts]
+    def run(now, *sketches):
+        taken = [view.add(Found("topic", to_row(one)), now) for one in sketches]
         updates = [
             ((r.window.start - MIDNIGHT) // MINUTE, r.sketch.events, r.final) for r in view.updates(now)
         ]
@@ -40,7 +40,7 @@ def test_a_window_closes_when_every_source_has_passed_it(step):
     assert step(30) == []
 
 
-def test_a_part_sent_again_changes_nothing(step):
+def test_a_record_sent_again_changes_nothing(step):
     assert step(0, part(0, "a"), part(1, "a")) == [(0, 2, True)]
     assert step(20, part(1, "a"), part(0, "a", final=False)) == []
 
@@ -67,7 +67,7 @@ def test_a_source_that_is_catching_up_loses_nothing(step):
         ]
 
 
-def test_only_recent_parts_are_kept(step, staging):
+def test_only_recent_records_are_kept(step, staging):
     finals = []
     for minute in range(200):
         finals += [update for update in step(60 * minute, part(minute, "a")) if update[2]]
@@ -75,7 +75,7 @@ def test_only_recent_parts_are_kept(step, staging):
     assert finals == [(minute, 2, True) for minute in range(0, 200, 2)]
 
 
-def test_a_roll_up_beside_its_parts_is_refused(step):
+def test_a_roll_up_beside_its_records_is_refused(step):
     with pytest.raises(MergeError, match="overlap"):
         step(0, part(0, "a"), part(0, "a", length=2, merged_by="m"))
 

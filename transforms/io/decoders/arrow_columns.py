@@ -92,7 +92,7 @@ def _fill(column: Column, array: pa.Array) -> None:
         data = _raw(array, np.uint8, width) if width else NO_BYTES
         if types.is_decimal(kind):
             cells[0], data = (
-                tags.DECIMAL | kind.scale << tags.KIND_BITS,
+                tags.DECIMAL | kind.scale << tags.TYPE_BITS,
                 data.reshape(-1, width)[:, ::-1].ravel(),
             )
         else:

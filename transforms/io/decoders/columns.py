@@ -27,7 +27,10 @@ def frozen(data: Bytes) -> Bytes:
 
 @dataclass(slots=True)
 class Column:
-    """`cells[:, row]` is a type tag (see `tags`) and two numbers, often the ends of a span of `data`."""
+    """One field's cells, for a batch of records.
+
+    `cells[:, row]` is a type tag (see `tags`) and two numbers, often the ends of a span of `data`.
+    """
 
     data: Bytes
     cells: Ints
@@ -44,7 +47,7 @@ class Column:
     def item(self, row: int) -> object:
         """The cell as a Python object. Text may come as its bytes."""
         tag, first, last = self.cells[:, row].tolist()
-        match kind := tag & tags.KIND_MASK:
+        match base := tag & tags.TYPE_MASK:
             case tags.PYTHON:
                 return self.objects[row]
             case tags.MISSING:
@@ -60,18 +63,18 @@ class Column:
             case tags.BOOLEAN:
                 return bool(first)
             case tags.INSTANT | tags.WALL_TIME:
-                return Stamp(first, zoned=kind == tags.INSTANT)
+                return Stamp(first, zoned=base == tags.INSTANT)
             case tags.DATE:
                 return Stamp.of_days(first)
             case tags.OBJECT:
                 return {}
             case tags.ARRAY:
                 return []
-        return _read_span(tag, (self.symbols if kind == tags.SYMBOL else self.data)[first:last].tobytes())
+        return _read_span(tag, (self.symbols if base == tags.SYMBOL else self.data)[first:last].tobytes())
 
 
 def _read_span(tag: int, span: bytes) -> object:
-    match tag & tags.KIND_MASK:
+    match tag & tags.TYPE_MASK:
         case tags.DIGITS:
             return int(span)
         case tags.NUMERAL:
@@ -88,7 +91,7 @@ def _read_span(tag: int, span: bytes) -> object:
 def _decimal(tag: int, span: bytes) -> Decimal:
     if len(span) > MAX_DECIMAL_BYTES:
         raise UnusableError(f"is a decimal of over {MAX_DECIMAL_BYTES} bytes")
-    scale = tag >> tags.KIND_BITS
+    scale = tag >> tags.TYPE_BITS
     if tag == tags.BIG_DECIMAL:
         stream = io.BytesIO(span)
         try:
@@ -103,7 +106,7 @@ def _decimal(tag: int, span: bytes) -> Decimal:
 
 
 class Failures(dict[int, str]):
-    """Why each rejected row is rejected. The first reason stands."""
+    """The reason for each rejected row, by row. The first reason stands."""
 
     def add(self, rows: Bools, reason: str) -> None:
         for row in self.untouched(rows):

@@ -27,10 +27,7 @@ FORMATS = ("json", "text", "avro", "confluent")
 
 @dataclass(frozen=True)
 class MessageFormat:
-    """How messages are written. `schema` is the Avro schema's text, and `schema_registry` a URL.
-
-    It holds no secret: each process reads the registry's password from its own environment.
-    """
+    """The format of messages. `schema` is the Avro schema's text, and `schema_registry` a URL."""
 
     format: str = "json"
     schema: str | None = field(default=None, repr=False)
@@ -76,7 +73,7 @@ class MessageFormat:
 
 
 class Decoder(Assembler):
-    """Turns messages into events and rejects. It is for one thread, and is made anew in each process."""
+    """A decoder of messages into events and rejects, for one thread. Each process makes its own."""
 
     def __init__(self, fields: Fields, message_format: MessageFormat) -> None:
         super().__init__(fields)

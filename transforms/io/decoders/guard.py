@@ -15,7 +15,7 @@ _FEW = 20
 
 
 class RejectGuard:
-    """Watches the first 1,000 records. Tombstones and late records say nothing about the settings."""
+    """A check that most of the first 1,000 records are usable. Tombstones and late ones do not count."""
 
     def __init__(self) -> None:
         self._seen = 0

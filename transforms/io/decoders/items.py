@@ -8,7 +8,10 @@ from .rules.zones import WALL_EPOCH
 
 
 class UnusableError(Exception):
-    """This item cannot serve. The text continues a sentence about the field; details follow a colon."""
+    """A field's value that cannot be a key, a value or a time.
+
+    This item cannot serve. The text continues a sentence about the field; details follow a colon.
+    """
 
 
 @dataclass(frozen=True, slots=True)

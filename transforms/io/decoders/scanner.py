@@ -42,12 +42,14 @@ class Found:
 
 
 class Scanner(Protocol):
+    """A message format's parser, which locates the wanted fields in a batch of messages."""
+
     def scan(self, starts: Ints, ends: Ints, found: Found) -> None:
         """Fill the cells of each row whose start is not negative, or give the reason for rejecting it."""
 
 
 class PlainScanner:
-    """Takes each message whole, as it is."""
+    """A scanner that takes each message whole, as it is."""
 
     def scan(self, starts: Ints, ends: Ints, found: Found) -> None:
         present = starts >= 0

@@ -18,7 +18,7 @@ from .rules.assembly import Assembler
 
 
 class TableDecoder(Assembler):
-    """Reads the fields from columns, the children of struct columns, and the entries of map columns."""
+    """A decoder of Arrow batches, whose fields are columns, members of structs or entries of maps."""
 
     refuses_doubt = True
 

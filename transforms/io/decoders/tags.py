@@ -1,6 +1,6 @@
-"""The kinds of cell: what a format's scanner leaves for the key, value and time rules to read.
+"""The type tags of cells: what a format's scanner leaves for the key, value and time rules to read.
 
-A cell is three integers: its kind, and two whose meaning the kind gives.
+A cell is three integers: its tag, and two whose meaning the tag gives.
 """
 
 MISSING = 0
@@ -14,7 +14,7 @@ NUMERAL = 5  # any other JSON number
 ESCAPED = 6  # the inside of a valid JSON string that has backslashes
 SYMBOL = 7  # an Avro enum symbol, in the column's own buffer
 UUID = 8  # 16 bytes
-DECIMAL = 9  # big-endian two's complement; the scale rides in the kind's upper bits
+DECIMAL = 9  # big-endian two's complement; the scale is in the tag's upper bits
 
 # One number.
 INTEGER = 10
@@ -30,7 +30,7 @@ OBJECT = 17
 ARRAY = 18
 PYTHON = 19  # the column holds the item as an object
 
-KIND_BITS = 8
-KIND_MASK = (1 << KIND_BITS) - 1
+TYPE_BITS = 8
+TYPE_MASK = (1 << TYPE_BITS) - 1
 
 BIG_DECIMAL = DECIMAL | 1 << 40  # Avro's, whose span holds its scale too; kernels decline a scale so large

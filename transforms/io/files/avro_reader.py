@@ -27,7 +27,10 @@ _SYNC_BYTES = 16
 
 @dataclass(frozen=True)
 class AvroReader(Reader):
-    """Borders are the starts of blocks, each of which follows a copy of the file's `sync` marker."""
+    """A reader of one Avro container file.
+
+    Borders are the starts of blocks, each of which follows a copy of the file's `sync` marker.
+    """
 
     schema: str
     codec: str

@@ -6,12 +6,12 @@ from pathlib import PurePath
 from ....sketches.errors import ArgumentError
 from ..decoders.fields import WHOLE_MESSAGE, Fields
 from ..storage import container
-from . import avro_reader
+from .avro_reader import AvroReader
 from .csv.layout import find_layout
 from .csv.reader import CsvReader
 from .json.documents import DocumentReader, holds_documents
 from .lines import LineReader
-from .parquet import reader as parquet_reader
+from .parquet.reader import MAGIC, ParquetReader
 from .reader import Reader
 from .streams import File
 from .text import TextFile
@@ -40,9 +40,9 @@ def choose_reader(
         if file.compression:
             raise ArgumentError(f"{file.name} is {binary} inside {file.compression}; decompress it first")
         if binary == "avro":
-            return avro_reader.AvroReader.examine(file, fields)
+            return AvroReader.examine(file, fields)
         _require_key(file, fields, binary)
-        return parquet_reader.ParquetReader.examine(file, fields)
+        return ParquetReader.examine(file, fields)
     _refuse_binary(file, start, format)
 
     text = TextFile.examine(file, encoding)
@@ -67,7 +67,7 @@ def _binary_format(start: bytes) -> str | None:
     if start.startswith(container.MAGIC):
         return "avro"
     # Thrift follows the magic, where a column that is merely called PAR1 has text.
-    return "parquet" if re.match(parquet_reader.MAGIC + rb".{0,64}[\0-\x08\x15]", start, re.DOTALL) else None
+    return "parquet" if re.match(MAGIC + rb".{0,64}[\0-\x08\x15]", start, re.DOTALL) else None
 
 
 def _refuse_binary(file: File, start: bytes, format: str | None) -> None:

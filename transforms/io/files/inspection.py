@@ -20,7 +20,10 @@ _log = logging.getLogger(__name__)
 
 
 class Inspection:
-    """Refuses settings that cannot be right. Of each doubt it warns once, however many files raise it."""
+    """A check of the settings against each file's first records.
+
+    It refuses settings that cannot be right, and gives each warning once, however many files cause it.
+    """
 
     def __init__(self, fields: Fields, encoding_given: bool) -> None:
         self._fields, self._encoding_given = fields, encoding_given

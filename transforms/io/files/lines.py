@@ -20,7 +20,7 @@ _LF, _CR, _SPACE = b"\n\r "
 
 @dataclass(frozen=True)
 class LineReader(TextReader):
-    """Hands each line that is not blank to the decoder of `format`."""
+    """A reader that hands each line that is not blank to the decoder of `format`."""
 
     format: str
 

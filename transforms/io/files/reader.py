@@ -15,7 +15,7 @@ MAX_SPLITS = 256
 
 @dataclass(frozen=True)
 class Reader(ABC):
-    """One file and all that was learnt about it. A border is a place where a record starts."""
+    """A reader of one examined file. A border is a place where a record, and so a split, can start."""
 
     file: File
     fields: Fields

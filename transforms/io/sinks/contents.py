@@ -42,6 +42,8 @@ class Entry(NamedTuple):
 
 
 class Content(ABC):
+    """A kind of output: its rows, its file formats, and how its entries are identified and named."""
+
     name: ClassVar[ContentName]
     encodings: ClassVar[Mapping[str, Encoding]]
 
@@ -71,6 +73,8 @@ class Content(ABC):
 
 
 class _Estimates(Content):
+    """Estimate records, in one entry for each window and group."""
+
     name = "estimates"
     encodings = flat_encodings(
         "Estimate",
@@ -117,6 +121,8 @@ class _Estimates(Content):
 
 
 class _Sketches(Content):
+    """Stored sketches, one to an entry."""
+
     name = "sketches"
     encodings: ClassVar[Mapping[str, Encoding]] = {".avro": StoredSketches()}
 
@@ -136,6 +142,8 @@ class _Sketches(Content):
 
 
 class _Rejects(Content):
+    """Rejected and late records, one to an entry."""
+
     name = "rejects"
     encodings = flat_encodings(
         "Reject",

@@ -44,7 +44,10 @@ class Encoding(ABC):
 
 
 class JsonLines(Encoding):
-    """JSON has no infinity: such a number is null, and an infinite `value` also sets `overflow`."""
+    """JSON Lines.
+
+    JSON has no infinity: such a number is null, and an infinite `value` also sets `overflow`.
+    """
 
     terminator = b"\n"
 
@@ -63,7 +66,7 @@ class JsonLines(Encoding):
 
 
 class Csv(Encoding):
-    """Text is always quoted, so that an empty text differs from a null."""
+    """CSV. Text is always quoted, so that an empty text differs from a null."""
 
     terminator = b"\n"
 
@@ -97,6 +100,8 @@ class Csv(Encoding):
 
 
 class Parquet(Encoding):
+    """Parquet, compressed with zstd."""
+
     def __init__(self, columns: Columns) -> None:
         self._columns = columns
 
@@ -118,6 +123,8 @@ class Parquet(Encoding):
 
 
 class Avro(Encoding):
+    """An Avro container file of flat records."""
+
     terminator = SYNC_MARKER
     _TYPES: ClassVar[Mapping[str, Any]] = {
         "instant": {"type": "long", "logicalType": "timestamp-micros"},
@@ -146,6 +153,8 @@ class Avro(Encoding):
 
 
 class StoredSketches(Encoding):
+    """An Avro container file of sketch records."""
+
     terminator = SYNC_MARKER
 
     def write(self, stream: BinaryIO, rows: Iterable[Row]) -> None:

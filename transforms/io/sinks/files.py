@@ -12,6 +12,8 @@ from .writer import Output, Writer, read_back, writing
 
 
 class _WholeFiles(Writer):
+    """The base of the writers that replace whole files."""
+
     def __init__(self, output: Output, path: str, suffix: str) -> None:
         super().__init__(output)
         self._path, self._suffix = path, suffix
@@ -37,14 +39,14 @@ class _WholeFiles(Writer):
 
 
 class FileWriter(_WholeFiles):
-    """One file. A live job rewrites it each time, which suits only a job that ends."""
+    """A writer of one file. A live job rewrites it each time, which suits only a job that ends."""
 
     def write(self, entries: Iterable[Entry]) -> None:
         (self._update if self._output.live else self._replace)(self._path, entries)
 
 
 class FolderWriter(_WholeFiles):
-    """Files named after their windows and source, so that a job which runs again replaces only its own."""
+    """A writer of files named by window and source, so that a job run again replaces only its own."""
 
     def write(self, entries: Iterable[Entry]) -> None:
         for stem, some in groupby(entries, self.stem):

@@ -14,7 +14,7 @@ from .writer import Output, RecentWrites, Writer, read_back, writing
 
 
 class GrowingFileWriter(Writer):
-    """Appends what the file does not have yet. A record torn by a crash is cut off, and written again."""
+    """A writer that appends what a file lacks. A record torn by a crash is cut off and written again."""
 
     def __init__(self, output: Output, path: str, suffix: str) -> None:
         super().__init__(output)

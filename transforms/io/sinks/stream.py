@@ -17,11 +17,14 @@ STDERR = "/dev/stderr"
 
 
 class ClosedPipeError(SinkError):
-    """Whoever read a live job's output has gone, as `head` does. The job must stop, quietly."""
+    """The error of a live job whose reader has gone, as `head` does. The job must stop, quietly."""
 
 
 class StreamWriter(Writer):
-    """A table on a terminal, and otherwise the default encoding. No `path` means standard output."""
+    """A writer to standard output, a pipe or a device.
+
+    A table on a terminal, and otherwise the default encoding. No `path` means standard output.
+    """
 
     def __init__(self, output: Output, path: str | None = None) -> None:
         super().__init__(output)

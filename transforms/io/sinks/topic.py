@@ -27,7 +27,7 @@ _log = logging.getLogger(__name__)
 
 
 class TopicWriter(Writer):
-    """One message for each row. Every replica has it when `write` returns."""
+    """A writer of one Kafka message for each row. Every replica has it when `write` returns."""
 
     def __init__(self, output: Output, cluster: Cluster, topic: str) -> None:
         super().__init__(output)

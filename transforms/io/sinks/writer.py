@@ -18,7 +18,7 @@ _GENERATION = 100_000
 
 @dataclass(frozen=True)
 class Output:
-    """What a writer is given."""
+    """The settings that every writer has."""
 
     content: Content
     source: str
@@ -28,7 +28,7 @@ class Output:
 
 
 class Writer(ABC):
-    """Writes to one destination. A write that is repeated adds nothing."""
+    """A writer to one destination. A write that is repeated adds nothing."""
 
     def __init__(self, output: Output) -> None:
         self._output = output

@@ -16,7 +16,7 @@ _DAMAGE = (EOFError, IndexError, KeyError, OverflowError, StopIteration, TypeErr
 
 
 class Container:
-    """The files of one record schema."""
+    """A reader and writer of the Avro files of one record schema."""
 
     def __init__(self, schema: dict[str, Any]) -> None:
         self._name = schema["name"]
@@ -59,7 +59,7 @@ class OtherRecordsError(FormatError):
 
 
 class _Limited:
-    """Never asks for more than is left, so that a damaged length field allocates nothing."""
+    """A stream that never reads past a size, so that a damaged length field allocates nothing."""
 
     def __init__(self, stream: BinaryIO, size: int) -> None:
         self._stream, self._left = stream, size
@@ -74,6 +74,8 @@ class _Limited:
 
 
 class _WriteOnly(io.RawIOBase):
+    """A stream that can only be written, so that fastavro does not try to append to it."""
+
     def __init__(self, stream: BinaryIO) -> None:
         self._stream = stream
 

@@ -8,39 +8,39 @@ from .record import window_of
 from .staging import StagedRecord
 
 
-def refuse_overlaps(parts: Iterable[StagedRecord]) -> None:
-    """Raises if two of one result's parts, given in order of start, share a source, a time and a group.
+def refuse_overlaps(records: Iterable[StagedRecord]) -> None:
+    """Raises if two of one result's records, given in order of start, share a source, a time and a group.
 
-    A part that has events and no group covers every group.
+    A record that has events and no group covers every group.
     """
     latest: dict[tuple[object, ...], StagedRecord] = {}
-    for part in parts:
-        group = part.labels["group"]
-        covers_all = group is None and part.labels["events"] > 0
-        for source in part.labels["sources"] or [""]:
+    for record in records:
+        group = record.labels["group"]
+        covers_all = group is None and record.labels["events"] > 0
+        for source in record.labels["sources"] or [""]:
             rivals = [(source, "any")] if covers_all else [(source, "all"), (source, "group", group)]
             for scope in rivals:
-                if scope in latest and _end(latest[scope]) > _start(part):
-                    raise MergeError(_describe(latest[scope], part, source))
+                if scope in latest and _end(latest[scope]) > _start(record):
+                    raise MergeError(_describe(latest[scope], record, source))
             for scope in [(source, "any"), (source, "all") if covers_all else (source, "group", group)]:
-                if scope not in latest or _end(part) > _end(latest[scope]):
-                    latest[scope] = part
+                if scope not in latest or _end(record) > _end(latest[scope]):
+                    latest[scope] = record
 
 
-def _start(part: StagedRecord) -> float:
-    return -math.inf if part.labels["window_start"] is None else float(part.labels["window_start"])
+def _start(record: StagedRecord) -> float:
+    return -math.inf if record.labels["window_start"] is None else float(record.labels["window_start"])
 
 
-def _end(part: StagedRecord) -> float:
-    return math.inf if part.labels["window_end"] is None else float(part.labels["window_end"])
+def _end(record: StagedRecord) -> float:
+    return math.inf if record.labels["window_end"] is None else float(record.labels["window_end"])
 
 
 def _describe(first: StagedRecord, second: StagedRecord, source: str) -> str:
     one, other = (
-        f"{window_of(part.labels) or 'the whole input'} in {part.origin}" for part in (first, second)
+        f"{window_of(record.labels) or 'the whole input'} in {record.origin}" for record in (first, second)
     )
     if first.labels["merged_by"] != second.labels["merged_by"]:
-        advice = "give a roll-up or its parts, not both"
+        advice = "give a roll-up or its inputs, not both"
     elif _end(first) - _start(first) == _end(second) - _start(second):
         advice = "sliding windows can only be taken one by one, with `each`"
     else:

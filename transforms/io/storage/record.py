@@ -40,10 +40,10 @@ _LABELS_SCHEMA = fastavro.parse_schema({"type": "record", "name": "Labels", "fie
 
 
 class Revision(NamedTuple):
-    """Of two results for the same window, the one with the greater revision supersedes the other."""
+    """A result's version: of two for the same window, the greater supersedes the other."""
 
     closed: bool
-    """Whether it is a run's final result. A merge's is not closed: more parts may yet be added to it."""
+    """Whether it is a run's final result. A merge's is not closed: more records may yet be added to it."""
     records: int
     final: bool
 

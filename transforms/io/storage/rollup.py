@@ -32,11 +32,11 @@ def roll_up(
     with open_staging() as staging:
         span = stage_records(staging, locations, rollup, selection, kafka_config)
         for result in staging.results():
-            refuse_overlaps(staging.parts(result))
+            refuse_overlaps(staging.records(result))
         for result in staging.results():
             # A window that the time range cuts must not pass for the whole one.
             window = selection.clip(result.window) if result.window else None if rollup.each else span
-            yield merge_parts(staging, result, window)
+            yield merge_records(staging, result, window)
 
 
 def read_sketches(locations: Locations, kafka_config: str | None = None) -> Iterator[WindowSketch]:
@@ -57,17 +57,17 @@ def latest_records(locations: Locations, selection: Selection, kafka_config: str
     with open_staging() as staging:
         stage_records(staging, locations, Rollup(each=True), selection, kafka_config)
         for result in staging.results():
-            for part in staging.parts(result):
-                yield Found(part.origin, {**part.labels, "sketch": staging.sketch_bytes(part)})
+            for staged in staging.records(result):
+                yield Found(staged.origin, {**staged.labels, "sketch": staging.sketch_bytes(staged)})
 
 
-def merge_parts(staging: StagingStore, result: Result, window: Window | None) -> WindowSketch:
-    """The sum of a result's parts, of which the staging has at least one. It is final if they all are."""
+def merge_records(staging: StagingStore, result: Result, window: Window | None) -> WindowSketch:
+    """The sum of a result's staged records, of which there is at least one. It is final if they all are."""
     merged: Sketch | None = None
     sources: set[str] = set()
     final, rejected, late = True, 0, 0
-    for part in staging.parts(result):
-        labels = part.labels
+    for staged in staging.records(result):
+        labels = staged.labels
         sources.update(labels["sources"])
         final, rejected, late = (
             final and labels["final"],
@@ -76,15 +76,15 @@ def merge_parts(staging: StagingStore, result: Result, window: Window | None) ->
         )
         if merged is not None and not labels["events"]:
             continue
-        with reading(part.origin):
-            sketch = from_bytes(staging.sketch_bytes(part))
+        with reading(staged.origin):
+            sketch = from_bytes(staging.sketch_bytes(staged))
         if merged is None or not merged.events:
             merged = sketch
             continue
         try:
             merged.merge(sketch)
         except MergeError as error:
-            raise MergeError(f"at {window_of(labels) or 'the sketch'} in {part.origin}: {error}") from None
+            raise MergeError(f"at {window_of(labels) or 'the sketch'} in {staged.origin}: {error}") from None
     assert merged is not None
     return WindowSketch(merged, window, result.group, tuple(sorted(sources)), final, rejected, late)
 
@@ -96,7 +96,7 @@ def stage_records(
     selection: Selection,
     kafka_config: str | None,
 ) -> Window | None:
-    """Shelves the selected records, and gives the time that they span, if they all have one."""
+    """Stages the selected records, and gives the time that they span, if they all have one."""
     span: Window | None = None
     groups: set[str] = set()
     stored = kept = cut = timeless = 0

@@ -36,7 +36,9 @@ class Selection:
 
 @dataclass(frozen=True)
 class Rollup:
-    """Merges into windows of length `window`; with `each`, keeps the stored windows; else makes one of all.
+    """The windows and groups into which stored sketches are merged.
+
+    Merges into windows of length `window`; with `each`, keeps the stored windows; else makes one of all.
 
     Sources are always added up. Groups stay apart unless `merge_groups` is set.
     """

@@ -17,13 +17,13 @@ from .record import Row, identity_of, revision_of
 _TABLES = """
     PRAGMA journal_mode = OFF;
     PRAGMA page_size = 16384;
-    CREATE TABLE parts (
+    CREATE TABLE records (
         id INTEGER PRIMARY KEY, identity BLOB UNIQUE, start INTEGER, stop INTEGER, grouping BLOB,
         own_start INTEGER, origin BLOB, labels BLOB, fresh INTEGER
     );
-    CREATE INDEX by_result ON parts (start, stop, grouping, own_start, identity);
-    CREATE INDEX by_stop ON parts (stop);
-    CREATE INDEX fresh_parts ON parts (start, stop, grouping) WHERE fresh;
+    CREATE INDEX by_result ON records (start, stop, grouping, own_start, identity);
+    CREATE INDEX by_stop ON records (stop);
+    CREATE INDEX fresh_records ON records (start, stop, grouping) WHERE fresh;
     CREATE TABLE sketches (id INTEGER PRIMARY KEY, sketch BLOB);
 """
 _IN_RESULT = "start = ? AND stop = ? AND grouping = ?"
@@ -31,13 +31,15 @@ _log = logging.getLogger(__name__)
 
 
 class Result(NamedTuple):
-    """A window and group to be made of stored parts."""
+    """A window and group to be made of stored records."""
 
     window: Window | None
     group: str | None
 
 
 class StagedRecord(NamedTuple):
+    """A stored record in the staging store, whose sketch is fetched only when it is needed."""
+
     number: int
     origin: str
     labels: Row
@@ -45,7 +47,10 @@ class StagedRecord(NamedTuple):
 
 
 class StagingStore:
-    """SQLite keeps a few megabytes of a nameless database in memory, and deletes its file at the end."""
+    """A temporary SQLite database of stored records.
+
+    SQLite keeps a few megabytes of it in memory, and deletes its file at the end.
+    """
 
     def __init__(self) -> None:
         self._database = sqlite3.connect("")
@@ -56,12 +61,12 @@ class StagingStore:
         self._database.close()
 
     def put(self, found: Found, result: Result) -> None:
-        """Keeps a record unless the staging has a later revision. If it is news, its result becomes fresh."""
+        """Keeps a record unless a later revision is staged. If it changes its result, that becomes fresh."""
         row, origin = found.row, found.origin.encode(errors="backslashreplace")
         identity, revision = identity_of(row), revision_of(row)
         labels = orjson.dumps({name: value for name, value in row.items() if name != "sketch"})
         held = self._run(
-            "SELECT id, origin, labels, fresh FROM parts WHERE identity = ?", identity
+            "SELECT id, origin, labels, fresh FROM records WHERE identity = ?", identity
         ).fetchone()
         if held:
             earlier = orjson.loads(held[2])
@@ -74,14 +79,14 @@ class StagingStore:
             self._remove("id = ?", held[0])
         fresh = not held or held[3] or held[2] != labels
         values = (identity, *_columns(result), row["window_start"], origin, labels, fresh)
-        number = self._run("INSERT INTO parts VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?)", *values).lastrowid
+        number = self._run("INSERT INTO records VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?)", *values).lastrowid
         self._run("INSERT INTO sketches VALUES (?, ?)", number, row["sketch"])
 
     def delete(self, deleted: Deleted) -> None:
         self._remove("identity = ? AND origin = ?", deleted.identity, deleted.origin.encode())
 
     def forget_until(self, time: int) -> None:
-        """Drops the parts of the windows that end by `time`."""
+        """Drops the records of the windows that end by `time`."""
         self._remove("stop <= ?", time)
 
     def results(self) -> Iterator[Result]:
@@ -93,19 +98,19 @@ class StagingStore:
         return self._results("fresh AND stop <= ?", until)
 
     def settle(self, until: int) -> None:
-        self._run("UPDATE parts SET fresh = FALSE WHERE fresh AND stop <= ?", until)
+        self._run("UPDATE records SET fresh = FALSE WHERE fresh AND stop <= ?", until)
 
     def freshen(self, after: int, until: int) -> None:
-        self._run("UPDATE parts SET fresh = TRUE WHERE stop > ? AND stop <= ?", after, until)
+        self._run("UPDATE records SET fresh = TRUE WHERE stop > ? AND stop <= ?", after, until)
 
-    def parts(self, result: Result) -> Iterator[StagedRecord]:
+    def records(self, result: Result) -> Iterator[StagedRecord]:
         """In order of their own start, and never in the order in which they came."""
-        query = f"SELECT id, origin, labels FROM parts WHERE {_IN_RESULT} ORDER BY own_start, identity"
+        query = f"SELECT id, origin, labels FROM records WHERE {_IN_RESULT} ORDER BY own_start, identity"
         for number, origin, labels in self._run(query, *_columns(result)):
             yield StagedRecord(number, origin.decode(), orjson.loads(labels))
 
-    def sketch_bytes(self, part: StagedRecord) -> bytes:
-        data: bytes = self._run("SELECT sketch FROM sketches WHERE id = ?", part.number).fetchone()[0]
+    def sketch_bytes(self, record: StagedRecord) -> bytes:
+        data: bytes = self._run("SELECT sketch FROM sketches WHERE id = ?", record.number).fetchone()[0]
         return data
 
     def _mind_namesakes(self, name: str, first: str, second: str) -> None:
@@ -120,14 +125,14 @@ class StagingStore:
             _log.warning("in %s, %s, and only one counts; %s", first, fault, advice)
 
     def _results(self, condition: str, *values: Any) -> Iterator[Result]:
-        query = f"SELECT DISTINCT start, stop, grouping FROM parts WHERE {condition} ORDER BY 1, 2, 3"
+        query = f"SELECT DISTINCT start, stop, grouping FROM records WHERE {condition} ORDER BY 1, 2, 3"
         for start, stop, grouping in self._run(query, *values):
             window = Window(start, stop) if start < stop else None
             yield Result(window, grouping[1:].decode() if grouping else None)
 
     def _remove(self, condition: str, *values: Any) -> None:
-        self._run(f"DELETE FROM sketches WHERE id IN (SELECT id FROM parts WHERE {condition})", *values)
-        self._run(f"DELETE FROM parts WHERE {condition}", *values)
+        self._run(f"DELETE FROM sketches WHERE id IN (SELECT id FROM records WHERE {condition})", *values)
+        self._run(f"DELETE FROM records WHERE {condition}", *values)
 
     def _run(self, statement: str, *values: Any) -> sqlite3.Cursor:
         try:

@@ -15,6 +15,8 @@ _PATIENCE_SECONDS = 20
 
 
 class Message(NamedTuple):
+    """One message of a topic of results."""
+
     partition: int
     offset: int
     written: float
@@ -24,7 +26,7 @@ class Message(NamedTuple):
 
 
 class UnreachableError(SourceError):
-    """The broker does not answer now, and may later."""
+    """The error for a broker that does not answer now, and may later."""
 
 
 class TopicTail:

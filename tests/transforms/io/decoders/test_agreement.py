@@ -5,7 +5,7 @@ import orjson
 import pytest
 
 from freqsketch.transforms.io.decoders.fields import Fields
-from freqsketch.transforms.io.decoders.json import scanner as json_scanner
+from freqsketch.transforms.io.decoders.json import scanner
 from freqsketch.transforms.io.decoders.rules import keys, times, values
 
 from .avro_fuzzing import avro_round
@@ -23,7 +23,7 @@ def test_kernels_agree_with_the_reference(run, seeds):
 @pytest.mark.parametrize("time", [1700000000123, 1700000000.1234567, "2023-11-14T22:13:20.123456789+01:00"])
 def test_usual_messages_never_reach_python(monkeypatch, count, time):
     """Agreement alone would also hold for kernels that decline everything."""
-    monkeypatch.delattr(json_scanner.JsonScanner, "read")
+    monkeypatch.delattr(scanner.JsonScanner, "read")
     monkeypatch.delattr(keys, "as_key")
     monkeypatch.delattr(values, "as_value")
     monkeypatch.delattr(times.TimeReader, "stamp")
@@ -38,9 +38,9 @@ def test_usual_messages_never_reach_python(monkeypatch, count, time):
 
 def test_messages_of_a_few_shapes_are_not_parsed(monkeypatch):
     parsed = []
-    scan_json = json_scanner.scan_json
+    scan_json = scanner.scan_json
     monkeypatch.setattr(
-        json_scanner, "scan_json", lambda *args: parsed.append((args[1] >= 0).sum()) or scan_json(*args)
+        scanner, "scan_json", lambda *args: parsed.append((args[1] >= 0).sum()) or scan_json(*args)
     )
     texts = [f'{{"a": {row}, "b": "x"}}' if row % 3 else f'{{"b":null,"a":"{row}"}}' for row in range(3000)]
     assert decode(Fields(("a",)), texts).events.keys.texts() == [str(row) for row in range(3000)]

@@ -7,8 +7,8 @@ import traceback
 import pytest
 
 from freqsketch.sketches.errors import ArgumentError
-from freqsketch.transforms.io.decoders.confluent import registry as client
-from freqsketch.transforms.io.decoders.confluent import scanner as confluent_scanner
+from freqsketch.transforms.io.decoders.confluent import scanner
+from freqsketch.transforms.io.decoders.confluent.registry import AUTH_FILE_VARIABLE, AUTH_VARIABLE
 from freqsketch.transforms.io.decoders.decoder import MessageFormat, make_decoder
 from freqsketch.transforms.io.decoders.fields import Fields
 from freqsketch.transforms.model.errors import SourceError
@@ -25,8 +25,8 @@ BUSY = (503, '{"error_code": 50003, "message": "Error while forwarding the reque
 @pytest.fixture
 def registry(monkeypatch):
     monkeypatch.setenv("no_proxy", "127.0.0.1")
-    monkeypatch.delenv(client.AUTH_VARIABLE, raising=False)
-    monkeypatch.delenv(client.AUTH_FILE_VARIABLE, raising=False)
+    monkeypatch.delenv(AUTH_VARIABLE, raising=False)
+    monkeypatch.delenv(AUTH_FILE_VARIABLE, raising=False)
     monkeypatch.setattr(client, "FIRST_PATIENCE_SECONDS", 0.1)
     with LocalRegistry() as running:
         running.register("requests-value", FIRST)
@@ -135,7 +135,7 @@ def test_an_unknown_id_is_asked_for_again_later(registry, monkeypatch):
     assert [len(decoder.decode(batch).rejects) for _ in range(3)] == [1, 1, 1]
     assert len(registry.requests) == 1
     registry.register("other", FIRST)
-    monkeypatch.setattr(confluent_scanner, "UNKNOWN_FOR_SECONDS", 0)
+    monkeypatch.setattr(scanner, "UNKNOWN_FOR_SECONDS", 0)
     assert len(decoder.decode(batch).events) == 1
 
 
@@ -185,15 +185,15 @@ def test_the_password_comes_by_reference_and_is_never_shown(registry, monkeypatc
     with pytest.raises(SourceError, match=r"HTTP 401.*FREQSKETCH_REGISTRY_AUTH"):
         decode(FIELDS, values, confluent(registry.url))
     (file := tmp_path / "secret").write_text(f"{registry.credentials}\n")
-    monkeypatch.setenv(client.AUTH_FILE_VARIABLE, str(file))
+    monkeypatch.setenv(AUTH_FILE_VARIABLE, str(file))
     assert len(decode(FIELDS, values, confluent(registry.url)).events) == 1
-    monkeypatch.delenv(client.AUTH_FILE_VARIABLE)
-    monkeypatch.setenv(client.AUTH_VARIABLE, registry.credentials)
+    monkeypatch.delenv(AUTH_FILE_VARIABLE)
+    monkeypatch.setenv(AUTH_VARIABLE, registry.credentials)
     assert len(decode(FIELDS, values, confluent(registry.url)).events) == 1
     assert b"ss@word" not in pickle.dumps(confluent(registry.url))
 
     wrong = "ann:hunter2"
-    monkeypatch.setenv(client.AUTH_VARIABLE, wrong)
+    monkeypatch.setenv(AUTH_VARIABLE, wrong)
     with pytest.raises(SourceError, match="check the user and password") as refused:
         decode(FIELDS, values, confluent(registry.url))
     with pytest.raises(ArgumentError, match="must not hold a user or password") as in_url:

@@ -16,8 +16,10 @@ HOURS = Rollup(60 * MINUTE)
 
 @pytest.fixture
 def files(tmp_path):
-    """Each part in a file of its own, so that only the reader can tell repeats."""
-    return lambda *parts: [write(tmp_path / f"{number}.avro", [one]) for number, one in enumerate(parts)]
+    """Each sketch in a file of its own, so that only the reader can tell repeats."""
+    return lambda *sketches: [
+        write(tmp_path / f"{number}.avro", [one]) for number, one in enumerate(sketches)
+    ]
 
 
 def summary(results):
@@ -26,15 +28,15 @@ def summary(results):
 
 @pytest.mark.parametrize("merge_groups", [False, True])
 def test_hours_equal_brute_force(tmp_path, merge_groups):
-    rng, truth, parts = random.Random(1), {}, []
+    rng, truth, sketches = random.Random(1), {}, []
     for source in "ab":
         for minute in rng.sample(range(180), 40):
             for group in ("eu", "us", ""):
                 keys = rng.choices("abcdefghij", k=rng.randint(1, 9))
-                parts.append(part(minute, keys, group=group, source=source, rejected=1, late=2))
+                sketches.append(part(minute, keys, group=group, source=source, rejected=1, late=2))
                 hour = minutes(minute // 60 * 60, 60)
                 truth.setdefault((hour, None if merge_groups else group), Counter()).update(keys)
-    places = [write(tmp_path / "all", parts), write(tmp_path / "again.avro", parts[::3])]
+    places = [write(tmp_path / "all", sketches), write(tmp_path / "again.avro", sketches[::3])]
     results = list(roll_up(places, replace(HOURS, merge_groups=merge_groups)))
     assert [(result.window, result.group) for result in results] == sorted(truth)
     for result in results:
@@ -77,8 +79,8 @@ def test_a_later_merge_supersedes_an_earlier_one_of_fewer_sources(files):
     ("labels", "rollup", "advice"),
     [
         ([{"minute": 0, "length": 5}, {"minute": 1, "length": 5}], Rollup(), "sliding"),
-        ([{"minute": 0, "length": 60, "merged_by": "m"}, {"minute": 59}], HOURS, "roll-up or its parts"),
-        ([{"minute": 0, "merged_by": "m"}, {"minute": 0}], Rollup(each=True), "roll-up or its parts"),
+        ([{"minute": 0, "length": 60, "merged_by": "m"}, {"minute": 59}], HOURS, "roll-up or its inputs"),
+        ([{"minute": 0, "merged_by": "m"}, {"minute": 0}], Rollup(each=True), "roll-up or its inputs"),
         (
             [{"minute": 0, "merged_by": "m"}, {"minute": 0, "group": "eu"}],
             Rollup(merge_groups=True),
@@ -172,8 +174,8 @@ def test_memory_does_not_follow_the_number_of_sketches(tmp_path):
 
 
 def test_a_merge_that_replaces_one_of_other_sources_is_pointed_out_once(tmp_path, caplog):
-    parts = [part(minute, "a", source=site, merged_by="m") for minute in (0, 1) for site in ("eu", "us")]
+    sketches = [part(minute, "a", source=site, merged_by="m") for minute in (0, 1) for site in ("eu", "us")]
     with (tmp_path / "hours.avro").open("wb") as stream:
-        CONTAINER.write(stream, map(to_row, parts))
+        CONTAINER.write(stream, map(to_row, sketches))
     (result,) = roll_up(tmp_path / "hours.avro")
     assert result.sources == ("us",) and caplog.text.count("have no source in common") == 1

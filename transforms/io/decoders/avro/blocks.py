@@ -18,7 +18,10 @@ _MAX_EMPTY_RECORDS = 1 << 16
 
 
 class BlockDecoder(Assembler):
-    """Raises `FormatError` if `schema` is invalid, and `ArgumentError` if it lacks one of the fields."""
+    """A decoder of the decompressed blocks of one container file.
+
+    Raises `FormatError` if `schema` is invalid, and `ArgumentError` if it lacks one of the fields.
+    """
 
     def __init__(self, fields: Fields, schema: str) -> None:
         super().__init__(fields)

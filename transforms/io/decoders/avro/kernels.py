@@ -7,8 +7,8 @@ from ...byte_kernels import byte_at, is_utf8, same_bytes, scan, step, word_at
 from ...limits import MAX_NESTING
 from ...varints import OVERLONG, signed_at
 
-# An instruction is a row of the program. One with a slot leaves a cell of its kind there.
-OPERATION, SLOT, KIND, ARGUMENT, TARGET = range(5)
+# An instruction is a row of the program. One with a slot leaves a cell of its tag there.
+OPERATION, SLOT, TAG, ARGUMENT, TARGET = range(5)
 (
     # These start by reading a varint.
     LONG,  # ARGUMENT scales a timestamp: 1000 multiplies, -1000 divides
@@ -131,7 +131,7 @@ def _run(
             slot = np.uint64(program[line, SLOT])
             if cells[slot, 0, np.uint64(row)]:
                 return at, REPEATED
-            cells[slot, 0, np.uint64(row)] = program[line, KIND]
+            cells[slot, 0, np.uint64(row)] = program[line, TAG]
             cells[slot, 1, np.uint64(row)] = first
             cells[slot, 2, np.uint64(row)] = last
 

@@ -8,7 +8,7 @@ from .....sketches.arrays import Bytes, Ints
 from .....sketches.errors import ArgumentError
 from .. import tags
 from ..paths import steps
-from . import kernels as op
+from . import kernels
 from .schema import AvroType
 
 Watch = frozenset[tuple[int, str | None]]
@@ -16,8 +16,8 @@ Watch = frozenset[tuple[int, str | None]]
 
 _MAX_INSTRUCTIONS = 1 << 19
 _TIMESTAMPS = {
-    f"{prefix}timestamp-{unit}": (kind, scale)
-    for prefix, kind in (("", tags.INSTANT), ("local-", tags.WALL_TIME))
+    f"{prefix}timestamp-{unit}": (tag, scale)
+    for prefix, tag in (("", tags.INSTANT), ("local-", tags.WALL_TIME))
     for unit, scale in (("millis", 1000), ("micros", 0), ("nanos", -1000))
 }
 
@@ -65,7 +65,10 @@ def compile_program(root: AvroType, paths: Sequence[str | None], names: Names) -
 
 
 class _Compiler:
-    """Each record becomes a routine, once for each way in which it is watched, so schemas may recurse."""
+    """A compiler from a schema to the kernel's program.
+
+    Each record type becomes a routine, once for each set of fields wanted from it, so schemas may recurse.
+    """
 
     def __init__(self, names: Names) -> None:
         self._names = names
@@ -77,28 +80,28 @@ class _Compiler:
             self._routine(root, watch)
         else:
             self._datum(root, watch)
-            self._emit(op.RETURN)
+            self._emit(kernels.RETURN)
         routines: dict[tuple[AvroType, Watch], int] = {}
         while self._calls:
             call, record, watch = self._calls.pop()
             if (record, watch) not in routines:
                 routines[record, watch] = len(self._rows)
                 self._routine(record, watch)
-            self._rows[call][op.TARGET] = routines[record, watch]
+            self._rows[call][kernels.TARGET] = routines[record, watch]
         return np.array(self._rows, np.int64)
 
-    def _emit(self, operation: int, slot: int = -1, kind: int = 0, argument: int = 0, target: int = 0) -> int:
+    def _emit(self, operation: int, slot: int = -1, tag: int = 0, argument: int = 0, target: int = 0) -> int:
         if len(self._rows) == _MAX_INSTRUCTIONS:
             raise ArgumentError("the Avro schema has too many fields")
-        self._rows.append([operation, slot, kind, argument, target])
+        self._rows.append([operation, slot, tag, argument, target])
         return len(self._rows) - 1
 
     def _land(self, jump: int) -> None:
-        self._rows[jump][op.TARGET] = len(self._rows)
+        self._rows[jump][kernels.TARGET] = len(self._rows)
 
     def _routine(self, record: AvroType, watch: Watch) -> None:
         if (slot := _slot(watch)) >= 0:
-            self._emit(op.MARK, slot, tags.OBJECT)
+            self._emit(kernels.MARK, slot, tags.OBJECT)
         routes = [
             (slot, route) for slot, path in watch if path is not None and (route := _field_for(record, path))
         ]
@@ -106,14 +109,14 @@ class _Compiler:
             self._datum(
                 child, frozenset((slot, rest) for slot, (through, rest) in routes if through == index)
             )
-        self._emit(op.RETURN)
+        self._emit(kernels.RETURN)
 
     def _datum(self, kind: AvroType, watch: Watch) -> None:
         if kind.kind == "record":
-            self._calls.append((self._emit(op.CALL), kind, watch))
+            self._calls.append((self._emit(kernels.CALL), kind, watch))
         elif kind.kind == "union":
-            self._emit(op.UNION, argument=len(kind.children))
-            entries = [self._emit(op.JUMP) for _ in kind.children]
+            self._emit(kernels.UNION, argument=len(kind.children))
+            entries = [self._emit(kernels.JUMP) for _ in kind.children]
             self._alternatives(
                 [(entry, branch, watch) for entry, branch in zip(entries, kind.children, strict=True)]
             )
@@ -130,17 +133,17 @@ class _Compiler:
                 self._land(entry)
             self._datum(kind, watch)
             if place + 1 < len(choices):
-                exits.append(self._emit(op.JUMP))
+                exits.append(self._emit(kernels.JUMP))
         for jump in exits:
             self._land(jump)
 
     def _collection(self, kind: AvroType, watch: Watch) -> None:
         held = kind.children[0]
-        self._emit(op.OPEN, _slot(watch), tags.ARRAY if kind.kind == "array" else tags.OBJECT)
-        block = self._emit(op.BLOCK)
+        self._emit(kernels.OPEN, _slot(watch), tags.ARRAY if kind.kind == "array" else tags.OBJECT)
+        block = self._emit(kernels.BLOCK)
         choices: list[tuple[int | None, AvroType, Watch]] = [(None, held, frozenset())]
         if kind.kind == "map":
-            self._emit(op.STRING)
+            self._emit(kernels.STRING)
             entries: dict[str, set[tuple[int, str | None]]] = {}
             for slot, path in watch:
                 for name, rest in () if path is None else steps(path):
@@ -148,39 +151,42 @@ class _Compiler:
                         entries.setdefault(name, set()).add((slot, rest))
             for name, under in entries.items():
                 choices.append(
-                    (self._emit(op.MATCH, argument=self._names.add([name])), held, frozenset(under))
+                    (self._emit(kernels.MATCH, argument=self._names.add([name])), held, frozenset(under))
                 )
         self._alternatives(choices)
-        self._emit(op.NEXT, target=block + 1)
+        self._emit(kernels.NEXT, target=block + 1)
         self._land(block)
 
     def _scalar(self, kind: AvroType, slot: int) -> None:
         logical = kind.logical or ""
-        binary = tags.DECIMAL | kind.scale << tags.KIND_BITS if logical == "decimal" else tags.BYTES
+        binary = tags.DECIMAL | kind.scale << tags.TYPE_BITS if logical == "decimal" else tags.BYTES
         match kind.kind:
             case "null" if slot >= 0:
-                self._emit(op.MARK, slot, tags.NULL)
+                self._emit(kernels.MARK, slot, tags.NULL)
             case "boolean":
-                self._emit(op.BOOLEAN, slot, tags.BOOLEAN, 1)
+                self._emit(kernels.BOOLEAN, slot, tags.BOOLEAN, 1)
             case "int":
-                self._emit(op.INT, slot, tags.DATE if logical == "date" else tags.INTEGER)
+                self._emit(kernels.INT, slot, tags.DATE if logical == "date" else tags.INTEGER)
             case "long":
-                self._emit(op.LONG, slot, *_TIMESTAMPS.get(logical, (tags.INTEGER, 0)))
+                self._emit(kernels.LONG, slot, *_TIMESTAMPS.get(logical, (tags.INTEGER, 0)))
             case "float":
-                self._emit(op.REAL, slot, tags.SINGLE, 4)
+                self._emit(kernels.REAL, slot, tags.SINGLE, 4)
             case "double":
-                self._emit(op.REAL, slot, tags.FLOAT, 8)
+                self._emit(kernels.REAL, slot, tags.FLOAT, 8)
             case "string":
-                self._emit(op.STRING, slot, tags.TEXT)
+                self._emit(kernels.STRING, slot, tags.TEXT)
             case "bytes":
-                self._emit(op.BYTES, slot, tags.BIG_DECIMAL if logical == "big-decimal" else binary)
+                self._emit(kernels.BYTES, slot, tags.BIG_DECIMAL if logical == "big-decimal" else binary)
             case "fixed" if kind.size or slot >= 0:
                 self._emit(
-                    op.FIXED, slot, tags.UUID if (logical, kind.size) == ("uuid", 16) else binary, kind.size
+                    kernels.FIXED,
+                    slot,
+                    tags.UUID if (logical, kind.size) == ("uuid", 16) else binary,
+                    kind.size,
                 )
             case "enum":
                 symbols = self._names.add(kind.symbols) if slot >= 0 else 0
-                self._emit(op.ENUM, slot, tags.SYMBOL, len(kind.symbols), symbols)
+                self._emit(kernels.ENUM, slot, tags.SYMBOL, len(kind.symbols), symbols)
 
 
 def _slot(watch: Watch) -> int:

@@ -26,8 +26,11 @@ FAULTS = {
 
 
 class AvroScanner:
-    """The kernel judges every message itself. Handing the doubtful ones to a library would be unsafe: a few
-    bytes can make one allocate without end, and it would accept some that are plainly another schema's."""
+    """A scanner of Avro messages with one schema.
+
+    The kernel checks every message, with no library to fall back on: a few bytes can make a library
+    allocate without end, and it would accept some messages that were written with another schema.
+    """
 
     def __init__(
         self, wanted: Wanted, root: AvroType, names: Names | None = None, schema_id: int | None = None

@@ -21,6 +21,8 @@ PRIMITIVES = ("null", "boolean", "int", "long", "float", "double", "bytes", "str
 
 @dataclass(eq=False)
 class AvroType:
+    """One type in a parsed schema."""
+
     kind: str
     logical: str | None = None
     size: int = 0

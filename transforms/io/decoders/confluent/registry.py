@@ -34,6 +34,8 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Registered:
+    """A schema as the registry gives it."""
+
     type: str
     text: str
     references: list[str]
@@ -58,7 +60,10 @@ def parse_addresses(addresses: str) -> list[str]:
 
 
 class Registry:
-    """Anything but a schema, or a clear "no such schema", raises `SourceError`: records are not to blame."""
+    """A client of a schema registry.
+
+    Any answer but a schema or "no such schema" raises `SourceError`, and rejects no record.
+    """
 
     def __init__(self, addresses: str) -> None:
         self._urls = parse_addresses(addresses)

@@ -21,7 +21,7 @@ _MAX_UNKNOWN_AT_FIRST = 20
 
 
 class ConfluentScanner:
-    """Reads each message with the schema that it was written with."""
+    """A scanner of framed messages, which reads each with the schema that it was written with."""
 
     def __init__(self, wanted: Wanted, registry: Registry) -> None:
         self._wanted = wanted

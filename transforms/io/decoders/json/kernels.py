@@ -99,8 +99,8 @@ def _skip_escape(data: Bytes, at: int, end: int) -> int:
 
 @step
 def _close_quote(data: Bytes, at: int, end: int) -> tuple[int, int]:
-    """Where the string whose inside starts at `at` closes (-1 if it is invalid), and its kind."""
-    kind = tags.TEXT
+    """Where the string whose inside starts at `at` closes (-1 if it is invalid), and its tag."""
+    tag = tags.TEXT
     while 0 <= at < end:
         word = word_at(data, at)
         # The lowest high bit marks the first quote, backslash, control or non-ASCII byte.
@@ -113,15 +113,15 @@ def _close_quote(data: Bytes, at: int, end: int) -> tuple[int, int]:
         at += trailing_zeros(special) >> 3
         byte = peek(data, at, end)
         if byte == QUOTE:
-            return at, kind
+            return at, tag
         if byte == BACKSLASH:
-            kind = tags.ESCAPED
+            tag = tags.ESCAPED
             at = _skip_escape(data, at, end)
         elif byte < 32:
             break
         else:
             at = skip_character(data, at, end)
-    return -1, kind
+    return -1, tag
 
 
 @step
@@ -136,31 +136,31 @@ def _skip_digits(data: Bytes, at: int, end: int) -> int:
 
 @step
 def _skip_number(data: Bytes, start: int, end: int) -> tuple[int, int]:
-    """The end and kind of a number; -1 if it is invalid, or might overflow a double."""
+    """The end and tag of a number; -1 if it is invalid, or might overflow a double."""
     first = start + 1 if byte_at(data, start) == MINUS else start
     at = _skip_digits(data, first, end)
-    kind = tags.DIGITS
+    tag = tags.DIGITS
     if at == first or at - first > 100:
-        return -1, kind
+        return -1, tag
     if byte_at(data, first) == ZERO:
         if at > first + 1:
-            return -1, kind
+            return -1, tag
         if first > start:
-            kind = tags.NUMERAL
+            tag = tags.NUMERAL
     if peek(data, at, end) == POINT:
         first = at + 1
         at = _skip_digits(data, first, end)
-        kind = tags.NUMERAL
+        tag = tags.NUMERAL
         if at == first:
-            return -1, kind
+            return -1, tag
     if peek(data, at, end) | 32 == 101:
         sign = peek(data, at + 1, end)
         first = at + 2 if sign == PLUS or sign == MINUS else at + 1  # noqa: SIM109
         at = _skip_digits(data, first, end)
-        kind = tags.NUMERAL
+        tag = tags.NUMERAL
         if not first < at <= first + 2:
-            return -1, kind
-    return at, kind
+            return -1, tag
+    return at, tag
 
 
 @step
@@ -171,11 +171,11 @@ def _scalar(data: Bytes, start: int, end: int) -> tuple[int, int, int, int]:
     """
     byte = peek(data, start, end)
     if byte == QUOTE:
-        last, kind = _close_quote(data, start + 1, end)
-        return last + 1 if last >= 0 else -1, kind, start + 1, last
+        last, tag = _close_quote(data, start + 1, end)
+        return last + 1 if last >= 0 else -1, tag, start + 1, last
     if is_digit(byte) or byte == MINUS:
-        last, kind = _skip_number(data, start, end)
-        return last, kind, start, last
+        last, tag = _skip_number(data, start, end)
+        return last, tag, start, last
     word = word_at(data, start)
     if end - start >= 4 and word & 0xFFFFFFFF == _NULL:
         return start + 4, tags.NULL, 0, start
@@ -235,12 +235,12 @@ def scan_json(
                 if byte != QUOTE:
                     break
                 first = at + 1
-                at, kind = _close_quote(data, first, end)
+                at, tag = _close_quote(data, first, end)
                 if at < 0:
                     break
                 node = scratch[np.uint64(depth)]
                 if node >= 0:
-                    if kind == tags.ESCAPED:
+                    if tag == tags.ESCAPED:
                         break
                     node = _follow(data, first, at - first, node, nodes, edges, names)
                 at, byte = _next_token(data, at + 1, end)
@@ -249,10 +249,10 @@ def scan_json(
                 at, byte = _next_token(data, at + 1, end)
 
             if byte in (OPEN_OBJECT, OPEN_ARRAY):
-                kind = tags.OBJECT if byte == OPEN_OBJECT else tags.ARRAY
+                tag = tags.OBJECT if byte == OPEN_OBJECT else tags.ARRAY
                 first = last = at = at + 1
             else:
-                at, kind, first, last = _scalar(data, at, end)
+                at, tag, first, last = _scalar(data, at, end)
                 if at < 0:
                     break
 
@@ -263,18 +263,18 @@ def scan_json(
                 scratch[seen] = index
                 slot = nodes[np.uint64(node), SLOT]
                 if slot >= 0:
-                    cells[np.uint64(slot), 0, row] = kind
+                    cells[np.uint64(slot), 0, row] = tag
                     cells[np.uint64(slot), 1, row] = first
                     cells[np.uint64(slot), 2, row] = last
                     found += 1
 
             at, byte = _next_token(data, at, end)
-            if kind >= tags.OBJECT:
+            if tag >= tags.OBJECT:
                 if depth == MAX_DEPTH:
                     break
                 depth += 1
                 scratch[np.uint64(depth)] = node
-                objects = objects << 1 | (kind == tags.OBJECT)
+                objects = objects << 1 | (tag == tags.OBJECT)
                 node = -1
                 if byte != (CLOSE_OBJECT if objects & 1 else CLOSE_ARRAY):
                     continue
@@ -309,11 +309,11 @@ def match_shape(data: Bytes, starts: Ints, ends: Ints, shape: Ints, cells: Ints)
             at += shape[line, LENGTH]
             slot = shape[line, THEN]
             if slot != MORE_TEXT:
-                at, kind, first, last = _scalar(data, at, end)
+                at, tag, first, last = _scalar(data, at, end)
                 if at < 0:
                     break
                 if slot >= 0:
-                    cells[np.uint64(slot), 0, row] = kind
+                    cells[np.uint64(slot), 0, row] = tag
                     cells[np.uint64(slot), 1, row] = first
                     cells[np.uint64(slot), 2, row] = last
         else:

@@ -22,6 +22,8 @@ _MAX_SHAPE_BYTES = 4096
 
 
 class JsonScanner:
+    """A scanner of JSON messages."""
+
     def __init__(self, wanted: Wanted) -> None:
         self._wanted = wanted
         self._nodes, self._edges, self._names = _path_graph(wanted.paths)

@@ -18,11 +18,11 @@ _TOKEN = re.compile(rb'"(?:[^"\\]|\\.)*"(?P<colon>\s*:)?|[-+.\w]+')
 def shape_of(message: bytes, cells: Ints) -> Ints | None:
     """The shape of a valid message, given its cells; None if one of them is no scalar."""
     slots = {}
-    for slot, (kind, first, last) in enumerate(cells.tolist()):
-        if kind in (tags.OBJECT, tags.ARRAY):
+    for slot, (tag, first, last) in enumerate(cells.tolist()):
+        if tag in (tags.OBJECT, tags.ARRAY):
             return None
-        quoted = kind in (tags.TEXT, tags.ESCAPED)
-        slots[last if kind in (tags.NULL, tags.BOOLEAN) else first - quoted] = slot
+        quoted = tag in (tags.TEXT, tags.ESCAPED)
+        slots[last if tag in (tags.NULL, tags.BOOLEAN) else first - quoted] = slot
     rows: list[tuple[int, int, int, int]] = []
     at = 0
     for token in _TOKEN.finditer(message):

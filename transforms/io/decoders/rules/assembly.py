@@ -16,11 +16,7 @@ from .values import settle_decimal, to_values
 
 
 class Assembler:
-    """Applies the rules for keys, values and times.
-
-    `fields` gains `time_unit` and `decimal` as the first records settle them. Give those settled fields to
-    the decoders of the rest of the input, so that all read it alike.
-    """
+    """The base of the decoders: it makes events of columns, by the rules for keys, values and times."""
 
     refuses_doubt = False
     """Whether a decimal mark that the first records leave in doubt stops the job, or only rejects them."""

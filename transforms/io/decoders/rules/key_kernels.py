@@ -112,7 +112,7 @@ def spell_keys(data: Bytes, symbols: Bytes, cells: Ints, out: Bytes, starts: Int
             at = _copy(_WORDS, 5 * first, 5 + 4 * first, out, at)
         else:
             number = cell_number(data, tag, first, last, DECIMAL_POINT)
-            exact = tag & tags.KIND_MASK != tags.DECIMAL or tag == tags.DECIMAL
+            exact = tag & tags.TYPE_MASK != tags.DECIMAL or tag == tags.DECIMAL
             if exact and abs(number) < 2.0**53 and number == int(number):
                 at = _digits(int(number), out, at)
             else:

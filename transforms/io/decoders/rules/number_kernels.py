@@ -112,13 +112,13 @@ def cell_number(data: Bytes, tag: int, first: int, last: int, mark: int) -> floa
         return _unsigned_number(data, first, last, mark if tag <= tags.BYTES else DECIMAL_POINT)
     if tag == tags.SINGLE:
         return np.float64(np.uint32(first).view(np.float32))
-    if tag & tags.KIND_MASK == tags.DECIMAL:
+    if tag & tags.TYPE_MASK == tags.DECIMAL:
         digits = 0
         for at in range(first, last):
             if digits >> 54 or byte_at(data, first) > 127:
                 return math.nan
             digits = digits << 8 | byte_at(data, at)
-        return _scaled(digits, -(tag >> tags.KIND_BITS))
+        return _scaled(digits, -(tag >> tags.TYPE_BITS))
     return math.nan
 
 

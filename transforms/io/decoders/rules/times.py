@@ -37,7 +37,7 @@ _CALENDAR_DIGITS = re.compile(
 
 
 class TimeReader:
-    """Reads the time field. `unit` stays None until it is stated, or settled by the first numbers."""
+    """A reader of the time field. `unit` is None until it is stated, or settled by the first numbers."""
 
     def __init__(self, fields: Fields, subject: str) -> None:
         self.unit = fields.time_unit

@@ -20,7 +20,10 @@ _LINES_EXAMINED = 100
 
 @dataclass(frozen=True)
 class Layout:
-    """`columns` gives each wanted field's column, and `header_lines` the lines before the data."""
+    """A delimited file's dialect, header and columns.
+
+    `columns` gives each wanted field's column, and `header_lines` the lines before the data.
+    """
 
     delimiter: str
     skip_spaces: bool
@@ -34,6 +37,8 @@ class Layout:
 
 @dataclass(frozen=True)
 class _Row:
+    """One of a file's first rows, and the lines that it spans."""
+
     cells: list[str]
     first_line: int
     next_line: int

@@ -27,7 +27,7 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class CsvReader(TextReader):
-    """Reads the wanted columns as text, so that keys stay as they were typed."""
+    """A reader of one delimited file. It takes cells as text, so that keys stay as they were typed."""
 
     layout: Layout
 

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from .....sketches.arrays import Bytes, Ints
 from ...limits import MAX_LINE_BYTES, MAX_MULTILINE_BYTES, PIECE_ROWS
-from . import kernels as csv_kernels
+from . import kernels
 from .layout import Layout
 
 _MAX_FAULTS = 1 << 14
@@ -16,7 +16,11 @@ _MAX_FAULTS = 1 << 14
 
 @dataclass(frozen=True)
 class Rows:
-    """Good rows with their lines; bad ones as (line, reason); lines of good rows that may be several."""
+    """A batch of parsed rows, with their line numbers.
+
+    `faults` gives each bad row's line and reason, and `suspects` the lines of good rows in which stray
+    quotes may have joined several.
+    """
 
     batch: pa.RecordBatch
     lines: Ints
@@ -48,7 +52,7 @@ def multiline_spans(chunk: bytes, layout: Layout) -> tuple[list[tuple[int, int]]
     spans: list[tuple[int, int]] = []
     at = 0
     while (scan := _Scan(data[at:], layout, final=False, every_line=True)).used:
-        spans += map(tuple, (scan.faults[scan.faults[:, 0] == csv_kernels.SUSPECT, 3:] + at).tolist())
+        spans += map(tuple, (scan.faults[scan.faults[:, 0] == kernels.SUSPECT, 3:] + at).tolist())
         at += scan.used
     return spans, at
 
@@ -66,7 +70,7 @@ class _Scan:
         self._offsets = np.empty((len(wanted), room + 1), np.int32)
         lines = np.empty(room, np.int64)
         faults = np.empty((min(room, _MAX_FAULTS), 5), np.int64)
-        rows, fault_count, self.used, self.line_count = csv_kernels.scan_rows(
+        rows, fault_count, self.used, self.line_count = kernels.scan_rows(
             data,
             final,
             every_line,
@@ -88,7 +92,7 @@ class _Scan:
     def rows(self, first_line: int) -> Rows:
         faults, suspects = [], []
         for kind, line, count in self.faults[:, :3].tolist():
-            if kind == csv_kernels.SUSPECT:
+            if kind == kernels.SUSPECT:
                 suspects.append(first_line + line)
             else:
                 faults.append((first_line + line, self._reason(kind, count)))
@@ -106,9 +110,9 @@ class _Scan:
 
     def _reason(self, kind: int, count: int) -> str:
         return {
-            csv_kernels.RAGGED: f"the row's cell count is not {self._layout.width}: it has {count}",
-            csv_kernels.OPEN_QUOTE: "a quote opens on this line and is not properly closed",
-            csv_kernels.AFTER_QUOTE: 'a cell goes on after its closing quote; inside quotes, write " as ""',
-            csv_kernels.TOO_LONG: f"the line is longer than {MAX_LINE_BYTES >> 20} MiB",
-            csv_kernels.HEADER: "the row repeats the header",
+            kernels.RAGGED: f"the row's cell count is not {self._layout.width}: it has {count}",
+            kernels.OPEN_QUOTE: "a quote opens on this line and is not properly closed",
+            kernels.AFTER_QUOTE: 'a cell goes on after its closing quote; inside quotes, write " as ""',
+            kernels.TOO_LONG: f"the line is longer than {MAX_LINE_BYTES >> 20} MiB",
+            kernels.HEADER: "the row repeats the header",
         }[kind]

@@ -49,7 +49,7 @@ def _goes_on(line: bytes) -> bool:
 
 @dataclass(frozen=True)
 class DocumentReader(TextReader):
-    """Follows brackets from the start of the file, which therefore cannot be split."""
+    """A reader of JSON records that are not lines. It follows brackets, so the file cannot be split."""
 
     def sample(self) -> tuple[list[Decoded], Fields]:
         decoder = make_decoder(self.fields, MessageFormat("json"))

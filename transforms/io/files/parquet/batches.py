@@ -44,7 +44,10 @@ def opened(file: File, **options: Any) -> Iterator[Any]:
 
 @dataclass(frozen=True)
 class RowGroups:
-    """`selection` names the columns and struct members to read, and `leaves` numbers their chunks."""
+    """The row groups of an open file.
+
+    `selection` names the columns and struct members to read, and `leaves` numbers their chunks.
+    """
 
     file: File
     parquet: Any

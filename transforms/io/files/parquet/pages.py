@@ -12,12 +12,16 @@ _DEEPEST = 4
 
 
 class PageKind(IntEnum):
+    """The page types of parquet.thrift."""
+
     DATA = 0
     DICTIONARY = 2
     DATA_V2 = 3
 
 
 class Page(NamedTuple):
+    """What a page's header says of it."""
+
     kind: int
     start: int
     stored: int

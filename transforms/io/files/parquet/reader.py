@@ -30,7 +30,9 @@ _ROW_COST = 16
 
 @dataclass(frozen=True)
 class ParquetReader(Reader):
-    """Borders are numbers of row groups.
+    """A reader of one Parquet file.
+
+    Borders are numbers of row groups.
 
     `columns` maps the names that the fields use to the file's own, `selection` names the columns
     and struct members to read, and `leaves` numbers their chunks.

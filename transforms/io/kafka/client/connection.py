@@ -45,10 +45,7 @@ def parse_url(url: str) -> tuple[str, tuple[str, ...]]:
 
 @dataclass(frozen=True, slots=True)
 class Cluster:
-    """Where a cluster is. It holds no secret: `config` is a path, read by each process that connects.
-
-    A client is refused at once when no broker answers, unless it is given `patience`, in seconds.
-    """
+    """A cluster's address. It holds no secret: `config` is a path, read by each process that connects."""
 
     bootstrap: str
     config: str | None = None

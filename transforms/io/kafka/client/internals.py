@@ -29,7 +29,7 @@ for _name in ("kafka.admin.client", "kafka.net.connection", "kafka.protocol.pars
 
 
 class _Manager(KafkaConnectionManager):
-    """Remembers why connections failed, which the library only logs."""
+    """A connection manager that remembers why connections failed, which the library only logs."""
 
     def __init__(self, net: NetworkSelector, **settings: Any) -> None:
         self.failures: dict[str, Exception] = {}
@@ -158,7 +158,7 @@ class Fetch:
 
 
 class _WholeFetch:
-    """Stands in for `Fetcher.PartitionRecords`, and hands over all of a fetch as a single record."""
+    """A stand-in for `Fetcher.PartitionRecords`, which hands over all of a fetch as a single record."""
 
     def __init__(self, partition: TopicPartition, fetch: Fetch, on_data: Callable[[Any], None]) -> None:
         self.topic_partition, self.next_fetch_offset = partition, fetch.batches.start
@@ -182,7 +182,10 @@ class _WholeFetch:
 
 
 class WholeFetches:
-    """Makes `consumer.poll` return lists of `Fetch`. The consumer must not use incremental sessions."""
+    """A patch on one consumer.
+
+    Makes `consumer.poll` return lists of `Fetch`. The consumer must not use incremental sessions.
+    """
 
     def __init__(self, consumer: KafkaConsumer) -> None:
         self.troubled = -float("inf")
