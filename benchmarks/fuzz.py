@@ -19,7 +19,7 @@ FIRST_SEED = 1000  # the test suite runs lower ones
 ROUNDS = {
     "JSON messages": ("tests.transforms.io.decoders.fuzzing:json_round", "orjson and json"),
     "Avro messages and blocks": (
-        "tests.transforms.io.decoders.avro_fuzzing:avro_round",
+        "tests.transforms.io.decoders.avro.fuzzing:avro_round",
         "fastavro, made strict",
     ),
     "Numbers and times in text": (
@@ -27,7 +27,7 @@ ROUNDS = {
         "float, strptime, plain Python",
     ),
     "Parquet text": ("tests.transforms.io.files.fuzzing:parquet_round", "pyarrow"),
-    "Kafka record batches": ("tests.transforms.io.kafka.fuzzing:fuzz_round", "kafka-python"),
+    "Kafka record batches": ("tests.transforms.io.kafka.client.fuzzing:fuzz_round", "kafka-python"),
     "Stored sketches": (
         "tests.sketches.universal.fuzzing:fuzz_round",
         "none: refused, or a sketch that works",

@@ -8,7 +8,7 @@ from freqsketch.transforms.io.decoders.fields import Fields
 from freqsketch.transforms.io.decoders.json import scanner
 from freqsketch.transforms.io.decoders.rules import keys, times, values
 
-from .avro_fuzzing import avro_round
+from .avro.fuzzing import avro_round
 from .fuzzing import json_round, text_round
 from .helpers import decode
 

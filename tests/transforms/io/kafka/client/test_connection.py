@@ -11,7 +11,7 @@ from freqsketch.transforms.io.kafka.client.properties import load_properties
 from freqsketch.transforms.io.kafka.client.security import client_settings
 from freqsketch.transforms.model.errors import SourceError
 
-from .reading import input_of
+from ..reading import input_of
 
 
 def test_addresses():

@@ -11,8 +11,8 @@ from freqsketch.transforms.io.kafka.client.connection import Cluster
 from freqsketch.transforms.io.kafka.source import KafkaInput
 from freqsketch.transforms.model.errors import SourceError
 
-from .conftest import PASSWORD
-from .reading import Reading, new_group, send
+from ..conftest import PASSWORD
+from ..reading import Reading, new_group, send
 
 TRUST = "ssl.ca.location=certificate.pem\n"
 STORES = (

@@ -14,8 +14,8 @@ from freqsketch.transforms.io.decoders.avro.blocks import BlockDecoder
 from freqsketch.transforms.io.decoders.decoder import make_decoder
 from tests.support.registry import encode
 
-from .helpers import assert_same, avro, find, messages, plain_row, record, rows
-from .samples import damage, some_fields, some_float, some_integer, some_iso, some_numeral, some_text, tally
+from ..helpers import assert_same, avro, find, messages, plain_row, record, rows
+from ..samples import damage, some_fields, some_float, some_integer, some_iso, some_numeral, some_text, tally
 
 
 class StrictDecoder(BinaryDecoder):

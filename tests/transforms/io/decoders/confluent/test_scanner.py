@@ -8,13 +8,13 @@ import pytest
 
 from freqsketch.sketches.errors import ArgumentError
 from freqsketch.transforms.io.decoders.confluent import scanner
-from freqsketch.transforms.io.decoders.confluent.registry import AUTH_FILE_VARIABLE, AUTH_VARIABLE
+from freqsketch.transforms.io.decoders.confluent.registry import AUTH_FILE_VARIABLE, AUTH_VARIABLE, Registry
 from freqsketch.transforms.io.decoders.decoder import MessageFormat, make_decoder
 from freqsketch.transforms.io.decoders.fields import Fields
 from freqsketch.transforms.model.errors import SourceError
 from tests.support.registry import LocalRegistry, encode, frame
 
-from .helpers import decode, messages, reasons, record, rows
+from ..helpers import decode, messages, reasons, record, rows
 
 FIELDS = Fields(("client",), "bytes")
 FIRST = record(client="string", bytes="int")
@@ -27,7 +27,7 @@ def registry(monkeypatch):
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     monkeypatch.delenv(AUTH_VARIABLE, raising=False)
     monkeypatch.delenv(AUTH_FILE_VARIABLE, raising=False)
-    monkeypatch.setattr(client, "FIRST_PATIENCE_SECONDS", 0.1)
+    monkeypatch.setattr(f"{Registry.__module__}.FIRST_PATIENCE_SECONDS", 0.1)
     with LocalRegistry() as running:
         running.register("requests-value", FIRST)
         yield running
@@ -150,7 +150,7 @@ def test_an_outage_stops_the_job_and_rejects_nothing(registry, monkeypatch):
     decoder.decode(messages([frame(1, DATUM)]))
     registry.faults = [BUSY, None, (429, "")]
     assert len(decoder.decode(messages([frame(registry.register("s", FIRST), DATUM)])).events) == 1
-    monkeypatch.setattr(client, "PATIENCE_SECONDS", 0.1)
+    monkeypatch.setattr(f"{Registry.__module__}.PATIENCE_SECONDS", 0.1)
     registry.faults = [BUSY] * 100
     batch = messages([frame(registry.register("s", FIRST), DATUM)])
     assert len(decoder.decode(messages([frame(1, DATUM)])).events) == 1

@@ -19,7 +19,7 @@ from freqsketch.transforms.io.decoders.fields import Fields
 from freqsketch.transforms.io.decoders.tables import TableDecoder
 from tests.support.registry import encode
 
-from .helpers import avro, decode, decode_table, messages, reasons, record, rows
+from ..helpers import avro, decode, decode_table, messages, reasons, record, rows
 
 KEY, VALUE = Fields(("x",)), Fields(("k",), value="x")
 NOON = 1_709_208_000_000_000  # 2024-02-29T12:00:00Z

@@ -14,7 +14,7 @@ from freqsketch.transforms.io.decoders.decoder import MessageFormat, make_decode
 from freqsketch.transforms.io.decoders.fields import Fields
 from tests.support.registry import encode, frame
 
-from .helpers import avro, decode, reasons, record, rows
+from ..helpers import avro, decode, reasons, record, rows
 
 REQUEST = record(client="string", bytes="long")
 FIELDS = Fields(("client",), "bytes")

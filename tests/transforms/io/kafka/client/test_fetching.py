@@ -13,8 +13,8 @@ from freqsketch.transforms.model.errors import SourceError
 from freqsketch.transforms.model.events import Reject, Tally
 from tests.support.broker import Broker
 
+from ..reading import at, live, new_group, send, to_end
 from .fuzzing import rows_of
-from .reading import at, live, new_group, send, to_end
 
 
 def assert_same_as_poll(broker, topic, count):
