@@ -82,7 +82,7 @@ def _status_after(error: Exception, messages: Messages) -> int:
     from ..transforms.io.sinks.stream import ClosedPipeError
 
     if isinstance(error, BrokenPipeError | ClosedPipeError):
-        return 0  # as under `head`: the reader has all that it wants
+        return 0  # the reader, such as `head`, has closed the pipe
     if isinstance(error, FreqsketchError | OSError):
         messages.fail(str(error))
     else:

@@ -74,7 +74,7 @@ class Group:
                 _merged(by_period[each].copy() for each in among if each in by_period),
             )
 
-        # All groups have the same halves, except those that would have nothing in one.
+        # Split every group at the report's middle; one with an empty half, at its own middle.
         for among in (spans, [span for span in spans if min(by_period) <= span <= max(by_period)]):
             half = len(among) // 2
             first, last = among[:half], among[-half:]

@@ -29,7 +29,7 @@ class Inventory:
         self.tallies: dict[str | None, dict[Window, Tally]] = defaultdict(dict)
         for result in staging.results():
             refuse_overlaps(staging.records(result))
-            # A window that the time range cuts must not pass for the whole one.
+            # A window that the time range cuts is labelled with the span that is left.
             window = selection.clip(result.window) or TIMELESS
             labels = (record.labels for record in staging.records(result))
             counts = (Tally(each["events"], each["rejected"], each["late"]) for each in labels)

@@ -47,7 +47,7 @@ class Checkpoints:
             for partition, note in tail.resume().items()
         }
         self.resumed = bool(notes)
-        # Topics are committed one after another, and the furthest marks are true of all.
+        # A crash can fall between two topics' commits. The latest marks hold for every topic.
         self.marks = Marks(*map(max, Marks(), Marks(), *(marks for marks, _ in notes.values())))
         self._seen = {place: seen for place, (_, seen) in notes.items()}
         self._safe = self._positions()

@@ -66,7 +66,7 @@ def choose_reader(
 def _binary_format(start: bytes) -> str | None:
     if start.startswith(container.MAGIC):
         return "avro"
-    # Thrift follows the magic, where a column that is merely called PAR1 has text.
+    # Binary Thrift follows Parquet's magic. Text follows a CSV column that is named PAR1.
     return "parquet" if re.match(MAGIC + rb".{0,64}[\0-\x08\x15]", start, re.DOTALL) else None
 
 

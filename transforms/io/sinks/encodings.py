@@ -19,7 +19,7 @@ Columns = Mapping[str, Literal["instant", "text", "number", "count", "flag"]]
 
 _ROWS_AT_ONCE = 16_384
 _INFINITIES = dict.fromkeys(("value", "lower", "upper", "certified_error"), math.inf)
-# A spreadsheet runs a cell that starts so as a formula. Guarding the apostrophe too makes it reversible.
+# A spreadsheet takes a cell with such a start for a formula. Escaping ' too makes the escape reversible.
 _FORMULA_STARTS = tuple("=+-@\t\r\n'")
 
 

@@ -34,7 +34,7 @@ def roll_up(
         for result in staging.results():
             refuse_overlaps(staging.records(result))
         for result in staging.results():
-            # A window that the time range cuts must not pass for the whole one.
+            # A window that the time range cuts is labelled with the span that is left.
             window = selection.clip(result.window) if result.window else None if rollup.each else span
             yield merge_records(staging, result, window)
 

@@ -58,7 +58,7 @@ class ConfluentScanner:
         registered = self._registry.schema(schema_id)
         if registered is None:
             if len(self._unknown_since) >= _MAX_UNKNOWN_AT_FIRST and not self._scanners:
-                # Other bytes that start with a zero would cost a request each before the guard saw any.
+                # Unframed messages that start with a zero would each cost a request to the registry.
                 raise ArgumentError(
                     f"the first messages name over {_MAX_UNKNOWN_AT_FIRST} schemas, and `schema_registry` "
                     "has none of them: check its address, or give `schema` instead if they are plain Avro"

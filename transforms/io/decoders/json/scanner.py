@@ -97,7 +97,7 @@ class JsonScanner:
             del record
             exact = json.loads(message)
             items = [look_up(exact, path) for path in self._wanted.subjects]
-        # Only its type matters of a container, and it may be large.
+        # Keep only the type of an object or array, which may be large.
         return [type(item)() if isinstance(item, dict | list) else item for item in items]
 
 

@@ -25,7 +25,7 @@ _ISO = re.compile(
     re.ASCII | re.IGNORECASE | re.VERBOSE,
 )
 DIRECTIVE = re.compile(r"%(.?)", re.DOTALL)
-# Without one of its companions `strptime` ignores a directive, or fills the gap with a default.
+# These directives need one of the others listed, or `strptime` ignores them or uses a default.
 _COMPANIONS = (
     ("p", "I", "%I for the hour, not %H"),
     ("I", "p", "%p for AM and PM; %H is the hour of 24"),

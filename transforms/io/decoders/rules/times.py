@@ -116,7 +116,7 @@ def _settle_unit(column: Column, rows: Iterable[int]) -> str | None:
         with suppress(UnusableError):
             if (number := _finite_number(column.item(row))) is not None:
                 numbers.append(number)
-    # Placeholders such as 0 and -1 do not outvote real times, unless those are only strays.
+    # Placeholders such as 0 and -1 are ignored, unless there are hardly any other times.
     real = [number for number in numbers if _plausible_unit(number) or _calendar_format(number)]
     voters = real if len(real) * 10 >= len(numbers) else numbers
     votes = Counter(None if _calendar_format(number) else _likeliest_unit(number) for number in voters)

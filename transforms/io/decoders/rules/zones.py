@@ -41,7 +41,7 @@ def to_instants(wall_times: Ints, zone: tzinfo) -> Ints:
     """
     if isinstance(zone, timezone):
         return wall_times - _offset(0, zone)
-    # One look-up a day does, except on the days when the clocks change.
+    # One look-up for each day is enough, except on the days when the clocks change.
     days, day_of_row = np.unique(wall_times // DAY, return_inverse=True)
     mornings = np.array([_offset(day * DAY, zone) for day in days.tolist()], np.int64)
     nights = np.array([_offset((day + 1) * DAY - 1, zone) for day in days.tolist()], np.int64)

@@ -107,7 +107,7 @@ class ParquetReader(Reader):
         with opened(self.file) as parquet:
             row_groups = RowGroups(self.file, parquet, self.selection, self.leaves)
             groups = [group for group in range(start, end) if self.count(group, group + 1)]
-            # Small row groups are read together, since every piece has a price further on.
+            # Small row groups are read together, since each batch has a fixed cost downstream.
             while groups:
                 run = [groups.pop(0)]
                 while groups and self.count(run[0], groups[0]) < most_rows:

@@ -36,7 +36,7 @@ class Fetcher:
             max_partition_fetch_bytes=self.room,
             max_poll_records=1 << 30,
             metadata_max_age_ms=DISCOVERY_MS,
-            # A session leaves out the partitions that have nothing new, and that is what proves them idle.
+            # No fetch sessions: they omit the empty answers that show a partition to be idle.
             enable_incremental_fetch_sessions=False,
         )
         self._seam = internals.WholeFetches(self.consumer)

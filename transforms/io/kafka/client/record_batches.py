@@ -50,9 +50,8 @@ class RecordBatches:
         table = self._table[:rows]
         if rows and table[-1, NEXT_OFFSET] > start:
             self.stop, self.leader_epoch = int(table[-1, NEXT_OFFSET]), int(table[-1, EPOCH])
-        elif (
-            outcome == record_kernels.OLD_FORMAT
-        ):  # what precedes a bad batch is read first, so the place is exact
+        elif outcome == record_kernels.OLD_FORMAT:
+            # The batches before a bad one are read first, so the place is exact.
             raise SourceError(
                 f"{place(partition, start)} is in the message format of Kafka before 0.11, which is not "
                 "supported; choose a later `start`"
