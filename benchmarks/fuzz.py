@@ -26,7 +26,7 @@ ROUNDS = {
         "tests.transforms.io.decoders.fuzzing:text_round",
         "float, strptime, plain Python",
     ),
-    "Parquet text": ("tests.transforms.io.files.fuzzing:parquet_round", "pyarrow"),
+    "Parquet text": ("tests.transforms.io.files.parquet.fuzzing:parquet_round", "pyarrow"),
     "Kafka record batches": ("tests.transforms.io.kafka.client.fuzzing:fuzz_round", "kafka-python"),
     "Stored sketches": (
         "tests.sketches.universal.fuzzing:fuzz_round",

@@ -1,4 +1,4 @@
-"""The one table of compression codecs, for whole files, Avro blocks and Kafka batches."""
+"""The one table of compression codecs, for whole files, Avro blocks, Parquet pages and Kafka batches."""
 
 from __future__ import annotations
 
@@ -13,9 +13,11 @@ from typing import Any, NamedTuple
 
 import cramjam
 import lz4.frame
+import numpy as np
 import pyarrow as pa
 import zstandard
 
+from ...sketches.arrays import Bytes
 from ..model.errors import LimitError
 from .limits import MAX_BLOCK_BYTES
 
@@ -113,23 +115,55 @@ class Codec(NamedTuple):
     """Opens such a file, unless Arrow does."""
     arrow_streams: bool = False
     """Whether Arrow reads its frames end to end, under the same name."""
+    parquet_name: str | None = None
+    into: Callable[[Any, Any], int] | None = None
+    """Decompresses a Parquet page, whose size is known, straight into a buffer of that size."""
 
 
 CODECS = {
-    "none": Codec(Decompressor._none, "null", 0, stream=lambda stored: stored),
-    "deflate": Codec(Decompressor._deflate, "deflate"),
-    "gzip": Codec(Decompressor._gzip, None, 1, rb"\x1f\x8b", gzip.open, arrow_streams=True),
-    "bzip2": Codec(Decompressor._bzip2, "bzip2", None, rb"BZh[1-9](1AY&SY|\x17rE8P\x90)", bz2.open),
-    "xz": Codec(Decompressor._xz, "xz", None, rb"\xfd7zXZ\x00", lzma.open),
-    "snappy": Codec(Decompressor._snappy, "snappy", 2),
-    "lz4": Codec(Decompressor._lz4, None, 3, rb"\x04\x22\x4d\x18", arrow_streams=True),
-    # The second form of its magic is a skippable frame, with which parallel compressors start.
+    "none": Codec(
+        Decompressor._none,
+        avro_name="null",
+        kafka_number=0,
+        parquet_name="UNCOMPRESSED",
+        stream=lambda stored: stored,
+    ),
+    "deflate": Codec(Decompressor._deflate, avro_name="deflate"),
+    "gzip": Codec(
+        Decompressor._gzip,
+        kafka_number=1,
+        magic=rb"\x1f\x8b",
+        stream=gzip.open,
+        arrow_streams=True,
+        parquet_name="GZIP",
+        into=cramjam.gzip.decompress_into,
+    ),
+    "bzip2": Codec(
+        Decompressor._bzip2, avro_name="bzip2", magic=rb"BZh[1-9](1AY&SY|\x17rE8P\x90)", stream=bz2.open
+    ),
+    "xz": Codec(Decompressor._xz, avro_name="xz", magic=rb"\xfd7zXZ\x00", stream=lzma.open),
+    "snappy": Codec(
+        Decompressor._snappy,
+        avro_name="snappy",
+        kafka_number=2,
+        parquet_name="SNAPPY",
+        into=cramjam.snappy.decompress_raw_into,
+    ),
+    "lz4": Codec(Decompressor._lz4, kafka_number=3, magic=rb"\x04\x22\x4d\x18", arrow_streams=True),
     "zstd": Codec(
-        Decompressor._zstd, "zstandard", 4, rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18", arrow_streams=True
+        Decompressor._zstd,
+        avro_name="zstandard",
+        kafka_number=4,
+        # The second form is a skippable frame, with which parallel compressors start.
+        magic=rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18",
+        arrow_streams=True,
+        parquet_name="ZSTD",
+        into=cramjam.zstd.decompress_into,
     ),
 }
 AVRO_CODECS = {codec.avro_name: name for name, codec in CODECS.items() if codec.avro_name}
 KAFKA_CODECS = {codec.kafka_number: name for name, codec in CODECS.items() if codec.kafka_number is not None}
+PARQUET_CODECS = {codec.parquet_name: name for name, codec in CODECS.items() if codec.parquet_name}
 
 
 def detect(start: bytes) -> str | None:
@@ -141,6 +175,7 @@ def detect(start: bytes) -> str | None:
 
 def open_stream(codec: str, stored: Any) -> Any:
     """The content of a file that is compressed as a whole, as a stream."""
+    # Arrow reads zstd because the zstandard package takes a file that is cut short for a whole one.
     if opener := CODECS[codec].stream:
         return opener(stored)
     return pa.CompressedInputStream(pa.PythonFile(stored, mode="r"), codec)
@@ -155,6 +190,19 @@ def decompress_together(codec: str, blocks: Iterable[memoryview], limit: int) ->
     except DAMAGE:
         return None
     return content if len(content) < limit else None
+
+
+def decompress_page(codec: str, stored: Bytes, size: int) -> Bytes:
+    """A Parquet page's content. Raises ValueError if it is damaged, or does not have `size` bytes."""
+    if (into := CODECS[codec].into) is None:
+        return stored
+    content = np.empty(size, np.uint8)
+    try:
+        if into(stored, content) != size:
+            raise ValueError("the page is shorter than its header says")
+    except cramjam.DecompressionError as error:
+        raise ValueError(str(error)) from None
+    return content
 
 
 def _until_end(decompressor: Any, data: memoryview | bytes) -> _Pieces:

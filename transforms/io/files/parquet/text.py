@@ -1,43 +1,36 @@
 """A Parquet chunk of text without nulls, read twice as fast as Arrow does. Arrow takes what this declines."""
 
 import zlib
-from collections.abc import Callable
 from typing import Any, BinaryIO
 
-import cramjam
 import numpy as np
 import pyarrow as pa
 
 from .....sketches.arrays import Bytes, Ints
 from .....sketches.keys import Keys, read_only
+from ...codecs import PARQUET_CODECS, decompress_page
 from ...limits import MAX_BLOCK_BYTES
 from .kernels import plain_spans, unpack_runs
 from .pages import Page, PageKind, pages_of
 
-_CODECS: dict[str, Callable[[Any, Any], int] | None] = {
-    "UNCOMPRESSED": None,
-    "SNAPPY": cramjam.snappy.decompress_raw_into,
-    "GZIP": cramjam.gzip.decompress_into,
-    "ZSTD": cramjam.zstd.decompress_into,
-}
 _PLAIN, _PLAIN_DICTIONARY, _RLE, _RLE_DICTIONARY = 0, 2, 3, 8
 _MOST_PAGE_VALUES = 1 << 22  # a run of a few bytes can claim any number, and each takes 24 bytes here
 
 
 class DeclinedError(Exception):
-    """The chunk is unusual or damaged."""
+    """The signal that a chunk is unusual or damaged, and is left to Arrow."""
 
 
 class TextChunk:
-    """One top-level column of one row group.
+    """A reader of one top-level text column in one row group.
 
     Attributes:
         row_bytes: what to allow for a row in memory.
     """
 
     def __init__(self, stream: BinaryIO, chunk: Any, *, optional: bool) -> None:
-        _require(chunk.compression in _CODECS)
-        self._stream, self._decompress, self._optional = stream, _CODECS[chunk.compression], optional
+        _require(chunk.compression in PARQUET_CODECS)
+        self._stream, self._codec, self._optional = stream, PARQUET_CODECS[chunk.compression], optional
         try:
             pages = list(pages_of(stream, chunk))
         except ValueError:
@@ -100,14 +93,10 @@ class TextChunk:
         return np.frombuffer(stored, np.uint8)
 
     def _inflated(self, stored: Bytes, size: int) -> Bytes:
-        if self._decompress is None:
-            return stored
-        data = np.empty(size, np.uint8)
         try:
-            _require(self._decompress(stored, data) == size)
-        except cramjam.DecompressionError:
+            return read_only(decompress_page(self._codec, stored, size))
+        except ValueError:
             raise DeclinedError from None
-        return read_only(data)
 
 
 def _plain(data: Bytes, count: int) -> Keys:

@@ -5,9 +5,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from freqsketch.transforms.io.files.parquet import reader as parquet_reader
+from freqsketch.transforms.io.files.parquet import reader
 from tests.support.files import read
-from tests.transforms.io.files.fuzzing import own_values, parquet_round
+
+from .fuzzing import own_values, parquet_round
 
 
 def test_sound_and_altered_chunks_against_pyarrow():
@@ -27,7 +28,7 @@ def test_chunks_that_duckdb_wrote(tmp_path, distinct):
 @pytest.mark.parametrize("null_row", [None, 0, 64, 333, 999])
 @pytest.mark.parametrize("codec", ["snappy", "brotli"])
 def test_arrow_goes_on_from_wherever_a_chunk_is_declined(tmp_path, monkeypatch, codec, null_row, value):
-    monkeypatch.setattr(parquet_reader, "PIECE_ROWS", 64)
+    monkeypatch.setattr(reader, "PIECE_ROWS", 64)
     keys = [None if row == null_row else f"k{row}" for row in range(1000)]
     options = {"compression": codec, "data_page_size": 1, "write_batch_size": 50, "row_group_size": 600}
     pq.write_table(pa.table({"k": keys, "n": range(1000)}), path := tmp_path / "rows.parquet", **options)
