@@ -13,8 +13,8 @@ import numpy as np
 from ..sketches.advice.sources import Advice, AdviceFunction, AdviceTable
 from ..sketches.errors import ArgumentError, FreqsketchError, suggest
 from ..sketches.hashing import hash_keys
+from ..sketches.key_table import sum_by_key
 from ..sketches.keys import Keys
-from ..sketches.samplers.key_index import sum_by_key
 from ..transforms.io import filesystem
 from ..transforms.io.decoders.fields import Fields
 from ..transforms.io.files.source import FileInput, FilePlan

@@ -6,7 +6,7 @@ from typing import Any
 
 from ..sketches.advice.sketch import AdviceSketch, draws_for
 from ..sketches.errors import ArgumentError, suggest
-from ..sketches.kinds import sketch_class
+from ..sketches.registry import sketch_class
 from ..sketches.sketch import MAX_SIZE, Sketch, whole_number
 from ..sketches.statistics import (
     Distinct,

@@ -52,7 +52,7 @@ def _private_cache_folder() -> Path | None:
 
 
 class _CompileNotice(event.Listener):  # type: ignore[misc]
-    """Explains the pause, once a process, when a kernel is not in the cache yet."""
+    """A listener that explains the pause, once a process, when a kernel is not in the cache yet."""
 
     given = False
 

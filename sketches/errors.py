@@ -1,7 +1,8 @@
-"""The errors that wrong arguments and damaged bytes raise."""
+"""The errors that wrong arguments and damaged bytes raise, and the commonest check."""
 
 import difflib
 from collections.abc import Iterable
+from numbers import Integral
 
 
 class FreqsketchError(ValueError):
@@ -9,15 +10,15 @@ class FreqsketchError(ValueError):
 
 
 class ArgumentError(FreqsketchError):
-    """An argument or setting is wrong."""
+    """The error for a wrong argument or setting."""
 
 
 class FormatError(FreqsketchError):
-    """Stored bytes are damaged, or come from a later release."""
+    """The error for stored bytes that are damaged, or come from a later release."""
 
 
 class MergeError(FreqsketchError):
-    """Merging these sketches would give wrong estimates."""
+    """The error for a merge that would give wrong estimates."""
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:
@@ -25,3 +26,12 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     by_folded = {choice.casefold(): choice for choice in choices}
     close = difflib.get_close_matches(word.casefold(), by_folded, n=1)
     return f"; did you mean {by_folded[close[0]]!r}?" if close else ""
+
+
+def whole_number(name: str, value: object, least: int, most: int) -> int:
+    """`value` as an int, if it is a whole number in range."""
+    if type(value) is int and least <= value <= most:  # the usual case, without the slow abstract check
+        return value
+    if isinstance(value, bool) or not isinstance(value, int | Integral) or not least <= int(value) <= most:
+        raise ArgumentError(f"`{name}` must be a whole number from {least:,} to {most:,}, not {value!r}")
+    return int(value)

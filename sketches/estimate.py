@@ -4,7 +4,10 @@ from typing import NamedTuple
 
 
 class Estimate(NamedTuple):
-    """`lower <= value <= upper`. An `exact` answer has zero width; one too large for a float is infinite."""
+    """An answer with its 95% interval.
+
+    `lower <= value <= upper`. An `exact` answer has zero width; one too large for a float is infinite.
+    """
 
     value: float
     lower: float

@@ -13,7 +13,9 @@ _INT64 = np.dtype(np.int64)
 
 
 class Keys:
-    """Key i is the bytes `data[starts[i]:ends[i]]`. Whoever builds one keeps the slices inside `data`.
+    """A column of keys, as slices of one buffer.
+
+    Key i is the bytes `data[starts[i]:ends[i]]`. Whoever builds one keeps the slices inside `data`.
 
     `data` is always read-only and the offsets writable, so that each kernel is compiled for one signature.
     """

@@ -10,11 +10,10 @@ import numpy as np
 
 from .arrays import Bools, Floats, Ints
 from .canonical import canonical
-from .errors import ArgumentError
+from .errors import ArgumentError, whole_number
 from .estimate import Estimate
 from .intervals import Bounds, interval, reach
 from .keys import Keys
-from .sketch import whole_number
 from .statistics import Entropy, StatisticLike, Total, as_statistic
 
 Where = Callable[[str], object] | Bools | None
@@ -26,7 +25,7 @@ _ROUNDING = 1e-12
 
 @dataclass(frozen=True)
 class Design:
-    """How an ℓq sample was drawn: the `power` q, and the number of keys or draws."""
+    """The design of an ℓq sample: the `power` q, and the number of keys or draws."""
 
     power: float
     size: int

@@ -3,20 +3,18 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from numbers import Integral
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from .arrays import Floats
 from .canonical import as_keys, as_values
-from .errors import ArgumentError, MergeError
+from .envelope import Header, State, decode_state, encode, encode_state
+from .errors import ArgumentError, MergeError, whole_number
 from .keys import Keys
-from .snapshot import State, restore, snapshot
-from .stored import Header, encode
+from .sample import Sample
 
-if TYPE_CHECKING:
-    from .sample import Sample
+__all__ = ["MAX_SIZE", "Sketch", "whole_number"]
 
 MAX_SIZE = 1 << 22
 
@@ -24,7 +22,7 @@ MAX_SIZE = 1 << 22
 class Sketch(ABC):
     """A small summary of events (key, value ≥ 0) that merges with others of its kind.
 
-    A kind fills in the abstract methods, and is named in `kinds.py` so that its bytes can be read.
+    A kind fills in the abstract methods, and is named in `registry.py` so that its bytes can be read.
 
     Attributes:
         size: the most keys in the stored form.
@@ -69,7 +67,7 @@ class Sketch(ABC):
         self.events, self.total = events, total
 
     @abstractmethod
-    def sample(self) -> "Sample":
+    def sample(self) -> Sample:
         """The weighted sample from which every statistic is estimated."""
 
     def compact(self, size: int | None = None) -> Self:
@@ -79,15 +77,13 @@ class Sketch(ABC):
 
     def to_bytes(self) -> bytes:
         """The stored form, which `from_bytes` of this and every later release reads."""
-        return encode(Header(self.kind, self.seed, self.size, self.events, self.total), self._body())
+        return encode(self._header(), self._body())
 
     def copy(self) -> Self:
-        twin = restore(snapshot(self))
-        assert isinstance(twin, type(self))
-        return twin
+        return self._restore(*decode_state(self._snapshot()))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return restore, (snapshot(self),)
+        return _unpickle, (type(self), self._snapshot())
 
     def __repr__(self) -> str:
         return (
@@ -132,6 +128,18 @@ class Sketch(ABC):
     def _from_state(cls, header: Header, state: Mapping[str, Any]) -> Self:
         """Reads `_state`; the arrays are the sketch's own to keep. The caller sets `events` and `total`."""
 
+    def _header(self) -> Header:
+        return Header(self.kind, self.seed, self.size, self.events, float(self.total))
+
+    def _snapshot(self) -> bytes:
+        return encode_state(self._header(), self._state())
+
+    @classmethod
+    def _restore(cls, header: Header, state: State) -> Self:
+        sketch = cls._from_state(header, state)
+        sketch.events, sketch.total = header.events, header.total
+        return sketch
+
     def _grown_total(self, more: float) -> float:
         if not math.isfinite(total := self.total + more):
             raise ArgumentError("the values add up to more than a 64-bit float holds")
@@ -143,10 +151,5 @@ class Sketch(ABC):
             raise MergeError(f"cannot merge sketches whose {field} differs: {ours!r} and {theirs!r}")
 
 
-def whole_number(name: str, value: object, least: int, most: int) -> int:
-    """`value` as an int, if it is a whole number in range."""
-    if type(value) is int and least <= value <= most:  # the usual case, without the slow abstract check
-        return value
-    if isinstance(value, bool) or not isinstance(value, int | Integral) or not least <= int(value) <= most:
-        raise ArgumentError(f"`{name}` must be a whole number from {least:,} to {most:,}, not {value!r}")
-    return int(value)
+def _unpickle(sketch_class: type[Sketch], snapshot: bytes) -> Sketch:
+    return sketch_class._restore(*decode_state(snapshot))

@@ -16,7 +16,10 @@ from .errors import ArgumentError, suggest
 
 @dataclass(frozen=True)
 class Statistic(ABC):
-    """Calling a statistic gives f of each frequency; `str` gives the text that `as_statistic` reads."""
+    """A sum over keys of a function f of their frequencies.
+
+    Calling a statistic gives f of each frequency; `str` gives the text that `as_statistic` reads.
+    """
 
     name: ClassVar[str]
     monotone: ClassVar[bool] = True
@@ -80,6 +83,8 @@ class Moment(Statistic):
 
 @dataclass(frozen=True)
 class _AtLevel(Statistic):
+    """A statistic whose f has a `level` (T) as its parameter."""
+
     level: float
 
     def __post_init__(self) -> None:

@@ -7,10 +7,9 @@ import numpy as np
 
 from ...sketches.arrays import Floats, Ints
 from ...sketches.hashing import hash_keys
-from ...sketches.key_table import distinct_keys
+from ...sketches.key_table import KeyIndex, at_rows, distinct_keys
 from ...sketches.keys import Keys
 from ...sketches.sample import Sample, bounds_of
-from ...sketches.samplers.key_index import KeyIndex, at_rows
 from .views import KeyList, rounded
 
 CANDIDATES = 200

@@ -5,8 +5,8 @@ from numpy.typing import NDArray
 
 from ..arrays import Floats, Hashes, Ints
 from ..hashing import hash_keys, ranks
+from ..key_table import KeyIndex
 from ..keys import Keys
-from ..samplers.key_index import KeyIndex
 from .parts import Bar
 from .parts_kernels import note_best, promising
 
@@ -14,7 +14,10 @@ _NEVER = np.iinfo(np.int16).max
 
 
 class Lookup:
-    """Beside the index it keeps, for each range of hashes, the best advice and score of the keys in it."""
+    """An index of an advice table's keys.
+
+    Beside the index it keeps, for each range of hashes, the best advice and score of the keys in it.
+    """
 
     def __init__(self, keys: Keys, advice: Floats, weights: Floats, seed: int) -> None:
         hashes = hash_keys(keys, seed)

@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Bools, Floats, Hashes, Ints
-from ..errors import ArgumentError
+from ..errors import ArgumentError, whole_number
 from ..hashing import ranks
+from ..key_table import at_rows
 from ..keys import Keys
 from ..samplers.bottom_k import kth_lowest, lowest, thresholds
 from ..samplers.chooser import Inclusion
-from ..samplers.key_index import at_rows
-from ..samplers.mixing_kernels import remix
-from ..sketch import MAX_SIZE, whole_number
+from ..samplers.draw_kernels import remix
+from ..sketch import MAX_SIZE
 from .parts_kernels import TIE_STREAM, reaching
 
 
@@ -47,7 +47,7 @@ class Advised(NamedTuple):
 
 
 class Bar(NamedTuple):
-    """What a new key must reach to enter some part. It only ever rises."""
+    """The entry threshold: what a new key must reach to enter some part. It only ever rises."""
 
     advice: float = -math.inf
     tie_break: int = 0
@@ -61,6 +61,8 @@ class Bar(NamedTuple):
 
 
 class PartSizes(NamedTuple):
+    """The sizes of an advice sketch's three parts."""
+
     heavy: int
     weighted: int
     uniform: int

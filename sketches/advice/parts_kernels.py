@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from ..arrays import Floats, Hashes, Ints
 from ..compiled import kernel
-from ..samplers.mixing_kernels import mix
+from ..samplers.draw_kernels import mix
 
 TIE_STREAM = 1
 

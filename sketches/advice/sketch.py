@@ -9,25 +9,24 @@ import numpy as np
 
 from ..arrays import Floats, Hashes, Ints
 from ..canonical import as_keys
+from ..envelope import Header, State
 from ..errors import ArgumentError, MergeError
 from ..hashing import hash_keys
+from ..key_table import KeyIndex, sum_by_key
+from ..key_table_kernels import add_at
 from ..keys import Keys
 from ..sample import Sample
 from ..samplers.body import Body, MapStored, key_columns, require
-from ..samplers.chooser import Weighted
-from ..samplers.events import pieces
-from ..samplers.key_index import KeyIndex, sum_by_key
-from ..samplers.key_index_kernels import add_at
-from ..snapshot import State, restore, snapshot
+from ..samplers.chooser import Weighted, pieces
+from ..snapshot import restore, snapshot
 from ..statistics import StatisticLike
-from ..stored import Header
 from .advisor import Advisor, disagreement
 from .parts import Advised, Bar, Parts, PartSizes
 from .sources import AdviceLike, shown_key
 
 
 class AdviceSketch(MapStored):
-    """Samples keys by f(predicted frequency), and counts them exactly in one pass.
+    """A one-pass sketch that samples keys by f(predicted frequency), and counts them exactly.
 
     Estimates of every statistic are unbiased whatever the advice. Those of `statistic` (f) are as good as
     from a sample by f of the true frequencies, as far as the advice is right.

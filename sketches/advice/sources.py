@@ -13,7 +13,7 @@ from ..errors import ArgumentError
 from ..hashing import hash_keys
 from ..key_table import distinct_keys
 from ..keys import Keys
-from ..samplers.mixing_kernels import checksum
+from ..samplers.draw_kernels import checksum
 from ..statistics import Statistic
 from .lookup import Lookup
 
@@ -21,7 +21,7 @@ _MOST_WEIGHT = 1e290  # keeps the scores of keys apart where f(advice) overflows
 
 
 class Advice(ABC):
-    """Predicts frequencies (a). A key that it knows nothing of gets 0.
+    """A predictor of frequencies (a). A key that it knows nothing of gets 0.
 
     Attributes:
         identity: a short text that is stored with a sketch; sketches merge only where it is the same.

@@ -10,7 +10,7 @@ from .bounds import power_of
 
 
 class Certificate(NamedTuple):
-    """The sample is as good for a moment as `size` draws (k·r) made for that very moment.
+    """A guarantee that the sample is as good for a moment as `size` draws (k·r) made for that moment.
 
     `error` bounds the relative standard error of the unfiltered estimate. At 1 or more it promises nothing.
     """

@@ -19,7 +19,10 @@ from .arguments import require_sample
 
 
 class RankCurve(NamedTuple):
-    """About `ranks[i]` keys have `frequencies[i]` or more. The frequencies fall, and the ranks never do."""
+    """An estimated curve of frequency by rank.
+
+    About `ranks[i]` keys have `frequencies[i]` or more. The frequencies fall, and the ranks never do.
+    """
 
     frequencies: Floats
     ranks: Floats

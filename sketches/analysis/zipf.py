@@ -10,7 +10,9 @@ from .arguments import by_rank
 
 @dataclass(frozen=True)
 class ZipfFit:
-    """The frequency of rank i is about proportional to i^−`exponent` (α).
+    """A Zipf law fitted to frequencies.
+
+    The frequency of rank i is about proportional to i^−`exponent` (α).
 
     Attributes:
         exponent: 0 for equal frequencies; the larger, the more the top keys dominate.

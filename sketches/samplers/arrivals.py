@@ -10,10 +10,10 @@ import numpy as np
 
 from ..arrays import Floats, Hashes, Ints
 from ..hashing import ranks
+from ..key_table import at_rows
 from .bottom_k import lowest, thresholds
 from .chooser import Inclusion, Weighted
-from .key_index import at_rows
-from .mixing_kernels import remix
+from .draw_kernels import remix
 
 _GAPS = 1 << 20  # the stream of a key's hash that seeds the gaps between arrivals
 

@@ -9,12 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..arrays import Floats
+from ..envelope import Header, State
 from ..errors import FormatError
 from ..key_table import distinct_keys
 from ..keys import MAX_KEY_BYTES, Keys
 from ..sketch import Sketch
-from ..snapshot import State
-from ..stored import Header
 
 SCHEMA = {"type": "map", "values": ["boolean", "long", "double", "string", "bytes"]}
 _PARSED = fastavro.parse_schema(SCHEMA)
@@ -66,7 +65,7 @@ class MapStored(Sketch):
 
 
 class Body:
-    """Reads the entries of a stored body or of a snapshot, and trusts none of them."""
+    """A reader of the entries of a stored body or of a snapshot, which trusts none of them."""
 
     def __init__(self, header: Header, entries: Mapping[str, Any]) -> None:
         self.header, self._entries = header, entries

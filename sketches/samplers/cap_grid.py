@@ -6,12 +6,12 @@ from typing import Self
 import numpy as np
 
 from ..arrays import Bools, Floats, Hashes, Ints
+from ..envelope import State
 from ..hashing import ranks
-from ..snapshot import State
+from ..key_table import at_rows
 from .body import Body, require
 from .bottom_k import chance_below, kth_lowest, thresholds
 from .chooser import Inclusion, Weighted
-from .key_index import at_rows
 from .lowest_draws import LowestDraws
 
 
@@ -22,7 +22,9 @@ def level_depth(size: int, events: int) -> int:
 
 
 class CapGrid(LowestDraws):
-    """Level j sees the keys whose lowest draw is under 2^j, and samples those of lowest hash.
+    """The chooser of the multi-objective concave sample: one level for each cap.
+
+    Level j sees the keys whose lowest draw is under 2^j, and samples those of lowest hash.
 
     That is a sample by about min(w, 2^−j). Every concave sublinear function is a sum of such caps. Each level
     shares about half of its keys with the one below, and at most about log2(events / depth) levels differ.

@@ -6,20 +6,22 @@ from typing import Self
 import numpy as np
 
 from ..arrays import Floats, Hashes, Ints
+from ..envelope import State
 from ..hashing import ranks
-from ..snapshot import State
+from ..key_table import at_rows, sum_by_key
 from .arrivals import chance_of_log, power_inclusion
 from .body import Body, require
 from .bottom_k import kth_lowest, lowest, thresholds
 from .chooser import Chooser, Inclusion, Weighted
 from .count_sketch_kernels import ROWS, medians, scatter
-from .key_index import at_rows, sum_by_key
 
 _SCALE = 2.0**-60  # leaves room for the largest boost, so that no counter overflows
 
 
 class CountSketch(Chooser):
-    """The sample is the keys of largest w / e^(1/p), for a hashed exponential e; the counters estimate that.
+    """The chooser of an ℓp sample for p > 1: rows of signed counters.
+
+    The sample is the keys of largest w / e^(1/p), for a hashed exponential e; the counters estimate that.
 
     The second pass counts the keys of highest estimate. An estimate is the true amount plus noise from other
     keys, which the exact count reveals. So each key's probability allows for the chance that this noise would
@@ -136,7 +138,7 @@ class CountSketch(Chooser):
 
 
 class RankedCounts:
-    """Sums the values of the first keys in a fixed order, so a key that stays was never turned away."""
+    """The sums of the first keys in a fixed order, so a key that stays was never turned away."""
 
     def __init__(self, order: Callable[[Hashes], Floats], capacity: int) -> None:
         self._order, self._capacity = order, capacity

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..arrays import Floats, Hashes
 from ..compiled import kernel
-from .mixing_kernels import mix
+from .draw_kernels import mix
 
 ROWS = 7
 

@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Floats
+from ..envelope import State
 from ..hashing import hash_keys, ranks
 from ..sample import Design, Sample
-from ..snapshot import State
 from .body import Body, key_columns, require
 from .bottom_k import kth_lowest
 from .chooser import Weighted
-from .mixing_kernels import remix
+from .draw_kernels import remix
 
 _CURVE_POINTS = 32
 _LEAST_PROBABILITY = 1e-150  # so that squared weights stay finite

@@ -5,28 +5,23 @@ import secrets
 import struct
 from abc import abstractmethod
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 
 from ..arrays import Floats
-from ..errors import ArgumentError, MergeError
+from ..envelope import Header, State
+from ..errors import ArgumentError, MergeError, whole_number
 from ..keys import Keys
 from ..sample import Design, Sample
-from ..sketch import whole_number
-from ..snapshot import State
-from ..stored import Header
-from .body import Body, MapStored
-from .chooser import Chooser
-from .events import joined, pieces
-from .mixing_kernels import checksum
-
-if TYPE_CHECKING:
-    from .second_pass import SecondPass
+from .body import Body
+from .chooser import Chooser, joined, pieces
+from .draw_kernels import checksum
+from .second_pass import KeyChoice, SecondPass
 
 
-class FirstPass(MapStored):
-    """Chooses keys. `second_pass` then sums their exact frequencies from the same events.
+class FirstPass(KeyChoice):
+    """A sketch that chooses keys. `second_pass` then sums their exact frequencies from the same events.
 
     Random draws must be independent between the parts that are merged, so they are fresh at every update. To
     repeat a run, give each part its own `shard` number: its draws then follow from the seed and the shard.
@@ -67,10 +62,8 @@ class FirstPass(MapStored):
         ]
         return f"{self.kind}:{','.join(words)}" if words else self.kind
 
-    def second_pass(self) -> "SecondPass":
+    def second_pass(self) -> SecondPass:
         """An empty sketch for the same events again, in any order and split. Call it once all are merged."""
-        from .second_pass import SecondPass
-
         return SecondPass(self)
 
     def sample(self) -> Sample:

@@ -6,20 +6,22 @@ from typing import Self
 import numpy as np
 
 from ..arrays import Bools, Floats, Hashes, Ints
+from ..envelope import State
 from ..errors import MergeError
 from ..hashing import hash_keys
-from ..snapshot import State
+from ..key_table import KeyIndex, at_rows, distinct_rows
+from ..key_table_kernels import add_at
 from .body import Body, key_columns
 from .bottom_k import kth_lowest, lowest
 from .chooser import Chooser, Inclusion, Weighted
 from .draw_kernels import LEAST_DRAW, MOST_DRAW, low_draws, lower_at
-from .key_index import KeyIndex, at_rows, distinct_rows
-from .key_index_kernels import add_at
 from .scoring import Scoring
 
 
 class LowestDraws(Chooser):
-    """An event of value v draws from Exp(v), so a key's lowest draw (y) is Exp(frequency).
+    """A chooser that keeps keys with their lowest random draws.
+
+    An event of value v draws from Exp(v), so a key's lowest draw (y) is Exp(frequency).
 
     A subclass says which keys to keep. Its rule may only tighten, and must favour lower draws.
     """
@@ -161,7 +163,7 @@ class LowestScores(LowestDraws):
 
 
 class ListedCounts:
-    """Sums the values of the keys that the first pass listed."""
+    """The sums of the keys that the first pass listed."""
 
     def __init__(self, index: KeyIndex) -> None:
         self._index = index

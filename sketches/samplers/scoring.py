@@ -8,14 +8,16 @@ import numpy as np
 
 from ..arrays import Floats, Hashes, Ints
 from ..hashing import ranks
+from ..key_table import at_rows
 from .arrivals import power_inclusion
 from .bottom_k import chance_below, thresholds
 from .chooser import Inclusion, Weighted
-from .key_index import at_rows
-from .mixing_kernels import remix
+from .draw_kernels import remix
 
 
 class Scoring(ABC):
+    """A rule that scores keys by their draws and hashes, for a bottom-k sample."""
+
     @abstractmethod
     def scores(self, draws: Floats, hashes: Hashes) -> Floats:
         """For a given hash, a lower draw never gives a higher score."""
@@ -117,7 +119,10 @@ class _Concave(Scoring):
 
 @dataclass(frozen=True)
 class Capped(_Concave):
-    """Samples by about min(w, L): a draw of at most 1/L is replaced by the key's hash, scaled to (0, 1/L)."""
+    """Scores that sample by about min(w, L).
+
+    A draw of at most 1/L is replaced by the key's hash, scaled to (0, 1/L).
+    """
 
     cap: float
 
@@ -133,7 +138,7 @@ class Capped(_Concave):
 
 @dataclass(frozen=True)
 class Logarithmic(_Concave):
-    """Samples by about ln(1 + w).
+    """Scores that sample by about ln(1 + w).
 
     A draw y < 1 gives t = E / ln(1/y), for a hashed exponential E, and scores t / (1 + t); any other
     scores y. So the chance of a score below t / (1 + t) is E[1 − y^t; y < 1], which for small t is between

@@ -1,6 +1,7 @@
 """The second pass of every two-pass sampler, and the finished sample that it becomes."""
 
 import hashlib
+from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -8,33 +9,46 @@ from typing import Any, Self
 import numpy as np
 
 from ..arrays import Floats
+from ..envelope import Header, State, decode
 from ..errors import ArgumentError, FreqsketchError, MergeError
 from ..hashing import hash_keys
 from ..keys import Keys
-from ..kinds import sketch_class
-from ..sample import Sample
+from ..registry import sketch_class
+from ..sample import Design, Sample
 from ..sketch import Sketch
-from ..snapshot import State
-from ..stored import Header, decode, from_bytes
+from ..stored import from_bytes
 from .body import Body, MapStored, encode_body, key_columns, require
-from .chooser import Counts, Weighted
+from .chooser import Chooser, Counts, Weighted, asked_keys, joined, pieces
+from .draw_kernels import checksum
 from .drawn import Drawn, curve_frequencies
-from .events import asked_keys, joined, pieces
-from .first_pass import FirstPass
-from .mixing_kernels import checksum
+
+
+class KeyChoice(MapStored):
+    """A first pass, as its second pass sees it. `FirstPass` is the one implementation."""
+
+    _chooser: Chooser
+    _checksum: int
+
+    @property
+    @abstractmethod
+    def method(self) -> str: ...
+
+    @property
+    @abstractmethod
+    def _design(self) -> Design | None: ...
 
 
 @dataclass(frozen=True)
 class _Counting:
     """A pass under way. The first pass is never changed, so copies share it."""
 
-    first: FirstPass
+    first: KeyChoice
     stored_first: bytes
     counts: Counts
 
 
 class SecondPass(MapStored):
-    """Sums the exact frequencies of the keys that a first pass chose. Get one from `first.second_pass()`.
+    """A sketch of the exact frequencies of the keys that a first pass chose, from `first.second_pass()`.
 
     The parts of one second pass merge. Once they have seen all of the first pass's events, and no others, it
     can be sampled, and `compact` and the stored form keep the finished sample alone. Finished samples do not
@@ -46,12 +60,12 @@ class SecondPass(MapStored):
 
     kind = "two-pass"
 
-    def __init__(self, first: FirstPass) -> None:
-        if not isinstance(first, FirstPass):
+    def __init__(self, first: KeyChoice) -> None:
+        if not isinstance(first, KeyChoice):
             raise ArgumentError(f"a second pass follows a first pass, not a {type(first).__name__}")
         self._begin(first.copy(), first.to_bytes())
 
-    def _begin(self, first: FirstPass, stored: bytes) -> None:
+    def _begin(self, first: KeyChoice, stored: bytes) -> None:
         super().__init__(first.size, first.seed)
         self.method, self._checksum = first.method, 0
         self._origin = hashlib.sha256(stored).hexdigest()[:16]
@@ -121,7 +135,7 @@ class SecondPass(MapStored):
     def _is_over(self) -> bool:
         return isinstance(self._phase, Drawn) or self.events >= self._phase.first.events
 
-    def _require_same_events(self, first: FirstPass) -> None:
+    def _require_same_events(self, first: KeyChoice) -> None:
         if (self.events, self._checksum) != (first.events, first._checksum):
             advice = "merge all its parts first" if self.events < first.events else "did the input change?"
             raise FreqsketchError(
@@ -206,9 +220,9 @@ class SecondPass(MapStored):
             return sketch
         stored = body.column("first_pass", np.uint8).tobytes()
         # Checked before it is read, so that hostile bytes cannot nest second passes without end.
-        require(issubclass(sketch_class(decode(stored)[0].kind), FirstPass), "it holds no first pass")
+        require(issubclass(sketch_class(decode(stored)[0].kind), KeyChoice), "it holds no first pass")
         first = from_bytes(stored)
-        assert isinstance(first, FirstPass)
+        assert isinstance(first, KeyChoice)
         require((first.seed, first.size) == (header.seed, header.size), "its passes differ in seed or size")
         sketch._begin(first, stored)
         sketch._checksum, keys = body.count("checksum"), body.keys()

@@ -3,9 +3,8 @@
 from numbers import Real
 from typing import Any
 
-from ..errors import ArgumentError
+from ..errors import ArgumentError, whole_number
 from ..sample import Design
-from ..sketch import whole_number
 from .body import Body
 from .cap_grid import CapGrid
 from .chooser import Chooser
@@ -18,7 +17,7 @@ MAX_COUNT_SKETCH_SIZE = 1 << 16  # its counters then take 117 MB
 
 
 class PpsworSketch(FirstPass):
-    """Samples `size` keys in proportion to their frequencies (ℓ1), without replacement.
+    """A sample of `size` keys in proportion to their frequencies (ℓ1), without replacement.
 
     The estimate of the total of any set of keys has a variance of at most that total × W / (size − 1).
 
@@ -57,7 +56,7 @@ class PrioritySketch(FirstPass):
 
 
 class LpSketch(FirstPass):
-    """Samples in proportion to frequency^p, for 0 < p ≤ 2: `size` keys, or `size` draws with `replacement`.
+    """A sample by frequency^p, for 0 < p ≤ 2: `size` keys, or `size` draws with `replacement`.
 
     Above p = 1 the passes hold 2 to 4 kB of counters for each sampled key, once there are many keys.
     """
@@ -96,7 +95,7 @@ class LpSketch(FirstPass):
 
 
 class ConcaveSketch(FirstPass):
-    """Samples by a concave sublinear function of frequency: min(w, `cap`), ln(1 + w) with `log`, or w^`root`.
+    """A sample by a concave sublinear function: min(w, `cap`), ln(1 + w) with `log`, or w^`root`.
 
     With none of these it is multi-objective: it serves all such functions, each with a part of `size`.
     """

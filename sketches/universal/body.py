@@ -1,4 +1,4 @@
-"""The stored body: a ledger, in deflated columns. docs/universal-sketch.md has the layout."""
+"""The stored body: a compact form, in deflated columns. docs/universal-sketch.md has the layout."""
 
 import struct
 import zlib
@@ -6,14 +6,14 @@ import zlib
 import numpy as np
 
 from ..arrays import Floats, Ints
+from ..envelope import Header
 from ..errors import FormatError
 from ..hashing import hash_keys
 from ..keys import Keys
-from ..stored import Header
 from . import body_kernels as kernels
+from .compact_form import CompactForm, Steps
+from .compact_form_kernels import depths_of
 from .ladder import ALL, level_count
-from .ledger import Ledger, Steps
-from .ledger_kernels import depths_of
 
 _HEAD = struct.Struct("<QIIQQH?")
 """The cut; how many keys, steps, key bytes and inflated bytes; the base of slack codes; whole counts."""
@@ -25,18 +25,18 @@ _LARGEST_CODE = (0x7FF << 4) - 1
 _DRIFT = 1.001  # sums of very many floats, taken in different orders, differ by less
 
 
-def encode(ledger: Ledger) -> bytes:
-    keys, steps = ledger.keys, ledger.steps
+def encode(form: CompactForm) -> bytes:
+    keys, steps = form.keys, form.steps
     order = kernels.byte_order(keys.data, keys.starts, keys.ends)
     lengths, suffixes, key_bytes = kernels.write_keys(keys.data, keys.starts, keys.ends, order)
     codes, base = steps.levels, 0  # all zero, when there is only a bottom
-    if ledger.cut != ALL:
+    if form.cut != ALL:
         rounded = (_codes(steps.slack) << _SLACK_SHIFT).view(np.float64)
-        steps = steps._replace(slack=rounded).informative(ledger.floors)
+        steps = steps._replace(slack=rounded).informative(form.floors)
         codes = _codes(steps.slack)
         base = int(codes[codes > 0].min(initial=_LARGEST_CODE)) - 1
         codes = np.maximum(codes - base, 0)
-    numbers, counts, whole = kernels.write_steps(order, ledger.depths(), *steps[:3], codes)
+    numbers, counts, whole = kernels.write_steps(order, form.depths(), *steps[:3], codes)
     n, s = len(keys), len(counts)
     columns = [
         *map(kernels.write_varints, (lengths[:n], lengths[n:], numbers[:s], numbers[s : 2 * s])),
@@ -44,12 +44,12 @@ def encode(ledger: Ledger) -> bytes:
         suffixes,
     ]
     inflated = sum(map(len, columns))
-    head = _HEAD.pack(ledger.cut, n, s, key_bytes, inflated, base, whole)
-    body = head + ledger.floors[:-1].astype("<f8").tobytes() + _deflate(columns, inflated)
+    head = _HEAD.pack(form.cut, n, s, key_bytes, inflated, base, whole)
+    body = head + form.floors[:-1].astype("<f8").tobytes() + _deflate(columns, inflated)
     return body.ljust(_least_length(s, key_bytes, inflated), b"\0")
 
 
-def decode(header: Header, body: bytes) -> Ledger:
+def decode(header: Header, body: bytes) -> CompactForm:
     _require(len(body) >= _HEAD.size, "it ends early")
     cut, n, s, key_bytes, inflated, base, whole = _HEAD.unpack_from(body)
     _require(0 < cut <= ALL and n <= min(header.size, header.events, s), "its counts are impossible")
@@ -77,7 +77,7 @@ def decode(header: Header, body: bytes) -> Ledger:
     _require(total / _DRIFT <= header.total and not missing, "its counters are impossible")
     _require(base + int(codes.max(initial=0)) <= _LARGEST_CODE, "its slack is impossible")
     slack = (((codes + base) << _SLACK_SHIFT) * (codes > 0)).view(np.float64)
-    return Ledger(keys, hashes, Steps(step_keys, levels, counted, slack), np.array(floors), cut)
+    return CompactForm(keys, hashes, Steps(step_keys, levels, counted, slack), np.array(floors), cut)
 
 
 def _codes(slack: Floats) -> Ints:

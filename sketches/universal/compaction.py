@@ -1,28 +1,28 @@
-"""Joins a ladder's levels into a ledger, and chooses the keys that stay when there is no room for all."""
+"""Joins a ladder's levels into a compact form, and chooses the keys that stay when not all fit."""
 
 import numpy as np
 
 from ..arrays import Bools, Floats, Hashes, Ints
 from ..key_table_kernels import factorise
 from ..keys import Keys
+from .compact_form import CompactForm, Steps
+from .compact_form_kernels import learn
 from .ladder import ALL, BASE, Ladder, level_count, level_cut
-from .ledger import Ledger, Steps
-from .ledger_kernels import learn
 from .level_kernels import RANK_BITS
 
 BOTTOM_SHARE = 1.3
 """The bottom's keys, as a multiple of a level's. More favours distinct counts, and less thresholds."""
 
 
-def exact_ledger(ladder: Ladder) -> Ledger:
-    """The ledger of a ladder that has only a bottom."""
+def exact_form(ladder: Ladder) -> CompactForm:
+    """The compact form of a ladder that has only a bottom."""
     entries, count = ladder.bottom.entries, ladder.bottom.count
     steps = Steps(np.arange(count), np.zeros(count, np.int64), entries["counted"].copy(), np.zeros(count))
-    return Ledger(ladder.bottom.keys(), entries["hash"].copy(), steps, np.zeros(1), ALL)
+    return CompactForm(ladder.bottom.keys(), entries["hash"].copy(), steps, np.zeros(1), ALL)
 
 
-def ledger_of(ladder: Ladder, total: float, room: int | None = None) -> Ledger:
-    """A ledger of at most `room` keys, in arrays of its own."""
+def compact_form_of(ladder: Ladder, total: float, room: int | None = None) -> CompactForm:
+    """A compact form of at most `room` keys, in arrays of its own."""
     join = _Join(ladder, total)
     if room is None or len(join.hashes) <= room:
         for depth in range(len(ladder.levels)):
@@ -58,7 +58,7 @@ def plan(room: int, keys: float, most_rate: float) -> list[int]:
 
 
 class _Join:
-    """Walks down the levels with the best count of each key so far.
+    """A walk down the levels, with the best count of each key so far.
 
     A level may use whatever shallower levels know, and nothing that deeper ones do.
     """
@@ -90,7 +90,7 @@ class _Join:
             seen.compress(self.held[seen]), min(floor, self._floors[-1] if self._floors else self._total)
         )
 
-    def finish(self, cut: int) -> Ledger:
+    def finish(self, cut: int) -> CompactForm:
         """Ends with a bottom of this cut, in place of any levels that see no more than it does."""
         seen, _ = self._learn(len(self._sources) - 1, cut)
         cut = max(cut, 1)
@@ -100,7 +100,7 @@ class _Join:
         keys, *columns = (np.concatenate(column) for column in zip(*self._steps, strict=True))
         order, kept, floors = keys.argsort(kind="stable"), np.flatnonzero(self.held), np.array(self._floors)
         steps = Steps((self.held.cumsum() - 1)[keys[order]], *(column[order] for column in columns))
-        return Ledger(self._keys(kept), self.hashes[kept], steps.informative(floors), floors, cut)
+        return CompactForm(self._keys(kept), self.hashes[kept], steps.informative(floors), floors, cut)
 
     def _learn(self, source: int, cut: int) -> tuple[Ints, float]:
         """Takes in a level's counters below `cut`. Returns the keys now known there, and its floor."""

@@ -20,7 +20,9 @@ def level_count(cut: int) -> int:
 
 
 class Ladder:
-    """`bottom` holds every key of rank below `cut` (θ), exactly. Above it stand `level_count(cut)` levels.
+    """The universal sketch's working state: levels that see ever fewer keys, over an exact bottom.
+
+    `bottom` holds every key of rank below `cut` (θ), exactly. Above it stand `level_count(cut)` levels.
 
     What a level holds depends on which keys it sees, and never on which of them the next level sees. That is
     what makes the estimates unbiased, so each level has a table of its own and sheds keys in its own time.

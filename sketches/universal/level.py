@@ -16,7 +16,9 @@ _SHED = 2 / 3
 
 
 class Level:
-    """For a held key, counted ≤ frequency ≤ counted + slack; an absent key's frequency is at most `floor`.
+    """A table of the heaviest keys that one level of the ladder has seen.
+
+    For a held key, counted ≤ frequency ≤ counted + slack; an absent key's frequency is at most `floor`.
 
     A merge owes every held key the other side's floor as slack. That is noted once, in `_debt`, and refunded
     to the keys that the other side holds: so a merge costs only as much as the other side is large.

@@ -8,16 +8,15 @@ from typing import Any, Self
 import numpy as np
 
 from ..arrays import Floats
+from ..envelope import Header, State
 from ..errors import ArgumentError
 from ..keys import Keys, read_only
 from ..sample import Sample
 from ..sketch import MAX_SIZE, Sketch
-from ..snapshot import State
-from ..stored import Header
 from . import body
-from .compaction import exact_ledger, ledger_of
+from .compact_form import CompactForm
+from .compaction import compact_form_of, exact_form
 from .ladder import ALL, Ladder, level_count
-from .ledger import Ledger
 from .level import Level
 from .level_kernels import ENTRY, events_as_entries
 
@@ -31,7 +30,7 @@ _ONES = np.empty(0)
 
 
 class UniversalSketch(Sketch):
-    """Estimates any function of the keys' frequencies, chosen afterwards, from one pass.
+    """A one-pass sketch that estimates any function of the keys' frequencies, chosen afterwards.
 
     It counts the heaviest keys of all, the heaviest in a hashed quarter of the keys, in a sixteenth, and so
     on down to a share that it counts exactly. Estimates are unbiased however the events were split and
@@ -59,11 +58,11 @@ class UniversalSketch(Sketch):
         super().__init__(DEFAULT_SIZE if size is None else size, seed)
         self._ladder = Ladder([], Level(), ALL)
         # What `compact` made the ladder from, until that changes: it is usually sampled and stored next.
-        self._ledger: Ledger | None = None
+        self._form: CompactForm | None = None
 
     def sample(self) -> Sample:
         if self._ladder.levels:
-            return (self._ledger or ledger_of(self._ladder, self.total)).sample(self.events, self.total)
+            return (self._form or compact_form_of(self._ladder, self.total)).sample(self.events, self.total)
         bottom = self._ladder.bottom
         rows = np.arange(bottom.count), bottom.entries["counted"].copy(), np.ones(bottom.count)
         return Sample(bottom.keys().packed(), *rows, events=self.events, total=self.total, exact=True)
@@ -71,14 +70,14 @@ class UniversalSketch(Sketch):
     @property
     def nbytes(self) -> int:
         levels = self._ladder.bottom.nbytes + sum(level.nbytes for level in self._ladder.levels)
-        return levels + (self._ledger.nbytes if self._ledger else 0)
+        return levels + (self._form.nbytes if self._form else 0)
 
     @property
     def _capacity(self) -> int:
         return max(_WORKING * self.size, 8)
 
     def _update(self, keys: Keys, values: Floats | None) -> None:
-        self._ledger = None
+        self._form = None
         for start in range(0, len(keys), _CHUNK):
             rows = slice(start, start + _CHUNK)
             weights = _ONES if values is None else values[rows]
@@ -86,7 +85,7 @@ class UniversalSketch(Sketch):
             self._ladder.add(batch, keys.data, self._capacity)
 
     def _merge(self, other: Self) -> None:
-        self.size, self._ledger = min(self.size, other.size), None
+        self.size, self._form = min(self.size, other.size), None
         self._ladder.merge(other._ladder, self._capacity)
 
     def _compact(self, size: int) -> Self:
@@ -94,8 +93,8 @@ class UniversalSketch(Sketch):
         if self._fits(size):
             smaller._ladder.bottom = self._ladder.bottom.below(ALL)
         else:
-            smaller._ledger = ledger_of(self._ladder, self.total, size)
-            smaller._ladder = smaller._ledger.ladder()
+            smaller._form = compact_form_of(self._ladder, self.total, size)
+            smaller._ladder = smaller._form.ladder()
         smaller.events, smaller.total = self.events, self.total
         return smaller
 
@@ -104,8 +103,8 @@ class UniversalSketch(Sketch):
 
     def _body(self) -> bytes:
         if self._fits(self.size):
-            return body.encode(exact_ledger(self._ladder))
-        return body.encode(self._ledger or ledger_of(self._ladder, self.total, self.size))
+            return body.encode(exact_form(self._ladder))
+        return body.encode(self._form or compact_form_of(self._ladder, self.total, self.size))
 
     @classmethod
     def _from_body(cls, header: Header, stored: bytes) -> Self:

@@ -11,7 +11,7 @@ from freqsketch.pipelines.advice import load_advice
 from freqsketch.sketches.advice.sketch import AdviceSketch
 from freqsketch.sketches.advice.sources import as_advice
 from freqsketch.sketches.errors import ArgumentError
-from freqsketch.sketches.kinds import sketch_class
+from freqsketch.sketches.registry import sketch_class
 from freqsketch.transforms.io.storage.record import CONTAINER, to_row
 from freqsketch.transforms.model.records import WindowSketch
 from freqsketch.transforms.model.windows import Window

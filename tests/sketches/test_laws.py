@@ -14,10 +14,11 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from freqsketch.sketches import kinds
+from freqsketch.sketches import registry
+from freqsketch.sketches.envelope import decode, encode
 from freqsketch.sketches.errors import ArgumentError, FormatError, FreqsketchError, MergeError
 from freqsketch.sketches.snapshot import restore, snapshot
-from freqsketch.sketches.stored import decode, encode, from_bytes
+from freqsketch.sketches.stored import from_bytes
 from tests.support.kinds import BY_NAME, KINDS, every_kind, fed, merged, scattered, skewed
 
 K = 32
@@ -48,7 +49,7 @@ def both_passes(kind):
 
 
 def test_every_stored_kind_runs_through_the_suites():
-    assert {sketch.kind for kind in KINDS for sketch in both_passes(kind)} == set(kinds._CLASSES)
+    assert {sketch.kind for kind in KINDS for sketch in both_passes(kind)} == set(registry._CLASSES)
 
 
 @every_kind

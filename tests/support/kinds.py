@@ -10,7 +10,7 @@ import pytest
 from freqsketch.sketches.advice.sketch import AdviceSketch
 from freqsketch.sketches.advice.sources import AdviceTable
 from freqsketch.sketches.canonical import as_keys
-from freqsketch.sketches.kinds import sketch_class
+from freqsketch.sketches.registry import sketch_class
 from freqsketch.sketches.samplers.sketches import ConcaveSketch, LpSketch, PpsworSketch, PrioritySketch
 
 

@@ -8,13 +8,12 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
+from freqsketch.sketches.key_table import KeyIndex
+from freqsketch.sketches.key_table_kernels import add_at
 from freqsketch.sketches.keys import Keys
 from freqsketch.sketches.samplers.bottom_k import lowest, thresholds
 from freqsketch.sketches.samplers.count_sketch_kernels import ROWS, medians, scatter
-from freqsketch.sketches.samplers.draw_kernels import low_draws, lower_at
-from freqsketch.sketches.samplers.key_index import KeyIndex
-from freqsketch.sketches.samplers.key_index_kernels import add_at
-from freqsketch.sketches.samplers.mixing_kernels import checksum, remix
+from freqsketch.sketches.samplers.draw_kernels import checksum, low_draws, lower_at, remix
 
 RANDOM = np.random.default_rng(0)
 HASHES, VALUES = RANDOM.integers(2**64, size=200, dtype=np.uint64), RANDOM.random(200) * 10

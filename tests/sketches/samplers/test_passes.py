@@ -1,11 +1,13 @@
 import numpy as np
 import pytest
 
+from freqsketch.sketches.envelope import decode, encode
 from freqsketch.sketches.errors import ArgumentError, FormatError, FreqsketchError, MergeError
 from freqsketch.sketches.sample import Design
 from freqsketch.sketches.samplers.body import decode_body, encode_body
+from freqsketch.sketches.samplers.second_pass import finish_second_pass
 from freqsketch.sketches.samplers.sketches import ConcaveSketch, LpSketch, PpsworSketch, PrioritySketch
-from freqsketch.sketches.stored import decode, encode, from_bytes
+from freqsketch.sketches.stored import from_bytes
 from tests.support.kinds import BY_NAME, every_sampler, fed, merged, scattered, skewed
 
 PPSWOR = BY_NAME["ppswor"]
@@ -77,6 +79,15 @@ def test_a_finished_sample_is_small_and_takes_no_events():
     assert finished.sample()._design == Design(2, 16)
     with pytest.raises(ArgumentError, match="is finished"):
         finished.update(["a"])
+
+
+def test_only_a_complete_second_pass_can_be_finished():
+    parts = PPSWOR.last_sketches(PARTS)
+    with pytest.raises(FreqsketchError, match="merge all its parts first"):
+        finish_second_pass(parts[0])
+    whole = merged(parts)
+    assert finish_second_pass(whole).to_bytes() == whole.to_bytes()
+    assert finish_second_pass(whole).nbytes < whole.nbytes
 
 
 def test_samples_over_disjoint_keys_merge_without_bias():

@@ -5,8 +5,9 @@ import zlib
 
 import numpy as np
 
+from freqsketch.sketches.envelope import decode, encode
 from freqsketch.sketches.errors import FormatError
-from freqsketch.sketches.stored import decode, encode, from_bytes
+from freqsketch.sketches.stored import from_bytes
 from freqsketch.sketches.universal.sketch import UniversalSketch
 
 from .reference import HEAD, split

@@ -6,10 +6,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from freqsketch.sketches.envelope import Header, encode
 from freqsketch.sketches.errors import FormatError
 from freqsketch.sketches.keys import MAX_KEY_BYTES
 from freqsketch.sketches.sketch import MAX_SIZE
-from freqsketch.sketches.stored import Header, encode, from_bytes
+from freqsketch.sketches.stored import from_bytes
 from freqsketch.sketches.universal.sketch import UniversalSketch
 
 from . import fixtures, reference

@@ -1,4 +1,4 @@
-"""Kernels that turn levels into a ledger, and back."""
+"""Kernels that turn levels into a compact form, and back."""
 
 import numpy as np
 

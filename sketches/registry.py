@@ -1,13 +1,11 @@
-"""The table from a stored kind's name to its class. A class is imported when its kind is first met."""
+"""The registry of sketch classes, by the name of their kind. Each is imported at its first use."""
 
 from functools import cache
 from importlib import import_module
-from typing import TYPE_CHECKING, cast
+from typing import cast
 
 from .errors import FormatError
-
-if TYPE_CHECKING:
-    from .sketch import Sketch
+from .sketch import Sketch
 
 _CLASSES = {
     "universal": ".universal.sketch:UniversalSketch",
@@ -21,7 +19,7 @@ _CLASSES = {
 
 
 @cache
-def sketch_class(kind: str) -> "type[Sketch]":
+def sketch_class(kind: str) -> type[Sketch]:
     if kind not in _CLASSES:
         raise FormatError(f"unknown kind of sketch {kind!r:.40}; a later freqsketch may read it")
     module, name = _CLASSES[kind].split(":")

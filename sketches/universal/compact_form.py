@@ -9,8 +9,8 @@ from ..arrays import Floats, Hashes, Ints
 from ..intervals import Bounds
 from ..keys import Keys
 from ..sample import Sample, spare_total
+from .compact_form_kernels import depths_of, entries_at
 from .ladder import ALL, Ladder, level_cut
-from .ledger_kernels import depths_of, entries_at
 from .level import Level
 
 _ENOUGH_CHECKED = 20
@@ -18,7 +18,9 @@ _LEAST_LIKELY = 0.25  # still leaves room for about three keys to be wrong by al
 
 
 class Steps(NamedTuple):
-    """Each step says what a level knows of a key, which holds for deeper levels until the key's next step.
+    """The columns of a compact form's counts, one row a step.
+
+    Each step says what a level knows of a key, which holds for deeper levels until the key's next step.
 
     They are ordered by key and then by level, every key has one, and a key's count never falls.
     """
@@ -39,8 +41,11 @@ class Steps(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Ledger:
-    """The bottom counts as the last level here. Its floor is 0, and no slack exceeds its level's floor."""
+class CompactForm:
+    """A ladder's content key by key, as it is sampled and stored.
+
+    The bottom counts as the last level here. Its floor is 0, and no slack exceeds its level's floor.
+    """
 
     keys: Keys
     hashes: Hashes
