@@ -1,52 +1,275 @@
-"""Imports go one way: pipelines → transforms → sketches."""
+"""The shape of the source: what may import what, and whose private names may be used where.
+
+Each check takes the source as a mapping from path to text, so that it can be shown a faulty one.
+"""
 
 import ast
+import re
 import subprocess
 import sys
-from importlib.util import resolve_name
+from functools import cache
+from graphlib import CycleError, TopologicalSorter
+from importlib.util import find_spec, resolve_name
+from itertools import pairwise
 from pathlib import Path
+from pkgutil import resolve_name as load
 
 import pytest
 
 ROOT = Path(__file__).parent.parent
-FORBIDDEN = {
-    "sketches": ("freqsketch.transforms", "freqsketch.pipelines", "apache_beam", "kafka", "click"),
-    "transforms": ("freqsketch.pipelines", "click", "argparse"),
-    "pipelines": (),
+SOURCE = {
+    path.relative_to(ROOT).as_posix(): path.read_text()
+    for layer in ("sketches", "transforms", "pipelines")
+    for pattern in ("*.py", "*.pyi")
+    for path in sorted((ROOT / layer).rglob(pattern))
 }
+IO, BEAM, RUNNERS = (f"freqsketch.transforms.{folder}" for folder in ("io", "beam", "runners"))
+FORBIDDEN = {
+    "": ("tests", "benchmarks"),
+    "sketches/": ("freqsketch.transforms", "freqsketch.pipelines", "apache_beam", "kafka", "click"),
+    "transforms/": ("freqsketch.pipelines", "click", "argparse"),
+    "transforms/model/": (IO, BEAM, RUNNERS),
+    "transforms/io/": (BEAM, RUNNERS),
+}
+TUPLE_METHODS = {"_asdict", "_field_defaults", "_fields", "_make", "_replace"}
 
 
-def imported(source, package):
-    for node in ast.walk(ast.parse(source)):
-        if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            module = resolve_name("." * node.level + (node.module or ""), package)
-            yield from (f"{module}.{alias.name}" for alias in node.names)
+def is_private(name):
+    return name.startswith("_") and not name.endswith("_") and name not in TUPLE_METHODS
 
 
-def trespasses(source, package):
-    forbidden = (*FORBIDDEN[package.split(".")[1]], "tests", "benchmarks")
+def has_private_part(dotted):
+    return any(map(is_private, dotted.split(".")))
+
+
+def within(name, *packages):
+    return f"{name}.".startswith(tuple(f"{package}." for package in packages))
+
+
+class Module:
+    """The names in one file. Imports inside functions and under TYPE_CHECKING count like any other."""
+
+    def __init__(self, path, text):
+        parts = ("freqsketch", *Path(path).with_suffix("").parts)
+        self.path, self.layer, self.name = path, parts[1], ".".join(parts).removesuffix(".__init__")
+        self.nodes = list(ast.walk(ast.parse(text)))
+        self.imports, self.bound, self.defined, self.used = set(), {}, set(), set()
+        for node in self.nodes:
+            match node:
+                case ast.Import(names):
+                    self.imports |= {alias.name for alias in names}
+                    self.bound |= {alias.asname or alias.name: alias.name for alias in names}
+                    self.bound |= {(top := a.name.split(".")[0]): top for a in names if not a.asname}
+                case ast.ImportFrom(module, names, level):
+                    origin = resolve_name("." * level + (module or ""), ".".join(parts[:-1]))
+                    self.imports |= {f"{origin}.{alias.name}" for alias in names}
+                    self.bound |= {alias.asname or alias.name: f"{origin}.{alias.name}" for alias in names}
+                case (
+                    ast.FunctionDef(name)
+                    | ast.AsyncFunctionDef(name)
+                    | ast.ClassDef(name)
+                    | ast.Name(name, ast.Store())
+                    | ast.Attribute(ast.Name("self" | "cls"), name, ast.Store())
+                ):
+                    self.defined.add(name)
+                case ast.Attribute(attr=name) | ast.Call(
+                    ast.Name("getattr" | "setattr" | "hasattr" | "delattr"), [_, ast.Constant(name), *_]
+                ) if is_private(name):
+                    self.used.add(name)
+
+    def spelled(self, node):
+        """The full dotted name of an expression that starts at something imported; otherwise empty."""
+        match node:
+            case ast.Name(name):
+                return self.bound.get(name, "")
+            case ast.Attribute(owner, name) if start := self.spelled(owner):
+                return f"{start}.{name}"
+            case ast.Subscript(generic):
+                return self.spelled(generic)
+        return ""
+
+    def names_from(self, *packages):
+        """The packages' names that it imports or spells out, and their private methods that it overrides."""
+        names = self.imports | {self.spelled(node) for node in self.nodes if isinstance(node, ast.Attribute)}
+        for node in self.nodes:
+            if isinstance(node, ast.ClassDef):
+                methods = [f.name for f in node.body if isinstance(f, ast.FunctionDef) and is_private(f.name)]
+                bases = [base for base in map(self.spelled, node.bases) if within(base, *packages)]
+                names |= {f"{base}.{name}" for base in bases for name in methods if hasattr(load(base), name)}
+        return {name for name in names if within(name, *packages)}
+
+
+parsed = cache(Module)
+
+
+class Tree:
+    """All the modules, and which imports which."""
+
+    def __init__(self, source):
+        self.modules = [parsed(path, text) for path, text in source.items()]
+        by_name = {module.name: module for module in self.modules}  # a package's stub wins over its code
+        self.imports = {
+            module: {
+                by_name[name]
+                for imported in module.imports
+                for name in [imported if imported in by_name else imported.rpartition(".")[0]]
+                if name in by_name
+            }
+            for module in self.modules
+        }
+
+    def reached_from(self, module):
+        found, waiting = set(), [module]
+        while waiting:
+            found.add(current := waiting.pop())
+            waiting += self.imports[current] - found
+        return found
+
+    def foreign_members(self, module):
+        """The private attributes that it uses and that neither it nor its imports from its layer define.
+
+        There are no types to go by, so an attribute is taken to belong to the nearest owner of its name.
+        """
+        near = [module, *(other for other in self.imports[module] if other.layer == module.layer)]
+        return module.used.difference(*(other.defined for other in near))
+
+
+def forbidden_imports(tree):
     return [
-        name for name in imported(source, package) if f"{name}.".startswith(tuple(f"{f}." for f in forbidden))
+        f"{module.path}: {name}"
+        for module in tree.modules
+        for folder, packages in FORBIDDEN.items()
+        for name in module.imports
+        if module.path.startswith(folder) and within(name, *packages)
     ]
 
 
-@pytest.mark.parametrize("layer", FORBIDDEN)
-def test_a_layer_imports_only_from_below(layer):
-    paths = [*(ROOT / layer).rglob("*.py"), *(ROOT / layer).rglob("*.pyi")]
-    assert paths
-    for path in paths:
-        package = ".".join(("freqsketch", *path.relative_to(ROOT).parent.parts))
-        assert trespasses(path.read_text(), package) == [], path
+def import_circles(tree):
+    graph, circles = {module: set(imports) for module, imports in tree.imports.items()}, []
+    while True:
+        try:
+            TopologicalSorter(graph).prepare()
+            return circles
+        except CycleError as error:
+            circle = error.args[1][::-1]
+        circles.append(" → ".join(module.path for module in circle))
+        for importer, imported in pairwise(circle):
+            graph[importer].remove(imported)
+
+
+@cache
+def members_of_beam():
+    definitions = [re.compile(start + rb"(_[A-Za-z]\w*)") for start in (b"def ", b"class ", rb"self\.")]
+    paths = Path(find_spec("apache_beam").origin).parent.rglob("*.py")
+    texts = (path.read_bytes() for path in paths if not path.stem.endswith("_test"))
+    return {name.decode() for text in texts for each in definitions for name in each.findall(text)}
+
+
+def beams_private_names(tree):
+    found = []
+    for module in tree.modules:
+        if within(module.name, RUNNERS):
+            continue
+        names = {
+            n for n in module.names_from("apache_beam") if has_private_part(n) or ".internal." in f"{n}."
+        }
+        reached = (name for other in tree.reached_from(module) for name in other.imports)
+        if (members := tree.foreign_members(module)) and any(within(name, "apache_beam") for name in reached):
+            names |= members & members_of_beam()
+        found += [f"{module.path}: {name}" for name in names]
+    return found
+
+
+def private_names_of_other_layers(tree):
+    found = []
+    for module in tree.modules:
+        layers = {f"freqsketch.{other.layer}" for other in tree.modules if other.layer != module.layer}
+        names = set(filter(has_private_part, module.names_from(*layers)))
+        if members := tree.foreign_members(module):
+            others = (other for other in tree.reached_from(module) if other.layer != module.layer)
+            names |= {name for other in others for name in members & other.defined}
+        found += [f"{module.path}: {name}" for name in names]
+    return found
+
+
+def classes_without_docstrings(tree):
+    """A class inside a function or a class needs none if it has at most one statement."""
+    return [
+        f"{module.path}: {node.name}"
+        for module in tree.modules
+        for node in module.nodes
+        if isinstance(node, ast.ClassDef) and not ast.get_docstring(node)
+        if node.col_offset == 0 or len(node.body) > 1
+    ]
+
+
+SOUND = {
+    "sketches/low.py": "class Low:\n 'A class.'\n def _inner(self): self._kept = 1\n_LIMIT = 1",
+    "sketches/high.py": "from .low import Low\nLow()._inner()",
+    "transforms/model/events.py": "from ...sketches.high import Low\nrow._replace(a=1)",
+    "transforms/io/files.py": "from ..model import events\ndef f():\n class Trivial: pass",
+    "transforms/beam/build.py": "import apache_beam as beam\nfrom ..io import files\nbeam.Map",
+    "transforms/runners/live.py": "from apache_beam.internal import pickler\nresult._metrics",
+    "pipelines/job.py": "from ..transforms.beam import build",
+}
+FAULTS = {
+    forbidden_imports: [
+        ("sketches/low.py", "from ..transforms.events import Tally"),
+        ("sketches/low.py", "from .. import pipelines"),
+        ("sketches/low.py", "def f():\n import apache_beam.io"),
+        ("pipelines/job.py", "import tests.support"),
+        ("transforms/model/events.py", "from ..io.files import Reader"),
+        ("transforms/model/events.py", "from .. import beam"),
+        ("transforms/model/events.py", "import freqsketch.transforms.runners.live"),
+        ("transforms/io/files.py", "from ..beam import build"),
+        ("transforms/io/files.py", "if TYPE_CHECKING:\n from ..runners.live import Runner"),
+    ],
+    import_circles: [
+        ("sketches/low.py", "from . import high"),
+        ("sketches/low.py", "def f():\n from .high import High"),
+        ("transforms/model/events.py", "if TYPE_CHECKING:\n import freqsketch.pipelines.job"),
+    ],
+    beams_private_names: [
+        ("transforms/beam/build.py", "from apache_beam.internal import pickler"),
+        ("transforms/beam/build.py", "beam.internal.pickler.dumps"),
+        ("transforms/beam/build.py", "from apache_beam.transforms.core import _ReiterableChain as Chain"),
+        ("transforms/beam/build.py", "beam.pvalue._Anything"),
+        ("transforms/beam/build.py", "class C(beam.coders.Coder):\n def _create_impl(self): ..."),
+        ("pipelines/job.py", "result._metrics = None"),
+        ("pipelines/job.py", "getattr(result, '_metrics')"),
+    ],
+    private_names_of_other_layers: [
+        ("pipelines/job.py", "sketch._inner()"),
+        ("pipelines/job.py", "sketch._kept = 2"),
+        ("pipelines/job.py", "getattr(sketch, '_kept')"),
+        ("transforms/io/files.py", "from ...sketches.low import _LIMIT"),
+        ("pipelines/job.py", "from ..sketches.sketch import Sketch\nclass S(Sketch):\n def _body(self): ..."),
+    ],
+    classes_without_docstrings: [
+        ("pipelines/job.py", "class Bare: pass"),
+        ("pipelines/job.py", "def f():\n class Nested:\n  a = 1\n  b = 2"),
+    ],
+}
+
+
+@pytest.mark.parametrize("check", FAULTS)
+def test_the_source_has_no(check):
+    tree = Tree(SOURCE)
+    assert {module.layer for module in tree.modules if tree.imports[module]} == {
+        "sketches",
+        "transforms",
+        "pipelines",
+    }
+    offenders = check(tree)
+    assert not offenders, "\n".join(sorted(offenders))
 
 
 @pytest.mark.parametrize(
-    "source",
-    ["from ..transforms.events import Tally", "from .. import pipelines", "def f():\n import apache_beam.io"],
+    ("check", "path", "fault"), [(check, *fault) for check, faults in FAULTS.items() for fault in faults]
 )
-def test_the_check_sees_an_import_from_above(source):
-    assert trespasses(source, "freqsketch.sketches")
+def test_a_check_can_fail(check, path, fault):
+    assert check(Tree(SOUND)) == []
+    assert path in "".join(check(Tree(SOUND | {path: f"{SOUND[path]}\n{fault}"})))
 
 
 def modules_loaded_by(*commands):
