@@ -1,13 +1,11 @@
 """Runs benchmarks: `python -m benchmarks [NAME...] [--data DIR] [--quick]`."""
 
 import argparse
-import json
 import os
 import platform
 from importlib import import_module
 from pathlib import Path
 
-from . import chart
 from .harness import Options
 
 USUAL = ("update", "samplers", "accuracy", "files", "kafka")
@@ -32,10 +30,9 @@ def main() -> None:
         tables = import_module(f"benchmarks.{name}").run(options)
         text = "\n".join(table.markdown() for table in tables)
         (options.output / f"{name}.md").write_text(text)
-        leads = [lead for table in tables for lead in table.leads]
-        (options.output / f"{name}.leads.json").write_text(json.dumps(leads))
         print(text, flush=True)
-    chart.draw(options.output)
+        if faults := [fault for table in tables for fault in table.faults]:
+            raise SystemExit("\n".join([f"{name}: {len(faults):,} wrong results", *map(str, faults[:20])]))
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """The universal sketch's errors and intervals, beside DataSketches and an ideal ℓ1 sample."""
 
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -7,9 +8,9 @@ from matplotlib.figure import Figure
 
 from . import datasets
 from .accuracy_peers import DataSketches, ideal_l1
-from .accuracy_trials import Trials, nine_statistics, run_trials
+from .accuracy_trials import nine_statistics, run_trials
 from .datasets import Dataset
-from .harness import Options, Table, verdict
+from .harness import Options, Table, span
 
 SIZE = 5120
 LAYOUTS = {1: 20, 60: 20, 1440: 10}
@@ -22,7 +23,8 @@ _NINE = (
 
 def run(options: Options) -> list[Table]:
     layouts = {1: 2, 60: 1} if options.quick else LAYOUTS
-    return [*_beside_peers(*data_sets(options), layouts, options.output / "accuracy.png"), _by_size(options)]
+    real, generated = data_sets(options)
+    return [_beside_peers(real + generated, layouts, options.output / "accuracy.png"), _by_size(options)]
 
 
 def data_sets(options: Options) -> tuple[list[Dataset], list[Dataset]]:
@@ -38,77 +40,47 @@ def _percent(share: float) -> str:
     return f"{share:.1%}"
 
 
-def _beside_peers(
-    real: list[Dataset], generated: list[Dataset], layouts: dict[int, int], plot: Path
-) -> list[Table]:
-    repeats = ", ".join(f"{seeds} for {parts:,}" for parts, seeds in layouts.items())
-    errors = Table(
-        "Worst relative RMS error, at equal stored bytes",
-        (
-            "Data",
-            "Parts",
-            "Bytes",
-            "Ours",
-            "DataSketches",
-            "Its settings",
-            "Times ours",
-            "If deflated",
-            "Ideal ℓ1",
-            "At least 5",
-        ),
-        method=f"Size {SIZE:,}. {_NINE} Each part is stored, read and merged, and estimates come from the "
-        f"stored result; seeds: {repeats} parts. "
-        "DataSketches gets the bytes that our result "
-        "takes, split between frequent items (lg) and tuple entries in the way that gives its least worst "
-        "error, and the better sketch for each statistic. Our bytes are deflated and its own are not, so "
-        "its error is also given for the larger sketches that would fit if they were. The "
-        f"ideal two-pass ℓ1 sample has {SIZE:,} keys and sees the whole stream; its error is computed from "
-        "its variance.",
-    )
-    widths = Table(
-        "Width of the intervals",
-        ("Data", "Parts", "Covered", "Narrow enough", "Too wide: half-width, RMS error"),
-        method="The same runs, all statistics pooled. Narrow enough: the median half-width is at most "
-        "3 × 1.96 RMS errors, or under 1% of the value.",
-    )
-    ratios: dict[int, list[float]] = {parts: [] for parts in layouts}
-    curves = {}
-    for number, data in enumerate(real + generated):
+def _listed(shares: Iterable[float]) -> str:
+    return ", ".join(f"{100 * share:.1f}" for share in shares)
+
+
+def _beside_peers(sets: list[Dataset], layouts: dict[int, int], plot: Path) -> Table:
+    rows: list = []
+    curves, widths = {}, []
+    for data in sets:
         frequencies = data.frequencies()
         statistics = list(nine_statistics(frequencies).values())
         runs = {parts: run_trials(data, SIZE, parts, seeds) for parts, seeds in layouts.items()}
         peer = DataSketches(data, statistics, max(run.stored_bytes for run in runs.values()), layouts[1])
+        theirs = {parts: peer.errors(parts, run.stored_bytes) for parts, run in runs.items()}
         ideal = ideal_l1(frequencies, statistics, SIZE)
-        for parts, ours in runs.items():
-            theirs, settings, deflated = peer.errors(parts, ours.stored_bytes)
-            ratio = float(theirs.max() / ours.rms.max()) if ours.rms.any() else np.inf
-            worst = (
-                _percent(ours.rms.max()),
-                _percent(theirs.max()),
-                settings,
-                ratio,
-                _percent(deflated),
-                _percent(ideal.max()),
+        rows.append(
+            (
+                data.name,
+                span((run.stored_bytes / 1000 for run in runs.values()), ".0f"),
+                _listed(run.rms.max() for run in runs.values()),
+                _listed(errors.max() for errors, _ in theirs.values()),
+                span((100 * deflated for _, deflated in theirs.values()), ".1f"),
+                _listed([ideal.max()]),
+                span((100 * run.coverage.mean() for run in runs.values()), ".1f"),
             )
-            errors.rows.append((data.name, parts, ours.stored_bytes, *worst, verdict(ratio >= 5)))
-            widths.rows.append((data.name, parts, _percent(ours.coverage.mean()), *_widths(ours)))
-            if number < len(real):
-                ratios[parts].append(ratio)
-            if parts == 60:
-                curves[data.name] = ours.names, {"ours": ours.rms, "DataSketches": theirs, "ideal ℓ1": ideal}
-    for parts, found in ratios.items() if real else ():
-        mean = float(np.exp(np.log(found).mean()))
-        errors.rows.append(
-            ("real data, geometric mean", parts, *[""] * 4, mean, "", "", f"10: {verdict(mean >= 10)}")
         )
+        widths += [width for run in runs.values() for width in run.excess_width]
+        lines = {"ours": runs[60].rms, "DataSketches": theirs[60][0], "ideal ℓ1": ideal}
+        curves[data.name] = runs[60].names, lines
     _plot(curves, plot)
-    return [errors, widths]
-
-
-def _widths(trials: Trials) -> tuple[str, str]:
-    wide = np.flatnonzero(trials.excess_width > 3)
-    listed = (f"{trials.names[i]}: {trials.half_width[i]:.1%}, {trials.rms[i]:.1%}" for i in wide)
-    return f"{len(trials.names) - len(wide)} of {len(trials.names)}", "; ".join(listed)
+    return Table(
+        f"Worst relative RMS error, in %, after merging {', '.join(map(str, layouts))} stored parts",
+        ("Data", "kB", "Ours", "DataSketches", "If deflated", "Ideal ℓ1", "Coverage, %"),
+        rows,
+        f"Size {SIZE:,}, under {', '.join(map(str, layouts.values()))} seeds. {_NINE} Coverage pools their "
+        "95% intervals. DataSketches gets our result's bytes, in its best split between frequent items and "
+        "tuple entries, and the better sketch for each statistic. Only our bytes are deflated; "
+        '"if deflated" gives it the larger sketches that would then fit. '
+        f"The ideal two-pass sample has {SIZE:,} keys, and its error is computed from its variance. "
+        f"Of the {len(widths)} intervals, {sum(width > 3 for width in widths)} have a median half-width "
+        "over both 3 × 1.96 RMS errors and 1% of the value.",
+    )
 
 
 def _by_size(options: Options) -> Table:

@@ -43,10 +43,10 @@ class DataSketches:
                 sketch.update(key, total)
             self._tuples.append(np.array(list(sketch.compact())))  # (hash, sum), by rising hash
 
-    def errors(self, parts: int, budget: int) -> tuple[np.ndarray, str, float]:
-        """The better sketch's relative RMS error for each statistic at the best settings, and those.
+    def errors(self, parts: int, budget: int) -> tuple[np.ndarray, float]:
+        """The better sketch's relative RMS error for each statistic at the best settings.
 
-        Last comes the worst error if its bytes were deflated, as ours are, so that it held more.
+        With it comes the worst error if its bytes were deflated, as ours are, so that it held more.
         """
         working = [self._count(part) for part in self._data.parts(parts)]
         rows = self._tuples[0]
@@ -62,8 +62,8 @@ class DataSketches:
             of_items = self._items_errors(items)
             deflated.append(np.minimum(of_items, self._tuple_errors(entries)).max())
             if (entries := (room - len(stored)) // _TUPLE_ENTRY) >= 16:
-                choices.append((np.minimum(of_items, self._tuple_errors(entries)), f"lg {lg} + {entries:,}"))
-        return *min(choices, key=lambda choice: choice[0].max()), float(min(deflated))
+                choices.append(np.minimum(of_items, self._tuple_errors(entries)))
+        return min(choices, key=np.max), float(min(deflated))
 
     def _count(self, part: Dataset) -> object:
         sketch = datasketches.frequent_strings_sketch(_WORKING_LG)

@@ -5,7 +5,7 @@ import numpy as np
 from . import datasets
 from .accuracy import data_sets
 from .accuracy_trials import run_trials
-from .harness import Options, Table, verdict
+from .harness import Options, Table
 
 _SIZE, _EVENTS = 512, 100_000
 _SEEDS = {1: 2000, 60: 1000}
@@ -17,18 +17,17 @@ def run(options: Options) -> list[Table]:
     fewest = min(layouts.values())
     table = Table(
         "Coverage and bias",
-        ("Data", "Parts", "Seeds", "Least coverage", "At least 93%", "Largest bias", "Under 0.1"),
+        ("Parts", "Seeds", "Least coverage", "Largest bias, in standard errors"),
         method=f"Size {_SIZE}, so that the parts overflow, on about the first {_EVENTS:,} events; the "
-        "extremes are over the statistics. Bias is in standard errors of one estimate. Under "
+        "extremes are over each statistic of each data set. Under "
         f"{fewest:,} seeds, chance alone moves a coverage by {np.sqrt(0.95 * 0.05 / fewest):.1%} and a bias "
         f"by {fewest**-0.5:.2f} (one standard deviation).",
     )
     real, generated = data_sets(options)
     steep = datasets.zipf(2, 4 * _EVENTS, 20_000_000)  # it takes more events to overflow
-    for number, data in enumerate([*(data.head(_EVENTS) for data in real + generated), steep]):
-        for parts, seeds in layouts.items():
-            trials = run_trials(data, _SIZE, parts, seeds, first_seed=number * seeds)
-            least, bias = trials.coverage.min(), abs(trials.bias).max()
-            covered = f"{least:.1%}", verdict(least >= 0.93)
-            table.rows.append((data.name, parts, seeds, *covered, f"{bias:.2f}", verdict(bias < 0.1)))
+    sets = [*(data.head(_EVENTS) for data in real + generated), steep]
+    for parts, seeds in layouts.items():
+        runs = [run_trials(data, _SIZE, parts, seeds, number * seeds) for number, data in enumerate(sets)]
+        least, bias = min(run.coverage.min() for run in runs), max(abs(run.bias).max() for run in runs)
+        table.rows.append((parts, seeds, f"{least:.1%}", f"{bias:.2f}"))
     return [table]

@@ -1,4 +1,4 @@
-"""The paper's tables for whole data sets, and whether the sizes that `profile` advises reach its target."""
+"""The paper's tables for whole data sets, and the errors at the sizes that `profile` advises."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -15,9 +15,9 @@ from freqsketch.sketches.statistics import Threshold, as_statistic
 from freqsketch.sketches.universal.sketch import UniversalSketch
 
 from .datasets import Dataset
-from .harness import Table, verdict
+from .harness import Table
 
-TARGET = 0.05
+_ERROR = 0.05
 _FIRST_PASSES = {"ppswor": PpsworSketch, "lp": LpSketch, "concave": ConcaveSketch}
 _UNTRIED_SEEDS = 1000
 
@@ -33,8 +33,8 @@ def profile_tables(datasets: Sequence[Dataset], runs: int) -> list[Table]:
         ],
     )
     advice = Table(
-        f"The sizes that profile advises for an error of {TARGET:.0%}, and the errors that they give",
-        ["Data", "universal", *_FIRST_PASSES, "Target"],
+        f"The sizes that profile advises for an error of {_ERROR:.0%}, and the errors that they give",
+        ["Data", "universal", *_FIRST_PASSES],
         method=(
             "The largest relative RMS error among distinct, moment:3 and the threshold at rank 1,000, "
             f"over {runs} seeds that the profile did not try."
@@ -45,11 +45,11 @@ def profile_tables(datasets: Sequence[Dataset], runs: int) -> list[Table]:
         totals.add(events, dataset.values)
         frequencies = dataset.frequencies()
         texts = ("distinct", "moment:3", str(Threshold(frequencies[:1000][-1])))
-        findings = find(totals, [as_statistic(text) for text in texts], TARGET)
+        findings = find(totals, [as_statistic(text) for text in texts], _ERROR)
         shares = (", ".join(f"{share:.4f}" for share in two) for two in findings.top_shares.values())
         shapes.rows.append([dataset.name, findings.keys, *shares, f"{findings.zipf.exponent:.2f}"])
         overheads.rows.append([dataset.name, *_overhead_cells(findings)])
-        cells, errors = [], []
+        cells = []
         for kind, sizing in findings.sizing.items():
             if sizing.size is None:
                 cells.append("none")
@@ -58,9 +58,9 @@ def profile_tables(datasets: Sequence[Dataset], runs: int) -> list[Table]:
             ratios = [
                 [sample.estimate(text).value / findings.values[text] for text in texts] for sample in samples
             ]
-            errors.append(np.sqrt(np.square(np.array(ratios) - 1).mean(axis=0)).max())
-            cells.append(f"{sizing.size:,}: {errors[-1]:.1%}")
-        advice.rows.append([dataset.name, *cells, verdict(max(errors) <= TARGET)])
+            error = np.sqrt(np.square(np.array(ratios) - 1).mean(axis=0)).max()
+            cells.append(f"{sizing.size:,}: {error:.1%}")
+        advice.rows.append([dataset.name, *cells])
     return [shapes, overheads, advice]
 
 

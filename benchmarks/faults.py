@@ -8,7 +8,7 @@ from signal import SIGINT, SIGKILL, SIGTERM
 from tests.support.broker import LocalBroker
 from tests.support.faults import run_faults
 
-from .harness import Options, Table, verdict
+from .harness import Options, Table
 
 
 def run(options: Options) -> list[Table]:
@@ -17,8 +17,6 @@ def run(options: Options) -> list[Table]:
     random.Random(0).shuffle(faults)
     with tempfile.TemporaryDirectory() as folder, LocalBroker(Path(folder, "broker")) as broker:
         found = run_faults(broker, folder, faults)
-    for fault in [*found.wrong, *found.missing, *found.turned_away][:20]:
-        print(fault)
     rows = [
         ["Job killed (kill -9)", kills],
         ["Job stopped (Ctrl-C, SIGTERM)", 2 * stops],
@@ -29,10 +27,11 @@ def run(options: Options) -> list[Table]:
         ["Results with a wrong count or total", len(found.wrong)],
         ["Records late or rejected", len(found.turned_away)],
         ["Final estimates written twice", found.repeated],
-        ["Every window equals the producer's", verdict(not found.wrong and not found.missing)],
     ]
     method = (
         "About 200 events a second on 3 partitions, out of order by up to 1.5 s, in windows of 2 s. "
         "Both the sketch topic, through `query`, and every final estimate written are compared."
     )
-    return [Table("Faults", ["", "Measured"], rows, method)]
+    return [
+        Table("Faults", ["", "Measured"], rows, method, [*found.wrong, *found.missing, *found.turned_away])
+    ]

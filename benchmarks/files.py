@@ -20,12 +20,11 @@ from freqsketch.transforms.io.files.source import FileInput
 
 from .datasets import text_keys, zipf_ids
 from .files_jobs import WINDOW_SECONDS, Measure, Work, measure
-from .harness import Lead, Options, Table, best_seconds, take_turns, verdict
+from .harness import Options, Table, best_seconds, take_turns
 
 _START = 1_700_000_040_000  # a whole minute, in milliseconds
 _SMALL = 50
-_MEMORY_TARGET = 700
-_PEERS = {"windows": "Beam, its own windows", "keyed": "Beam, window or group in the key"}
+_PEERS = {"windows": "Beam, its own windows", "keyed": "Beam, window in the key"}
 
 Job = Callable[[], Measure]
 
@@ -126,16 +125,14 @@ def _per_window(bench: Bench, shape: Shape) -> Table:
     }
     ours, *peers = bench.best(bench.job(shape), *(bench.job(part, engine) for engine, part in parts.items()))
     rate = shape.events / ours.seconds
-    rows: list = [("freqsketch", shape.events, ours.seconds, rate / 1e6, ours.megabytes, "", "")]
+    rows: list = [("freqsketch", shape.events, ours.seconds, rate / 1e6, ours.megabytes, "")]
     for (engine, part), peer in zip(parts.items(), peers, strict=True):
         ratio = rate * peer.seconds / part.events
         speed = part.events / peer.seconds / 1e6
-        rows.append(
-            (_PEERS[engine], part.events, peer.seconds, speed, peer.megabytes, ratio, verdict(ratio >= 50))
-        )
+        rows.append((_PEERS[engine], part.events, peer.seconds, speed, peer.megabytes, ratio))
     return Table(
         "A file through Beam, per window",
-        ("Job", "Events", "Seconds", "M events/s", "Peak MB", "We are faster by", "Target 50 ×"),
+        ("Job", "Events", "Seconds", "M events/s", "Peak MB", "We are faster by"),
         rows,
         f"Parquet, Zipf 1.1 over {shape.keys:,} text keys, the second moment of each window, FnApiRunner on "
         "one core. The peer is `ReadFromParquetBatched`, `Count.PerElement` and a sum of squares; it gets "
@@ -143,14 +140,13 @@ def _per_window(bench: Bench, shape: Shape) -> Table:
         "windowing. Jobs here and below get the best of five runs in turns, without imports and a "
         "small first job that loads the kernels, which took us "
         f"{ours.whole_seconds - ours.seconds:.1f} s more.",
-        [Lead(f"a file: {row[0]}", row[5], 50) for row in rows[1:]],
     )
 
 
 def _two_cores(bench: Bench, large: Shape) -> Table:
     table = Table(
         "Two cores, files",
-        ("Format", "Events", "One core, s", "Two, s", "Gain", "Target 1.6 ×", "With start-up", "The machine"),
+        ("Format", "Events", "One core, s", "Two, s", "Gain", "With start-up", "Two jobs at once"),
         method="The same job with `--direct_num_workers` 1 and 2, pinned to as many cores. The last column "
         "is what this machine gains from running two one-core jobs at once.",
     )
@@ -164,9 +160,7 @@ def _two_cores(bench: Bench, large: Shape) -> Table:
             gain, whole = one.seconds / two.seconds, one.whole_seconds / two.whole_seconds
             most = 2 * one.seconds / both.seconds
             times = one.seconds, two.seconds
-            table.rows.append((shape.suffix, shape.events, *times, gain, verdict(gain >= 1.6), whole, most))
-            label = f"two cores, {shape.events / 1e6:g} M events of {shape.suffix}: one core"
-            table.leads.append(Lead(label, gain, 1.6))
+            table.rows.append((shape.suffix, shape.events, *times, gain, whole, most))
     return table
 
 
@@ -178,31 +172,14 @@ def _small_cells(bench: Bench, shape: Shape) -> Table:
             raise RuntimeError(
                 f"small sketches are exact, yet ours sum to {ours.moment} and Beam's to {peer.moment}"
             )
-        met = ours.seconds <= peer.seconds and ours.megabytes < _MEMORY_TARGET
-        rows.append(
-            (
-                "groups" if grouped else "windows",
-                ours.seconds,
-                peer.seconds,
-                ours.megabytes,
-                peer.megabytes,
-                verdict(met),
-            )
-        )
+        name = "groups" if grouped else "windows"
+        rows.append((name, ours.seconds, peer.seconds, ours.megabytes, peer.megabytes))
     return Table(
         f"{shape.cells:,} small windows or groups",
-        (
-            "Split by",
-            "Our seconds",
-            "Peer's",
-            "Our peak MB",
-            "Peer's",
-            f"No slower, under {_MEMORY_TARGET} MB",
-        ),
+        ("Split by", "Our seconds", "Peer's", "Our peak MB", "Peer's"),
         rows,
         f"{_SMALL} events each. The peer has the window or group in its key, which is its fastest way. Both "
         "sides read the same file, and their results are checked to be equal.",
-        [Lead(f"{shape.cells:,} small {row[0]}: Beam", row[2] / row[1], 1) for row in rows],
     )
 
 
@@ -217,31 +194,10 @@ def _tenfold(bench: Bench, large: Shape, small: Shape) -> Table:
         ("groups", fewer.cells, fewer, small, True),
     ):
         one, ten = bench.best(bench.job(before, grouped=grouped), bench.job(after, grouped=grouped))
-        growth = ten.cpu_seconds / one.cpu_seconds
-        rows.append(
-            (
-                name,
-                start,
-                one.cpu_seconds,
-                ten.cpu_seconds,
-                growth,
-                verdict(growth <= 10),
-                one.megabytes,
-                ten.megabytes,
-            )
-        )
+        rows.append((name, start, one.cpu_seconds, ten.cpu_seconds, one.megabytes, ten.megabytes))
     return Table(
         "Ten times the size",
-        (
-            "Ten times the",
-            "From",
-            "CPU s before",
-            "After",
-            "Growth",
-            "At most 10 ×",
-            "Peak MB before",
-            "After",
-        ),
+        ("Ten times the", "From", "CPU s before", "After", "Peak MB before", "After"),
         rows,
         f"Windows and groups keep their {_SMALL} events each, so there the events grow tenfold too.",
     )
@@ -265,13 +221,13 @@ def _readers(bench: Bench, shape: Shape) -> Table:
 
     rows: list = []
     cases = [(suffix, suffix, read) for suffix in ("parquet", "csv", "jsonl", "avro")]
-    for name, suffix, reader in [*cases, ("csv by pyarrow, cells left as text", "csv", arrow_csv)]:
+    for name, suffix, reader in [*cases, ("csv by pyarrow, as text", "csv", arrow_csv)]:
         path = bench.path(replace(shape, suffix=suffix))
         seconds = best_seconds(lambda: reader(path))  # noqa: B023
         rows.append((name, shape.events / seconds / 1e6, Path(path).stat().st_size / seconds / 1e6))
     return Table(
         "Reading files",
-        ("Format", "M events/s", "MB/s of the file"),
+        ("Reading alone", "M events/s", "MB/s"),
         rows,
         f"Key, value and time of {shape.events:,} events with four fields, on one thread, without sketching; "
         "best of three.",

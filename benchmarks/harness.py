@@ -6,11 +6,11 @@ import subprocess
 import sys
 import time
 import timeit
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 Result = TypeVar("Result")
 
@@ -25,21 +25,14 @@ class Options:
     """Where tables and plots are written."""
 
 
-class Lead(NamedTuple):
-    """How many times as fast as a peer we were, and aim to be."""
-
-    label: str
-    ratio: float
-    target: float
-
-
 @dataclass(frozen=True)
 class Table:
     title: str
     columns: Sequence[str]
     rows: list[Sequence[object]] = field(default_factory=list)
     method: str = ""
-    leads: list[Lead] = field(default_factory=list)
+    faults: Sequence[object] = ()
+    """Wrong results. The table is still written, and then the run fails."""
 
     def markdown(self) -> str:
         lines = [self.columns, ["---"] * len(self.columns), *self.rows]
@@ -88,5 +81,7 @@ def peak_megabytes() -> float:
     return int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) * 1024 / 1e6
 
 
-def verdict(met: bool) -> str:
-    return "met" if met else "**missed**"
+def span(values: Iterable[float], form: str) -> str:
+    """The least and the greatest value, or one of them if they print alike."""
+    ordered = sorted(values)
+    return "–".join(dict.fromkeys(format(value, form) for value in (ordered[0], ordered[-1])))

@@ -19,11 +19,9 @@ from tests.support.broker import Broker, LocalBroker
 from tests.support.command import COMMAND
 
 from . import datasets
-from .harness import Lead, Options, Table, verdict
+from .harness import Options, Table
 from .kafka_readers import PARTITIONS, SCHEMA, Measure, Work, measure
 
-_TARGETS = {"JSON": 5, "Avro": 12}
-_MOST_MEGABYTES = 700
 _WINDOWS = {"1s": 1, "1m": 60, "1d": 86_400}
 _WARM_UP = 2000
 _START_MS = 1_767_225_600_000
@@ -43,7 +41,7 @@ def run(options: Options) -> list[Table]:
                 _WARM_UP,
                 name,
             )
-            for name in _TARGETS
+            for name in ("JSON", "Avro")
         ]
         measure(replace(works[0], reader="bare"))  # the broker's own warm-up
         tenth = replace(works[0], topic=_fill(broker, "JSON", messages // 10), messages=messages // 10)
@@ -80,17 +78,7 @@ def _best(work: Work, repeats: int) -> Measure:
 def _speed(works: list[Work]) -> Table:
     table = Table(
         "Kafka to estimates",
-        (
-            "Format",
-            "Million messages/s",
-            "Loop",
-            "× loop",
-            "Target",
-            "× loop, by CPU time",
-            "Bare fetch",
-            "Share of it",
-            "Start-up, s",
-        ),
+        ("Format", "M messages/s", "Loop", "× loop", "By CPU time", "Bare fetch", "Start-up, s"),
         method=f"{works[0].messages:,} messages (JSON of about 74 bytes, or its Avro form; lz4; {PARTITIONS} "
         "partitions) on Apache Kafka on the same machine, summed by client in windows of a minute. Wall "
         "time of `run --until-end`, best of three, once imports and kernels are loaded, which is the "
@@ -106,35 +94,20 @@ def _speed(works: list[Work]) -> Table:
             messages / found.seconds / 1e6
             for messages, found in ((work.messages, ours), (peer.messages, loop), (work.messages, bare))
         )
-        target, by_cpu = _TARGETS[work.format], 4 * loop.cpu_seconds / ours.cpu_seconds
-        met = f"{target} ×: {verdict(rate >= target * loop_rate)}"
-        table.leads.append(Lead(f"Kafka, {work.format}: a hand-written loop", rate / loop_rate, target))
-        share = f"{rate / bare_rate:.0%}"
-        table.rows.append(
-            (
-                work.format,
-                rate,
-                loop_rate,
-                rate / loop_rate,
-                met,
-                by_cpu,
-                bare_rate,
-                share,
-                ours.start_seconds,
-            )
-        )
+        ratios = rate / loop_rate, 4 * loop.cpu_seconds / ours.cpu_seconds
+        table.rows.append((work.format, rate, loop_rate, *ratios, bare_rate, ours.start_seconds))
     return table
 
 
 def _memory(*works: Work) -> Table:
     table = Table(
         "Memory on a topic",
-        ("Messages", *(f"Peak MB, windows of {name}" for name in _WINDOWS), f"Under {_MOST_MEGABYTES}"),
+        ("Messages", *(f"Peak MB, windows of {name}" for name in _WINDOWS)),
         method="Peak resident memory of the whole process, on JSON topics like the one above.",
     )
     for work in works:
         peaks = [measure(replace(work, window_seconds=seconds)).megabytes for seconds in _WINDOWS.values()]
-        table.rows.append((work.messages, *peaks, verdict(max(peaks) < _MOST_MEGABYTES)))
+        table.rows.append((work.messages, *peaks))
     return table
 
 
@@ -161,8 +134,8 @@ def _delay(broker: Broker, windows: int) -> Table:
     delays = delays[settling:]
     return Table(
         "From a window's close to its result",
-        ("Windows", "Median, s", "Longest, s", "Within a second"),
-        [(len(delays), statistics.median(delays), max(delays), verdict(max(delays) < 1))],
+        ("Windows", "Median, s", "Longest, s"),
+        [(len(delays), statistics.median(delays), max(delays))],
         "A live feed of about 50,000 messages a second in windows of 2 s. The time runs from the "
         "window's end plus the lateness until its estimate is read from the job's output. The first "
         f"{settling} windows cover the job's start, and are left out.",

@@ -14,21 +14,21 @@ from freqsketch.sketches.statistics import as_statistic
 
 from . import datasets
 from .datasets import Dataset
-from .harness import Options, Table, in_turns, verdict
+from .harness import Options, Table, in_turns, span
 
 _BATCH = 1 << 16
-# The least speed as a share of the universal sketch's, and a statistic that the sampler is made for.
+# A statistic that each sampler is made for.
 _SAMPLERS = {
-    "ppswor": (1 / 3, "threshold-weight:2"),
-    "priority": (1 / 3, "threshold-weight:2"),
-    "lp": (1 / 20, "moment:2"),
-    "lp:replacement": (1 / 20, "moment:2"),
-    "lp:p=1.5": (1 / 20, "moment:1.5"),
-    "lp:p=0.5": (1 / 20, "moment:0.5"),
-    "concave": (1 / 20, "moment:0.5"),
-    "concave:cap=10": (1 / 20, "cap:10"),
-    "concave:log": (1 / 20, "log"),
-    "concave:root=0.5": (1 / 20, "moment:0.5"),
+    "ppswor": "threshold-weight:2",
+    "priority": "threshold-weight:2",
+    "lp": "moment:2",
+    "lp:replacement": "moment:2",
+    "lp:p=1.5": "moment:1.5",
+    "lp:p=0.5": "moment:0.5",
+    "concave": "moment:0.5",
+    "concave:cap=10": "cap:10",
+    "concave:log": "log",
+    "concave:root=0.5": "moment:0.5",
 }
 
 
@@ -36,7 +36,7 @@ def run(options: Options) -> list[Table]:
     events = 100_000 if options.quick else 2_000_000
     data = datasets.real(options, ("mathoverflow_edges", "shop_db_access", "uboot_file_changes"))
     data += [datasets.zipf(1.1, events, events // 2), datasets.uniform(events, events // 2)]
-    return [_speed(data[-1:] if options.quick else data), _state(events), _accuracy(options)]
+    return [_costs(data[-1:] if options.quick else data, events), _accuracy(options)]
 
 
 def _fed(sketch: Sketch, data: Dataset) -> Sketch:
@@ -65,39 +65,36 @@ def _first_half_as_advice(data: Dataset) -> AdviceTable:
     return AdviceTable(counts.field("values"), counts.field("counts"))
 
 
-def _speed(data: list[Dataset]) -> Table:
-    table = Table(
-        "Update speed, as a share of the universal sketch's",
-        ["Sketch", *(each.name for each in data), "Target", "Verdict"],
-        method="Default sizes, Arrow columns of 65,536 events, one core, the least CPU time of five runs "
-        "taken in turns. The advice is a table of the exact counts in the first half of the data.",
-    )
-
-    def measure(name: str, target: float, makers: list[Callable[[], Sketch]]) -> None:
-        shares = list(map(_share, makers, data))
-        table.rows.append([name, *shares, target, verdict(min(shares) >= target)])
-
-    measure(
-        "advice", 1 / 3, [partial(AdviceSketch, _first_half_as_advice(each), "moment:3") for each in data]
-    )
-    for text, (target, _) in _SAMPLERS.items():
-        measure(f"{text}, pass 1", target, [sketch_factory(text)] * len(data))
-        measure(f"{text}, pass 2", target, [_first_pass(text, each).second_pass for each in data])
-    return table
-
-
-def _state(events: int) -> Table:
+def _costs(data: list[Dataset], events: int) -> Table:
     few, many = (datasets.uniform(count, count) for count in (events // 10, events))
     table = Table(
-        "State at size 1,024, in kB",
-        ["Sketch", f"Pass 1, {len(few):,} events", f"Pass 1, {len(many):,} events", "Pass 2", "Stored"],
-        method="Uniform keys, about 0.63 to an event. Pass 2 includes the first pass that it carries.",
+        "Speed and state",
+        ["Sketch", "Speed, pass 1", "Pass 2", "kB, pass 1", "Pass 2", "Stored"],
+        method=f"Speed is a share of the universal sketch's, over {', '.join(each.name for each in data)}: "
+        "default sizes, Arrow columns of 65,536 events, one core, the least CPU time of five runs in turns. "
+        "The advice is the exact counts of the data's first half. State is at size 1,024, on uniform keys, "
+        f"about 0.63 to an event: pass 1 after {len(few):,} and {len(many):,} events, and pass 2 with the "
+        "first pass that it carries.",
     )
+
+    def speed(makers: list[Callable[[], Sketch]]) -> str:
+        return span(map(_share, makers, data), ".2f")
+
+    advised = speed([partial(AdviceSketch, _first_half_as_advice(each), "moment:3") for each in data])
+    table.rows.append(["advice", advised, "", "", "", ""])
     for text in _SAMPLERS:
         small, large = (_first_pass(text, each, 1024) for each in (few, many))
         second = _fed(large.second_pass(), many)
-        sizes = (small.nbytes, large.nbytes, second.nbytes, len(second.to_bytes()))
-        table.rows.append([text, *(round(size / 1000) for size in sizes)])
+        table.rows.append(
+            [
+                text,
+                speed([sketch_factory(text)] * len(data)),
+                speed([_first_pass(text, each).second_pass for each in data]),
+                span((small.nbytes / 1000, large.nbytes / 1000), ",.0f"),
+                round(second.nbytes / 1000),
+                round(len(second.to_bytes()) / 1000),
+            ]
+        )
     return table
 
 
@@ -106,16 +103,15 @@ def _accuracy(options: Options) -> Table:
     frequencies = data.frequencies()
     table = Table(
         f"Bias and error at size {size}",
-        ["Sketch", "Statistic", "Bias, %", "Its standard error, %", "RMS error, %", "Coverage, %"],
+        ["Sketch", "Statistic", "Bias, %", "RMS error, %", "Coverage, %"],
         method=f"{runs} runs over {len(data):,} events of {len(frequencies):,} keys ({data.name}), the first "
         f"pass in two shards. An ideal sample by the statistic has an error of up to {100 / size**0.5:.0f}%.",
     )
-    for text, (_, statistic) in _SAMPLERS.items():
+    for text, statistic in _SAMPLERS.items():
         passes = (_fed(_first_pass(text, data, size, seed).second_pass(), data) for seed in range(runs))
         estimates = np.array([second.sample().estimate(statistic)[:3] for second in passes])
         error, lower, upper = 100 * (estimates.T / as_statistic(statistic)(frequencies).sum() - 1)
         covered = 100 * np.mean((lower <= 0) & (upper >= 0))
-        table.rows.append(
-            [text, statistic, error.mean(), error.std() / runs**0.5, np.mean(error**2) ** 0.5, covered]
-        )
+        bias = f"{error.mean():.2f} ± {error.std() / runs**0.5:.2f}"
+        table.rows.append([text, statistic, bias, np.mean(error**2) ** 0.5, covered])
     return table

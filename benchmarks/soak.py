@@ -11,10 +11,9 @@ import psutil
 from tests.support.broker import LocalBroker
 from tests.support.faults import Feed, Job
 
-from .harness import Options, Table, verdict
+from .harness import Options, Table
 
 _PERIODS = 10
-_FLAT = 1.01
 
 
 def run(options: Options) -> list[Table]:
@@ -43,9 +42,9 @@ def run(options: Options) -> list[Table]:
     method = (
         "About 1,000 events a second, half with keys never seen before, in windows of 5 s with an "
         f"interim result every second. From the second row to the last the median changed by "
-        f"{growth - 1:+.1%}; flat (within {_FLAT - 1:.0%}): {verdict(growth <= _FLAT)}. "
+        f"{growth - 1:+.1%}. "
         f"Of {found.windows:,} windows, {len(found.missing)} were missing "
         f"and {len(found.wrong)} results were wrong."
     )
     columns = ["Minutes", "Events", "Median resident MB", "Peak MB", "Threads", "Open files"]
-    return [Table("Soak", columns, list(rows), method)]
+    return [Table("Soak", columns, list(rows), method, [*found.wrong, *found.missing])]

@@ -21,13 +21,13 @@ from freqsketch.sketches.universal.sketch import UniversalSketch
 
 from . import datasets
 from .datasets import Dataset
-from .harness import Lead, Options, Table, in_turns, verdict
+from .harness import Options, Table, in_turns
 
 _JAVA = Path(__file__).with_name("java")
 _DUCKDB = duckdb.connect(config={"threads": 1})
 _ITEMS_LG, _TUPLE_LG = 12, 11
 _PEER_EVENTS = 2_000_000
-_TARGETS = {"DuckDB": 3, "DataSketches, Python": 10, "DataSketches, Java": 1}
+_PEERS = ("× DuckDB", "× DataSketches, Python", "× Java")
 
 
 def run(options: Options) -> list[Table]:
@@ -59,13 +59,12 @@ def _data(options: Options) -> Iterator[Dataset]:
 def _updates(options: Options) -> Table:
     table = Table(
         "Updates",
-        ("Data", "Events", "Keys", "Million events/s", *(f"× {peer}" for peer in _TARGETS), "Targets"),
+        ("Data", "M events", "Keys", "M events/s", *_PEERS),
         method="Least CPU time of five runs, taken in turns, on one thread, on an Arrow column of text keys. "
         "Our sketch has the default size. "
         "DuckDB groups the same column exactly and sums the squared counts. DataSketches runs frequent items "
         f"(lg {_ITEMS_LG}) and a tuple sketch (lg {_TUPLE_LG}) on the first {_PEER_EVENTS:,} keys, as "
-        "ready-made strings, against our time for the same keys; Java is warmed up. The targets, "
-        f"{', '.join(f'{times} ×' for times in _TARGETS.values())}, apply from a million distinct keys.",
+        "ready-made strings, against our time for the same keys; Java is warmed up.",
     )
     jars = _fetch_jars(options.output / "jars")
     for data in _data(options):
@@ -78,13 +77,7 @@ def _updates(options: Options) -> Table:
             python / ours_head,
             _java(texts, jars) / ours_head if jars else "not run",
         ]
-        pairs = zip(ratios, _TARGETS.values(), strict=True)
-        met = verdict(all(ratio >= target for ratio, target in pairs if ratio != "not run"))
-        speed = len(data) / ours / 1e6
-        table.rows.append((data.name, len(data), distinct, speed, *ratios, met if distinct >= 10**6 else ""))
-    for column, (peer, target) in enumerate(_TARGETS.items(), 4):
-        if ratios := [row[column] for row in table.rows if row[-1] and row[column] != "not run"]:
-            table.leads.append(Lead(f"update, at worst: {peer}", min(ratios), target))
+        table.rows.append((data.name, len(data) / 1e6, distinct, len(data) / ours / 1e6, *ratios))
     return table
 
 
@@ -121,15 +114,7 @@ def _java(texts: list[str], jars: Path) -> float:
 def _roll_up(options: Options) -> Table:
     table = Table(
         "Reading and merging stored sketches",
-        (
-            "Data",
-            "Sketches",
-            "Stored keys",
-            "ns a stored key",
-            "ns an update",
-            "Updates a stored key",
-            "At most 5",
-        ),
+        ("Data", "Sketches", "Stored keys", "ns a stored key", "ns an update", "Updates a stored key"),
         method="Full sketches of the default size, of 100,000 events each, through `from_bytes` and `merge`. "
         "Sixty different ones are read in turn. An update is one event of the same data, in one long column.",
     )
@@ -146,12 +131,12 @@ def _roll_up(options: Options) -> Table:
 
         merging, updating = in_turns(merge_all, partial(_sketch, data.keys))
         each, update = merging / keys * 1e9, updating / len(data) * 1e9
-        table.rows.append((data.name, count, keys, each, update, each / update, verdict(each <= 5 * update)))
+        table.rows.append((data.name, count, keys, each, update, each / update))
     return table
 
 
 def _small_sketches() -> Table:
-    steps = ("Create and update", "Snapshot and restore", "Store", "Read", "Sample and estimate")
+    steps = ("Create and update", "Snapshot and restore", "Store", "Read", "Estimate")
     table = Table("Small sketches", ("Events", "Stored bytes", *steps), method="Microseconds of CPU time.")
     for events in (10, 100, 1000):
         table.rows.append((events, *_costs(as_keys(datasets.zipf(1, events, 10_000).keys))))
