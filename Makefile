@@ -1,13 +1,18 @@
 PYTHON ?= python3
 BIN := .venv/bin
+LOCK := constraints.txt
+INSTALL := $(BIN)/uv pip install --quiet --python .venv --compile-bytecode --constraint $(LOCK)
 
-.PHONY: demo test lint types benchmarks
+.PHONY: demo test test-quick lint types benchmarks reference lock
 
 demo: .venv/installed
 	@$(BIN)/freqsketch demo
 
 test: .venv/installed-dev
 	$(BIN)/pytest --quiet --numprocesses 3 --dist loadgroup
+
+test-quick: .venv/installed-dev
+	$(BIN)/pytest --quiet --numprocesses 2 --dist loadgroup -m 'not (broker or runner or browser or slow)'
 
 lint: types
 	$(BIN)/ruff check .
@@ -22,14 +27,23 @@ types: .venv/installed-dev
 benchmarks: .venv/installed-dev
 	$(BIN)/python -m benchmarks $(if $(DATA),--data $(DATA))
 
+reference: .venv/installed-dev
+	$(BIN)/python docs/generate_reference.py
+
+# Keeps the pins that still fit pyproject.toml. UPGRADE=all, or UPGRADE=numba, moves them on.
+lock: | $(BIN)/uv
+	$(BIN)/uv pip compile --quiet pyproject.toml --all-extras --group dev --universal --python-version 3.11 \
+		--no-annotate --custom-compile-command 'make lock' --output-file $(LOCK) \
+		$(if $(filter all,$(UPGRADE)),--upgrade,$(addprefix --upgrade-package=,$(UPGRADE)))
+
 $(BIN)/uv:
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet uv
+	$(BIN)/pip install --quiet --constraint $(LOCK) uv
 
-.venv/installed: pyproject.toml | $(BIN)/uv
-	$(BIN)/uv pip install --quiet --python .venv --compile-bytecode --editable .
+.venv/installed: pyproject.toml $(LOCK) | $(BIN)/uv
+	$(INSTALL) --editable .
 	@touch $@
 
-.venv/installed-dev: pyproject.toml | $(BIN)/uv
-	$(BIN)/uv pip install --quiet --python .venv --compile-bytecode --editable '.[dask,pandas]' --group dev
+.venv/installed-dev: pyproject.toml $(LOCK) | $(BIN)/uv
+	$(INSTALL) --editable '.[dask,pandas]' --group dev
 	@touch $@ .venv/installed

@@ -26,7 +26,7 @@ ENV NUMBA_CPU_NAME=${PROCESSOR} \
 # Numba ignores a cache that it cannot write, and a container may run as any user.
 RUN --mount=target=/context \
     cp -r /context /tmp/source \
-    && pip install --no-cache-dir /tmp/source "apache-beam==${BEAM}" \
+    && pip install --no-cache-dir --constraint /context/constraints.txt /tmp/source "apache-beam==${BEAM}" \
     && rm -r /tmp/source \
     && python -m freqsketch.pipelines.warm_up \
     && chmod -R a+rwX "${NUMBA_CACHE_DIR}"
@@ -38,10 +38,9 @@ ENTRYPOINT ["/opt/apache/beam/boot"]
 
 FROM worker AS dataflow
 ARG BEAM
-# The second warm-up compiles nothing, unless Google's clients made pip change Numba.
-RUN pip install --no-cache-dir "apache-beam[gcp]==${BEAM}" \
-    && pip check \
-    && python -m freqsketch.pipelines.warm_up
+RUN --mount=target=/context \
+    pip install --no-cache-dir --constraint /context/constraints.txt "apache-beam[gcp]==${BEAM}" \
+    && pip check
 COPY --from=launcher /opt/google/dataflow/python_template_launcher /opt/google/dataflow/python_template_launcher
 COPY infra/dataflow/main.py /template/main.py
 ENV FLEX_TEMPLATE_PYTHON_PY_FILE=/template/main.py

@@ -4,6 +4,8 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from tests.support.marks import marks_of
+
 ROOT = Path(__file__).parent.parent
 
 # Every test runs the kernels with bounds checking. Numba's cache ignores that switch, so it gets its own.
@@ -18,9 +20,14 @@ pytest_plugins = ["tests.support.broker", "tests.support.installation"]
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Tests that share a costly fixture go to one process: those of a file, and all that need the wheel."""
+    """Marks each test with what it needs.
+
+    Tests that share a costly fixture go to one process: those of a file, and all that need the wheel.
+    """
     for item in items:
         path = item.path.relative_to(ROOT / "tests")
+        for mark in marks_of(item, path):
+            item.add_marker(mark)
         needs_wheel = path.parts[0] in ("runners", "test_packaging.py")
         item.add_marker(
             pytest.mark.xdist_group("wheel" if needs_wheel else ".".join(path.with_suffix("").parts))

@@ -82,7 +82,7 @@ def test_the_build_context_has_what_the_images_need():
     packaged = re.findall(
         r'^(?:readme|"freqsketch\.\w+") = "(.*)"', (ROOT / "pyproject.toml").read_text(), re.M
     )
-    assert set(admitted) == {"pyproject.toml", "LICENSE", *packaged, *copied}
+    assert set(admitted) == {"pyproject.toml", "constraints.txt", "LICENSE", *packaged, *copied}
     assert all((ROOT / name).exists() for name in admitted)
 
 

@@ -54,5 +54,5 @@ def wheel(tmp_path_factory):
 def installed(wheel, tmp_path_factory):
     installation = Installation(tmp_path_factory.mktemp("installed"))
     uv("venv", "--python", sys.executable, installation.folder)
-    uv("pip", "install", "--python", installation.python, wheel)
+    uv("pip", "install", "--python", installation.python, "--constraint", ROOT / "constraints.txt", wheel)
     return installation
