@@ -22,7 +22,7 @@ from freqsketch.pipelines.cli import freqsketch
 from freqsketch.transforms.runners.flags import beam_flags_taking_values
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 BROKER = "localhost:9092"
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 
@@ -93,7 +93,16 @@ def stop_soon(patch):
     patch.setattr(signal, "signal", listen)
 
 
-@each_page
+def needs_broker(language, block):
+    return language in ("console", "python", "pycon") and BROKER in block
+
+
+def marked(page):
+    marks = [pytest.mark.broker] if any(needs_broker(*block) for block in blocks(page)) else []
+    return pytest.param(page, id=page.stem, marks=marks)
+
+
+@pytest.mark.parametrize("page", [marked(page) for page in PAGES])
 def test_examples(page, request, terminal, events_csv, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
@@ -101,7 +110,7 @@ def test_examples(page, request, terminal, events_csv, tmp_path, monkeypatch):
     Path("examples").symlink_to(ROOT / "examples")
     names = {"__name__": "__main__"}
     for language, block in blocks(page):
-        if language in ("console", "python", "pycon") and BROKER in block:
+        if needs_broker(language, block):
             block = block.replace(BROKER, request.getfixturevalue("requests_topic"))
         if language == "python":
             exec(compile(block, page.name, "exec"), names)
@@ -145,7 +154,7 @@ def test_every_link_leads_somewhere(page):
 
 def test_the_readme_lists_every_page():
     readme = (ROOT / "README.md").read_text()
-    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
+    assert [page.name for page in PAGES[1:] if f"({page.relative_to(ROOT)})" not in readme] == []
 
 
 def test_the_command_line_page_names_every_flag():
@@ -168,3 +177,9 @@ def test_docstring_examples():
             ".".join(("freqsketch", *path.relative_to(ROOT).with_suffix("").parts))
         )
         assert doctest.testmod(module, optionflags=doctest.ELLIPSIS).failed == 0, path
+
+
+def test_the_files_that_contributors_are_sent_to_exist():
+    paths = re.findall(r"`(\w+/[\w/.]*)`", (ROOT / "CONTRIBUTING.md").read_text())
+    assert len(paths) > 10
+    assert [path for path in paths if not (ROOT / path).exists()] == []
