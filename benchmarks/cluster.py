@@ -12,11 +12,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from freqsketch.pipelines.jobs.dask_cluster import local_cluster
-from freqsketch.pipelines.jobs.job import Job
-from freqsketch.pipelines.jobs.monitor import Monitor
-from freqsketch.pipelines.jobs.run import run_job
 from freqsketch.sketches import UniversalSketch
-from freqsketch.transforms import read_sketches
+from freqsketch.transforms import Monitor, read_sketches
 from freqsketch.transforms.io.decoders.fields import Fields
 from freqsketch.transforms.io.files.source import FileInput
 from freqsketch.transforms.io.kafka.source import KafkaInput
@@ -24,6 +21,7 @@ from freqsketch.transforms.io.sinks.destination import Destination
 from freqsketch.transforms.model.clock import SECOND
 from freqsketch.transforms.model.windows import Windows
 from tests.support.broker import LocalBroker
+from tests.support.jobs import Job, run_job
 from tests.support.prism import WorkerPool, portable_flags, prism
 
 from .datasets import text_keys, zipf_ids

@@ -27,9 +27,11 @@ IO, BEAM, RUNNERS = (f"freqsketch.transforms.{folder}" for folder in ("io", "bea
 FORBIDDEN = {
     "": ("tests", "benchmarks"),
     "sketches/": ("freqsketch.transforms", "freqsketch.pipelines", "apache_beam", "kafka", "click"),
-    "transforms/": ("freqsketch.pipelines", "click", "argparse"),
-    "transforms/model/": (IO, BEAM, RUNNERS),
-    "transforms/io/": (BEAM, RUNNERS),
+    "transforms/": ("freqsketch.pipelines", "click"),
+    "transforms/model/": (IO, BEAM, RUNNERS, "argparse"),
+    "transforms/io/": (BEAM, RUNNERS, "argparse"),
+    "transforms/beam/": ("argparse",),
+    "transforms/runners/": (BEAM,),
 }
 TUPLE_METHODS = {"_asdict", "_field_defaults", "_fields", "_make", "_replace"}
 

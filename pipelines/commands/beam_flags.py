@@ -9,6 +9,8 @@ beam_flags_option = click.option("--beam", "beam_flags", multiple=True, hidden=T
 
 
 class TakesBeamFlags(click.Command):
+    """A command that also takes Beam's own flags, anywhere among its arguments."""
+
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         takes_value = {
             flag: not option.is_flag

@@ -9,6 +9,7 @@ from ...sketches.errors import ArgumentError
 from .options import gathered, kafka_config_option
 
 if TYPE_CHECKING:
+    from ...transforms import ReadFiles, ReadKafka
     from ...transforms.io.decoders.fields import Fields
     from ...transforms.io.files.source import FileInput
     from ...transforms.io.kafka.source import KafkaInput
@@ -75,10 +76,20 @@ class Reading:
     def is_kafka(self) -> bool:
         return self.sources[0].startswith("kafka:")
 
-    def fields(self, **more: str | None) -> "Fields":
+    def fields(self) -> "Fields":
         from ...transforms.io.decoders.fields import Fields
 
-        return Fields(self.key, self.value, decimal=self.decimal, allow_rejects=self.allow_rejects, **more)
+        return Fields(self.key, self.value, decimal=self.decimal, allow_rejects=self.allow_rejects)
+
+    def source(self, **settings: Any) -> "ReadFiles | ReadKafka":
+        """The public source, given these further arguments."""
+        from ... import transforms  # a name is imported at its use, and Kafka's client is slow to import
+
+        own = ("schema", "schema_registry", "kafka_config") if self.is_kafka else ("encoding", "delimiter")
+        settings |= {
+            name: getattr(self, name) for name in ("key", "value", "decimal", "allow_rejects", "format", *own)
+        }
+        return (transforms.ReadKafka if self.is_kafka else transforms.ReadFiles)(self.sources, **settings)
 
     def files(self, fields: "Fields") -> "FileInput":
         from ...transforms.io.files.source import FileInput
@@ -88,22 +99,10 @@ class Reading:
     def topics(self, fields: "Fields", **settings: Any) -> "KafkaInput":
         """`settings` are `KafkaInput`'s own."""
         from ...transforms.io.decoders.decoder import MessageFormat
-        from ...transforms.io.kafka.client.connection import Cluster, parse_url
-        from ...transforms.io.kafka.source import KafkaInput
+        from ...transforms.io.kafka.source import KafkaInput, locate
 
-        brokers, topics = zip(*map(parse_url, self.sources), strict=True)
-        if len(set(brokers)) > 1:
-            raise ArgumentError(
-                f"a job reads one cluster, not {' and '.join(sorted(set(brokers)))}: "
-                "run one for each, and merge their sketches"
-            )
-        return KafkaInput(
-            Cluster(brokers[0], self.kafka_config),
-            tuple(dict.fromkeys(topic for some in topics for topic in some)),
-            fields,
-            MessageFormat.load(self.format, self.schema, self.schema_registry),
-            **settings,
-        )
+        message_format = MessageFormat.load(self.format, self.schema, self.schema_registry)
+        return KafkaInput(*locate(self.sources, self.kafka_config), fields, message_format, **settings)
 
 
 input_options = gathered("reading", Reading, *_OPTIONS)

@@ -28,7 +28,7 @@ def command(reading: Reading, statistics: tuple[str, ...], error: float, as_json
     import orjson
     from rich.console import Console
 
-    from ..jobs.monitor import Monitor
+    from ...transforms.beam.monitor import Monitor
     from ..profile.counting import count_files, count_topics
     from ..profile.findings import find
     from ..profile.wording import print_findings

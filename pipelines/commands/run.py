@@ -1,13 +1,13 @@
 """`freqsketch run`: sketches and estimates from files or topics."""
 
-from typing import TYPE_CHECKING
+import threading
+from typing import TYPE_CHECKING, Any
 
 import click
 from click.core import ParameterSource
 
 from ...sketches.errors import ArgumentError
-from ...transforms.model.clock import MINUTE, parse_instant
-from ...transforms.model.windows import Windows
+from ...transforms.model.clock import MINUTE, format_duration, format_instant, parse_instant
 from .beam_flags import TakesBeamFlags, beam_flags_option
 from .input_options import Reading, input_options
 from .options import DURATION, NAME, SHARE, Parsed, estimates_option, parse_statistics, stat_option
@@ -125,10 +125,9 @@ def command(
         window = _LIVE_WINDOW
     if window is None:
         _refuse("slide", because="needs `window`")
-    windows = None if window is None else Windows(window, slide)
 
+    from ...transforms import SketchWindows
     from ...transforms.io.sinks.destination import Destination
-    from ...transforms.model.batches import Limits
     from ..jobs.job import Job
     from ..sketch_flag import sketch_factory
 
@@ -138,7 +137,11 @@ def command(
     # The estimates give way, so that `--sketches -` can feed a pipe.
     no_estimates = sketches == "-" and not _is_given("estimates")
     asked = parse_statistics(statistics)
-    fields = reading.fields(**field_settings)
+    settings: dict[str, Any] = {"window": _text(window), "slide": _text(slide), **field_settings}
+    if reading.is_kafka:
+        settings |= {"lateness": _text(lateness), "until_end": until_end, "consumer_group": consumer_group}
+        settings["start"] = start if isinstance(start, str) else format_instant(start)
+    read = reading.source(source=source, with_rejects=True, **settings)
     new_sketch = sketch_factory(
         sketch,
         size=size,
@@ -150,29 +153,21 @@ def command(
     )
     _run(
         Job(
-            input=reading.topics(
-                fields,
-                windows=windows,
-                lateness=lateness,
-                consumer_group=consumer_group,
-                start=start,
-                until_end=until_end,
-                settings=f"`sketch` {new_sketch().kind}, `seed` {seed}, `source` {source}",
-            )
-            if reading.is_kafka
-            else reading.files(fields),
-            new_sketch=new_sketch,
-            windows=windows,
-            every=every,
+            read=read,
+            sketch=SketchWindows(
+                new_sketch, every=_text(every), max_groups=max_groups, max_open_windows=max_open_windows
+            ),
             statistics=asked,
             estimates=None if no_estimates else destination(estimates),
             sketches=destination(sketches),
             rejects=destination(rejects),
-            source=source,
-            limits=Limits(max_groups, max_open_windows),
             beam_flags=beam_flags,
         )
     )
+
+
+def _text(duration: int | None) -> str | None:
+    return None if duration is None else format_duration(duration)
 
 
 def _is_given(name: str) -> bool:
@@ -186,11 +181,11 @@ def _refuse(*names: str, because: str) -> None:
 
 
 def _run(job: "Job") -> None:
-    from ..jobs.monitor import Monitor
-    from ..jobs.run import run_job
+    from ...transforms import Monitor
+    from ..jobs.execution import run_job
     from ..terminal.status import showing_status
 
-    monitor = Monitor()
-    with stopping_on_signals(monitor.request_stop, lambda: monitor.stoppable), showing_status(monitor):
-        tally = run_job(job, monitor)
+    monitor, stoppable = Monitor(), threading.Event()
+    with stopping_on_signals(monitor.request_stop, stoppable.is_set), showing_status(monitor):
+        tally = run_job(job, monitor, stoppable.set)
     click.echo("submitted; the counts are in the runner's metrics" if tally is None else str(tally), err=True)

@@ -4,7 +4,6 @@ import json
 import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 from pathlib import Path
 
 from rich.console import Console
@@ -12,17 +11,13 @@ from rich.console import Console
 from ...sketches.estimate import Estimate
 from ...sketches.statistics import Distinct, Log, Moment, Statistic, Threshold, ThresholdWeight, Total
 from ...sketches.universal.sketch import UniversalSketch
-from ...transforms.io.decoders.decoder import MessageFormat
-from ...transforms.io.decoders.fields import Fields
-from ...transforms.io.kafka.client.connection import Cluster
-from ...transforms.io.kafka.source import KafkaInput
+from ...transforms import ReadKafka, SketchWindows
+from ...transforms.beam.monitor import Monitor
 from ...transforms.io.sinks.destination import Destination
 from ...transforms.io.storage.rollup import read_sketches
-from ...transforms.model.clock import MINUTE, SECOND, format_instant
-from ...transforms.model.windows import Windows
+from ...transforms.model.clock import MINUTE, format_instant
+from ..jobs.execution import run_job
 from ..jobs.job import Job
-from ..jobs.monitor import Monitor
-from ..jobs.run import run_job
 from . import display, traffic
 from .broker import TOPIC, EmbeddedBroker
 
@@ -53,7 +48,8 @@ def tell(keep: str | None) -> None:
     start = (time.time_ns() // 1000 // MINUTE - traffic.MINUTES) * MINUTE
     with tempfile.TemporaryDirectory() as scratch, ThreadPoolExecutor(1) as thread:
         estimates, sketches = Path(scratch, "estimates.jsonl"), keep or f"{scratch}/sketches/"
-        job = _job(broker, estimates, sketches)
+        source = f"demo-{time.time_ns()}"
+        job = _job(broker, estimates, sketches, source)
         feeding = thread.submit(_feed_and_show, broker, start, estimates, monitor, console)
         try:
             run_job(job, monitor)
@@ -61,22 +57,18 @@ def tell(keep: str | None) -> None:
             monitor.request_stop()
         clients = feeding.result()
         console.print(f"\n{monitor.tally}\n", style="dim")
-        _roll_up(sketches, job.source, clients, console)
+        _roll_up(sketches, source, clients, console)
     console.print("\nOn your own data: freqsketch run events.csv --key client --stat threshold:100")
 
 
-def _job(broker: EmbeddedBroker, estimates: Path, sketches: str) -> Job:
-    windows = Windows(MINUTE)
+def _job(broker: EmbeddedBroker, estimates: Path, sketches: str, source: str) -> Job:
+    url = f"kafka://{broker.address}/{TOPIC}"
     return Job(
-        input=KafkaInput(
-            Cluster(broker.address), (TOPIC,), Fields(("client",)), MessageFormat(), windows, SECOND
-        ),
-        new_sketch=partial(UniversalSketch, _SIZE),
-        windows=windows,
+        read=ReadKafka(url, key="client", window="1m", lateness="1s", source=source, with_rejects=True),
+        sketch=SketchWindows(size=_SIZE),
         statistics=tuple(_LIVE.values()),
         estimates=Destination.parse(str(estimates)),
         sketches=Destination.parse(sketches),
-        source=f"demo-{time.time_ns()}",
     )
 
 
@@ -116,7 +108,7 @@ def _written(estimates: Path, window_start: int) -> dict[str, Estimate]:
     }
 
 
-def _roll_up(sketches: str, source: str | None, clients: list[str], console: Console) -> None:
+def _roll_up(sketches: str, source: str, clients: list[str], console: Console) -> None:
     minutes = [stored.sketch for stored in read_sketches(sketches) if stored.sources == (source,)]
     whole = UniversalSketch(_SIZE)
     for minute in minutes:

@@ -15,6 +15,8 @@ _BOTS = 80
 
 @dataclass(frozen=True)
 class Minute:
+    """A minute's generated requests."""
+
     clients: list[str]
     """Who sent each request."""
     milliseconds: Ints

@@ -12,6 +12,8 @@ from .job import Job
 
 
 class Workers(Enum):
+    """Where a runner's workers are, and so what they have access to."""
+
     HERE = auto()
     """This process or its children, which have its files and its standard output."""
     ELSEWHERE = auto()
@@ -40,7 +42,7 @@ def check_access(job: Job, workers: Workers) -> None:
             raise ArgumentError(
                 f"{path} would be lost on a worker's own disk: give `{content}` a topic or a gs:// URL"
             )
-        if job.destinations[content].kind == "file" and not isinstance(job.input, FileInput):
+        if job.destinations[content].kind == "file" and not job.reads_files:
             stem, suffix = os.path.splitext(path)  # noqa: PTH122
             raise ArgumentError(
                 f"workers cannot safely add to one file: give `{content}` a folder, as {stem}/*{suffix}"
@@ -48,7 +50,7 @@ def check_access(job: Job, workers: Workers) -> None:
 
 
 def local_inputs(job: Job) -> list[str]:
-    return list(filter(is_local, job.input.paths)) if isinstance(job.input, FileInput) else []
+    return list(filter(is_local, job.read.input.paths)) if isinstance(job.read.input, FileInput) else []
 
 
 def local_destinations(job: Job) -> dict[ContentName, str]:

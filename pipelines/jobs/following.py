@@ -9,7 +9,7 @@ from typing import Any
 from apache_beam.runners.portability import portable_runner
 
 from ...transforms.beam.metrics import Reading, reading_of
-from .monitor import Monitor
+from ...transforms.beam.monitor import Monitor
 
 _GLANCE_SECONDS = 0.1
 _LONGEST_GAP_SECONDS = 10.0
@@ -62,4 +62,4 @@ def _cancel(result: Any) -> None:
 
 def _show(reading: Reading, monitor: Monitor) -> None:
     monitor.tally, monitor.bytes_done = reading.tally, reading.bytes_done
-    monitor.locate(reading.lag, reading.watermark)
+    monitor.lag, monitor.watermark = reading.lag, reading.watermark

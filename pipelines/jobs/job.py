@@ -1,54 +1,44 @@
 """The settings of one whole job."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import combinations
 from typing import TYPE_CHECKING
 
 from ...sketches.errors import ArgumentError
-from ...transforms.model.batches import Limits
-from ...transforms.model.clock import format_duration
+from ...transforms.io.files.source import FileInput
 
 if TYPE_CHECKING:
-    from ...sketches.sketch import Sketch
     from ...sketches.statistics import Statistic
-    from ...transforms.io.files.source import FileInput
-    from ...transforms.io.kafka.source import KafkaInput
+    from ...transforms import ReadFiles, ReadKafka, SketchWindows
     from ...transforms.io.sinks.contents import ContentName
     from ...transforms.io.sinks.destination import Destination
-    from ...transforms.model.windows import Windows
 
 
 @dataclass(frozen=True, kw_only=True)
 class Job:
-    """What to read, how to sketch it, and where the results go. Times are in microseconds."""
+    """The settings of a job: what to read, how to sketch it, and where the results go."""
 
-    input: "FileInput | KafkaInput"
-    new_sketch: Callable[[], "Sketch"]
-    """Makes an empty sketch. Workers call it for every window and group."""
-    windows: "Windows | None" = None
-    every: int | None = None
-    """The event time between interim results of a topic's open windows."""
+    read: "ReadFiles | ReadKafka"
+    """It must be made `with_rejects`."""
+    sketch: "SketchWindows"
     statistics: tuple["Statistic", ...] = ()
     estimates: "Destination | None" = None
     sketches: "Destination | None" = None
     rejects: "Destination | None" = None
-    source: str | None = None
-    """The name that the sketches carry; by default the input's own identity."""
-    limits: Limits = field(default_factory=Limits)
     beam_flags: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
-        if self.every is not None and self.every <= 0:
-            raise ArgumentError("`every` must be longer than 0")
-        if self.every and self.windows and self.every >= self.windows.length:
-            every, window = format_duration(self.every), format_duration(self.windows.length)
-            raise ArgumentError(
-                f"`every` must be shorter than `window`, and {every} is not shorter than {window}"
-            )
         for (one, here), (other, there) in combinations(self.destinations.items(), 2):
             if here == there and here.kind not in ("folder", "device"):
                 raise ArgumentError(f"`{one}` and `{other}` both go to {here}: give each its own place")
+
+    @property
+    def reads_files(self) -> bool:
+        return isinstance(self.read.input, FileInput)
+
+    @property
+    def commits(self) -> bool:
+        return not isinstance(self.read.input, FileInput) and self.read.input.consumer_group is not None
 
     @property
     def destinations(self) -> dict["ContentName", "Destination"]:

@@ -1,6 +1,5 @@
 """Chooses the Beam runner from Beam's own flags, and refuses what that runner would get wrong."""
 
-import os
 from argparse import Namespace
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -32,11 +31,7 @@ _DASK_SECONDS = 30
 class Launch:
     """An empty pipeline, and what a job must know about the runner that it is on."""
 
-    pipeline: Any
-    in_process: bool = False
-    """Whether the workers are threads that run each bundle once, so that they can share objects."""
-    threads: int = 1
-    """How many of those there are."""
+    pipeline: beam.Pipeline
     workers: Workers = Workers.HERE
     detached: bool = False
     """Whether the job is only submitted or translated, and not waited for."""
@@ -96,19 +91,12 @@ def _local(options: Any, flags: Namespace, *, live: bool) -> Launch:
         raise ArgumentError("--direct_num_workers must be 1 or more, or 0 for one on each core")
     if not live:
         # Beam's default mode runs the workers as threads, and our kernels and Arrow release the GIL.
-        shares_objects = (
-            flags.direct_running_mode != "multi_processing" and not flags.direct_runner_bundle_repeat
-        )
-        return Launch(
-            beam.Pipeline(FnApiRunner(), options),
-            shares_objects,
-            flags.direct_num_workers or os.cpu_count() or 1,
-        )
+        return Launch(beam.Pipeline(FnApiRunner(), options))
     if flags.direct_num_workers != 1 or flags.direct_running_mode != "in_memory":
         raise ArgumentError(
             "a local topic job has one worker; --direct_num_workers and --direct_running_mode are for files"
         )
-    return Launch(beam.Pipeline(LiveRunner(), options), in_process=True)
+    return Launch(beam.Pipeline(LiveRunner(), options))
 
 
 def _dask(options: Any, flags: Namespace, *, live: bool) -> Launch:

@@ -3,9 +3,9 @@
 from contextlib import closing
 from typing import TYPE_CHECKING
 
+from ...transforms.beam.monitor import Monitor
 from ...transforms.model.batches import Batch
 from ...transforms.model.events import Tally
-from ..jobs.monitor import Monitor
 from .key_totals import KeyTotals
 
 if TYPE_CHECKING:
@@ -20,8 +20,8 @@ def count_files(source: "FileInput", monitor: Monitor) -> KeyTotals:
         for split in plan.splits:
             for decoded in split.read():
                 totals.add(decoded.events.keys, decoded.events.values)
-                monitor.count(Tally(len(decoded.events), len(decoded.rejects)))
-            monitor.advance(split.bytes)
+                monitor.tally += Tally(len(decoded.events), len(decoded.rejects))
+            monitor.bytes_done += split.bytes
     return totals
 
 
@@ -36,5 +36,5 @@ def count_topics(source: "KafkaInput", monitor: Monitor) -> KeyTotals:
                 if isinstance(element, Batch):
                     totals.add(element.keys, element.values)
             monitor.tally = reader.tally
-            monitor.locate(reader.lag, None)
+            monitor.lag = reader.lag
     return totals

@@ -12,8 +12,8 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
+from ...transforms.beam.monitor import Monitor
 from ...transforms.model.clock import SECOND, format_instant
-from ..jobs.monitor import Monitor
 
 _REFRESHES_A_SECOND = 4
 

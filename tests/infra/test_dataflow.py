@@ -101,7 +101,7 @@ def test_the_batch_job_is_translated(offline, sketch):
     graph = model.Pipeline.FromString(answer.graph)
     assert answer.job["request"]["type"] == "JOB_TYPE_BATCH"
     assert not unbounded(graph)
-    assert ("Files/Sketch again" in steps_of(graph)) == (sketch != "universal")
+    assert ("Sketch/Sketch again" in steps_of(graph)) == (sketch != "universal")
     assert b"gs://data/more/b.csv" in unpacked(answer.graph)
     environments = graph.components.environments.values()
     assert {model.DockerPayload.FromString(e.payload).container_image for e in environments} == {IMAGE}
@@ -115,7 +115,7 @@ def test_the_streaming_job_is_translated(offline, broker, topic_flags, sketch):
     graph = model.Pipeline.FromString(answer.graph)
     assert answer.job["request"]["type"] == "JOB_TYPE_STREAMING"
     assert unbounded(graph)
-    for name in ("Topics/Sketch", "Commit"):
+    for name in ("Sketch/Sketch", "CommitOffsets/Commit 0"):
         assert model.ParDoPayload.FromString(steps_of(graph)[name].spec.payload).timer_family_specs
 
 

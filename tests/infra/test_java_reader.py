@@ -7,7 +7,7 @@ import pytest
 from apache_beam import coders
 from apache_beam.testing.util import assert_that, equal_to
 
-from freqsketch.transforms.beam.sources import DecodeMessages
+from freqsketch.transforms import DecodeMessages
 from tests.support.beam import pipeline
 
 # KvCoder of two NullableCoders of ByteArrayCoder: a byte for presence, then a length and the content.

@@ -16,11 +16,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from freqsketch.pipelines.jobs.job import Job
-from freqsketch.pipelines.jobs.monitor import Monitor
-from freqsketch.pipelines.jobs.run import run_job
 from freqsketch.sketches import AdviceSketch, UniversalSketch
 from freqsketch.sketches.statistics import Total, as_statistic
+from freqsketch.transforms import Monitor
 from freqsketch.transforms.io.decoders.fields import Fields
 from freqsketch.transforms.io.files.source import FileInput
 from freqsketch.transforms.io.kafka.source import KafkaInput
@@ -29,6 +27,7 @@ from freqsketch.transforms.io.storage.rollup import read_sketches
 from freqsketch.transforms.model.clock import SECOND
 from freqsketch.transforms.model.windows import Windows
 from tests.support.beam import TWO_PASS, frequencies
+from tests.support.jobs import Job, run_job
 
 ENDPOINT = os.environ.get("FREQSKETCH_TEST_JOB_ENDPOINT")
 

@@ -10,11 +10,10 @@ import psutil
 import pytest
 
 from freqsketch.pipelines.jobs import dask_cluster
-from freqsketch.pipelines.jobs.monitor import Monitor
-from freqsketch.pipelines.jobs.run import run_job
 from freqsketch.sketches import UniversalSketch
 from freqsketch.sketches.errors import ArgumentError
 from freqsketch.sketches.statistics import as_statistic
+from freqsketch.transforms import Monitor
 from freqsketch.transforms.io.sinks.destination import Destination
 from freqsketch.transforms.io.storage.rollup import read_sketches
 from freqsketch.transforms.model.batches import Limits
@@ -22,6 +21,7 @@ from freqsketch.transforms.model.clock import SECOND
 from freqsketch.transforms.model.errors import LimitError
 from freqsketch.transforms.model.events import Tally
 from freqsketch.transforms.model.windows import Windows
+from tests.support.jobs import run_job
 
 from .jobs import HOUR, KINDS, ROWS, brute_force, counts, file_job, lines, local_counts, written
 

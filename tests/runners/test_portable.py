@@ -5,16 +5,20 @@ import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from dataclasses import replace
 
 import pytest
+from kafka import TopicPartition
 
-from freqsketch.pipelines.jobs.run import run_job
 from freqsketch.sketches.statistics import as_statistic
 from freqsketch.transforms.model.batches import Limits
 from freqsketch.transforms.model.clock import SECOND
 from freqsketch.transforms.model.errors import LimitError
 from freqsketch.transforms.model.events import Tally
+from tests.support.faults import ExampleJob, Feed
+from tests.support.jobs import run_job
+from tests.support.prism import cancel_jobs
 
 from .jobs import (
     CLOSED,
@@ -173,3 +177,22 @@ def test_a_script_s_own_functions_need_no_saved_main_session(portable, tmp_path)
         [sys.executable, "script.py", *portable], cwd=tmp_path, capture_output=True, text=True, check=False
     )
     assert done.returncode == 0, done.stderr
+
+
+@needs_live_metrics
+def test_the_example_of_public_names_writes_commits_and_is_resumed_locally(portable, folder, broker):
+    feed = Feed(broker, window_seconds=2, rate=200)
+    with ExampleJob(broker, feed, folder, *portable) as on_prism, feed:
+        on_prism.start()
+        for _ in range(3):
+            on_prism.await_final()
+        with closing(broker.cluster.consumer(group_id="live-job")) as group:
+            deadline = time.monotonic() + 120
+            while not group.committed(TopicPartition(feed.topic, 0)):
+                assert time.monotonic() < deadline
+                on_prism.await_final()
+        cancel_jobs(portable)
+    with ExampleJob(broker, feed, folder) as local:
+        verdict = local.verdict()
+    assert verdict.windows > 6
+    assert (verdict.wrong, verdict.missing) == ([], [])

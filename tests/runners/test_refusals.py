@@ -10,7 +10,6 @@ from apache_beam.options.pipeline_options import PipelineOptions
 from apache_beam.runners.dask.dask_runner import DaskRunner
 
 from freqsketch.pipelines.jobs.access import Workers, check_access
-from freqsketch.pipelines.jobs.run import run_job
 from freqsketch.pipelines.jobs.runners import launch
 from freqsketch.sketches.errors import ArgumentError
 from freqsketch.transforms import BuildSketch, ReadFiles
@@ -19,6 +18,7 @@ from freqsketch.transforms.io.kafka.client.connection import Cluster
 from freqsketch.transforms.io.kafka.source import KafkaInput
 from freqsketch.transforms.io.sinks.destination import Destination
 from tests.support import prism
+from tests.support.jobs import run_job
 
 from .jobs import FIELDS, HOURS, KINDS, file_job, job_of
 
@@ -89,9 +89,9 @@ def test_any_worker_can_discard_estimates(tmp_path):
     job = job_of(
         FileInput(("folder://in",), FIELDS), "folder://out", estimates=Destination.parse("/dev/null")
     )
-    check_access(job, Workers.ISOLATED)
+    check_access(job.built(), Workers.ISOLATED)
     with pytest.raises(ArgumentError, match="cannot write to /dev/zero"):
-        check_access(replace(job, estimates=Destination.parse("/dev/zero")), Workers.ISOLATED)
+        check_access(replace(job, estimates=Destination.parse("/dev/zero")).built(), Workers.ISOLATED)
 
 
 def test_the_public_transforms_refuse_beam_s_own_dask_runner(tmp_path):

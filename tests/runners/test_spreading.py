@@ -10,9 +10,8 @@ from apache_beam.runners.portability.portable_runner import PortableRunner
 from apache_beam.transforms.environments import ExternalEnvironment
 from kafka import TopicPartition
 
-from freqsketch.pipelines.jobs.run import run_job
-from freqsketch.transforms.beam import commit
-from freqsketch.transforms.beam import sink as write
+from freqsketch.transforms.beam.sinks import commit, results
+from freqsketch.transforms.beam.sources.polls import Poll
 from freqsketch.transforms.io.files.source import FileInput
 from freqsketch.transforms.io.kafka.checkpoint import Checkpoint
 from freqsketch.transforms.io.kafka.commits import PendingCommit
@@ -20,6 +19,7 @@ from freqsketch.transforms.model.clock import SECOND
 from freqsketch.transforms.model.events import Tally
 from freqsketch.transforms.runners.live import LiveRunner
 from tests.support.beam import Script, pipeline
+from tests.support.jobs import run_job
 from tests.support.prism import WorkerPool
 from tests.transforms.io.test_filesystem import PREFIX
 
@@ -40,6 +40,13 @@ from .jobs import (
 )
 
 pytestmark = pytest.mark.timeout(900)
+THIRD_READER = (
+    "Read/Read 2",
+    "Read/Count 2",
+    "Read/Batches 2",
+    "Sketch/Route 2",
+    "CommitOffsets/Commit 0: reader 2",
+)
 
 
 def hot_group(events):
@@ -74,7 +81,7 @@ def test_two_processes_read_their_own_partitions_and_shuffle_only_sketches(
         parts.environments["other"].CopyFrom(usual)
         parts.environments["other"].payload = ExternalEnvironment(other.address).to_runner_api(None).payload
         for step in parts.transforms.values():
-            if step.environment_id and step.unique_name.startswith(("Topics/Read 2", "Topics/Unpack 2")):
+            if step.environment_id and step.unique_name.startswith(THIRD_READER):
                 step.environment_id = "other"
         return submit(runner, graph, options)
 
@@ -92,38 +99,45 @@ def test_two_processes_read_their_own_partitions_and_shuffle_only_sketches(
 
 @pytest.mark.parametrize("kind", ["universal", "ppswor"])
 def test_repeated_bundles_write_nothing_twice_through_a_beam_file_system(tmp_path, kind, monkeypatch):
-    job, writes, original = file_job(tmp_path, kind), [], write._Sink.write
+    job, writes, original = file_job(tmp_path, kind), [], results._Sink.write
     expected = local_counts(job, tmp_path)
-    monkeypatch.setattr(write._Sink, "write", lambda *a: writes.append(a[0].destination.name) or original(*a))
+    monkeypatch.setattr(
+        results._Sink, "write", lambda *a: writes.append(a[0].destination.name) or original(*a)
+    )
     remote = replace(job, beam_flags=("--direct_runner_bundle_repeat=1",), **places(f"{PREFIX}{tmp_path}"))
     assert (run_job(remote), counts(job)) == expected
     assert writes.count(f"{PREFIX}{tmp_path}/rejects/") == 2
 
 
 def test_a_live_write_that_another_worker_repeats_adds_nothing(tmp_path, broker, topic, send, monkeypatch):
-    job, original = topic_job(broker, topic, tmp_path, until_end=True), write._Sink.write
+    job, original = topic_job(broker, topic, tmp_path, until_end=True), results._Sink.write
     send([*ROWS[:600], "{broken", *ROWS[600:]])
     expected = local_counts(job, tmp_path)
 
     def twice(sink, entries):
         original(sink, entries)
-        write.close_writers()  # the other worker remembers nothing
+        results.close_writers()  # the other worker remembers nothing
         return original(sink, entries)
 
-    monkeypatch.setattr(write._Sink, "write", twice)
+    monkeypatch.setattr(results._Sink, "write", twice)
     assert (run_job(job), counts(job)) == expected
 
 
 def test_a_drain_commits_nothing_past_the_slowest_reader(tmp_path, broker, topic, monkeypatch):
     def pending(hours, *partitions):
-        return PendingCommit(
-            hours * HOUR * SECOND, {TopicPartition(topic, n): Checkpoint(0) for n in partitions}
+        return Poll(
+            pending_commits=[
+                PendingCommit(
+                    hours * HOUR * SECOND, {TopicPartition(topic, n): Checkpoint(0) for n in partitions}
+                )
+            ]
         )
 
     committed, graph = [], pipeline(LiveRunner())
     monkeypatch.setattr(commit, "commit", lambda _, ready: committed.extend(p.time for p in ready))
     # The script's end takes the watermark to the end of time, as a drain does.
     reports = Script([([(pending(1, 0, 1), 0), (pending(3, 0, 1), 0), (pending(2, 2), 0)], 0)])
-    commit.commit_after([], graph | beam.io.Read(reports), topic_job(broker, topic, tmp_path).input.plan())
+    plan = topic_job(broker, topic, tmp_path).input.plan()
+    commit.commit_behind([], [graph | beam.io.Read(reports)], plan, "Commit")
     graph.run().wait_until_finish()
     assert committed == [HOUR * SECOND, 2 * HOUR * SECOND]

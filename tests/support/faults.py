@@ -14,6 +14,7 @@ from pathlib import Path
 
 from .command import COMMAND
 
+EXAMPLE = Path(__file__).parents[2] / "examples" / "live_job.py"
 PARTITIONS = 3
 PATIENCE_SECONDS = 240
 
@@ -145,12 +146,16 @@ class Job:
 
     def records(self, name):
         texts = [path.read_text() for path in (self.folder / name).rglob("*.jsonl")]
-        return [json.loads(line) for text in texts for line in text.split("\n")[:-1]]
+        records = [json.loads(line) for text in texts for line in text.split("\n")[:-1]]
+        return [record for record in records if record.get("statistic", "total") == "total"]
+
+    def read_the_rest(self):
+        self.start("--until-end")
+        assert self.process.wait(PATIENCE_SECONDS) == 0, self.log[-3000:]
 
     def verdict(self):
         """Reads what is left, and compares all that was ever written with the feed, which must have ended."""
-        self.start("--until-end")
-        assert self.process.wait(PATIENCE_SECONDS) == 0, self.log[-3000:]
+        self.read_the_rest()
         query = [
             *COMMAND,
             "query",
@@ -177,6 +182,25 @@ class Job:
         )
 
 
+class ExampleJob(Job):
+    """The same job as examples/live_job.py makes it of public names. Its sketches go to a folder."""
+
+    def __init__(self, broker, feed, folder, *flags):
+        super().__init__(broker, feed, folder)
+        self._sketches = f"{self.folder}/sketches/"
+        self._command = [sys.executable, "-P", EXAMPLE, broker.url(feed.topic), self.folder, *flags]
+
+    def read_the_rest(self):
+        """It has no end, so it is stopped once the silence has closed the last window."""
+        self.start()
+        last, deadline = max(self._feed.events)[0], time.monotonic() + PATIENCE_SECONDS
+        while not any(r["final"] and cell_of(r)[0] == last for r in self.records("estimates")):
+            self.require_running()
+            assert time.monotonic() < deadline, self.log[-3000:]
+            time.sleep(0.2)
+        self.end(signal.SIGTERM)
+
+
 @dataclass(frozen=True)
 class Verdict:
     windows: int
@@ -188,10 +212,10 @@ class Verdict:
     turned_away: list = field(default_factory=list)
 
 
-def run_faults(broker, folder, faults, *flags):
+def run_faults(broker, folder, faults, *flags, kind=Job):
     """Puts a job through `faults`: signals, each followed by a new run, and a broker's "stop" or "kill"."""
     rng, feed = random.Random(1), Feed(broker, window_seconds=2, rate=200)
-    with Job(broker, feed, folder, *flags) as job:
+    with kind(broker, feed, folder, *flags) as job:
         with feed:
             job.start()
             for number, fault in enumerate(faults, 1):

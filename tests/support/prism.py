@@ -9,7 +9,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from types import SimpleNamespace
 
+import grpc
 import pytest
+from apache_beam.portability.api import beam_job_api_pb2, beam_job_api_pb2_grpc
 
 from .broker import free_ports
 
@@ -45,6 +47,15 @@ def portable_flags(endpoint, pool):
         f"--environment_config={pool}",
         "--experiments=disable_logging_submission_environment",  # it runs `pip freeze`
     )
+
+
+def cancel_jobs(flags):
+    """Cancels every job of the job server that these flags name."""
+    [endpoint] = [flag.partition("=")[2] for flag in flags if flag.startswith("--job_endpoint=")]
+    with grpc.insecure_channel(endpoint) as channel:
+        server = beam_job_api_pb2_grpc.JobServiceStub(channel)
+        for job in server.GetJobs(beam_job_api_pb2.GetJobsRequest()).job_info:
+            server.Cancel(beam_job_api_pb2.CancelJobRequest(job_id=job.job_id))
 
 
 class WorkerPool:

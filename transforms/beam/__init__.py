@@ -1,1 +1,1 @@
-"""Everything that needs Apache Beam, except the sinks."""
+"""The CombineFns and PTransforms."""

@@ -3,23 +3,30 @@
 import itertools
 import random
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import Any, TypeAlias
 
 import apache_beam as beam
+from apache_beam.transforms.window import GlobalWindows
 
 from ...sketches.errors import ArgumentError
 from ...sketches.sketch import Sketch, whole_number
 from ...sketches.universal.sketch import UniversalSketch
-from .builder import Builder
-from .combiners import BuildSketchFn, MergeSketchesFn
-from .second_pass import check_two_passes, second_pass
-from .stock_dask import refuse_stock_dask
+from ..runners.capabilities import refuse_stock_dask
+from .accumulators import SketchAccumulator
+from .combiners import BuildSketchFn, MergeSketchesFn, SketchLike
+from .graph import notes_before, repeats_panes
+from .lineage import Sketched
+from .two_pass import check_two_passes, choose_keys, finished, second_pass
 
 _Key = beam.typehints.TypeVariable("Key")
 _Pair = beam.typehints.Tuple
+_Pairs: TypeAlias = beam.PCollection[tuple[Any, Any]]
+_KeyedSketches: TypeAlias = beam.PCollection[tuple[Any, Sketch]]
 
 
 class _Combine(beam.PTransform):
+    """A PTransform that applies one of our CombineFns, for each key or to all."""
+
     def __init__(self, combine: BuildSketchFn | MergeSketchesFn, fanout: int) -> None:
         super().__init__()
         self._combine, self._fanout = combine, whole_number("fanout", fanout, 1, 1 << 16)
@@ -30,66 +37,91 @@ class _Combine(beam.PTransform):
     def display_data(self) -> dict[str, Any]:
         return {**self._combine.display_data(), "fanout": self._fanout}
 
-    def _per_key(self, pairs: Any) -> Any:
-        two_passes = isinstance(self._combine, BuildSketchFn) and self._combine._passes == 2
+    def _per_key(self, pairs: _Pairs) -> _KeyedSketches:
         if not pairs.windowing.is_default():
-            refuse_stock_dask(pairs, "drops windows")
-        if two_passes:
-            refuse_stock_dask(pairs, "repeats a first pass, which then draws other keys")
-            check_two_passes(pairs.windowing)
+            refuse_stock_dask(pairs.pipeline, "drops windows")
         if self._fanout == 1:
-            sketches = pairs | "Combine" >> beam.CombinePerKey(self._combine)
-        else:
-            sketches = _fanned_out(pairs, self._combine, self._fanout)
-        return second_pass(pairs, sketches) if two_passes else sketches
+            return pairs | "Combine" >> beam.CombinePerKey(self._combine)
+        return _fanned_out(pairs, self._combine, self._fanout)
 
-    def _globally(self, elements: Any) -> Any:
+    def _globally(self, elements: beam.PCollection[Any]) -> beam.PCollection[Sketch]:
         pairs = elements | "Key" >> beam.Map(lambda element: ("", element)).with_output_types(tuple[str, Any])
         return self._per_key(pairs) | "Unkey" >> beam.Values()
 
 
 class _Build(_Combine):
+    """What both forms of `BuildSketch` share."""
+
     def __init__(
         self, sketch: Callable[..., Sketch] = UniversalSketch, *, fanout: int = 1, **settings: Any
     ) -> None:
-        super().__init__(BuildSketchFn(sketch, **settings), fanout)
+        self._build = BuildSketchFn(sketch, **settings)
+        super().__init__(self._build, fanout)
+
+    def _per_key(self, pairs: _Pairs) -> _KeyedSketches:
+        if self._build._passes == 1:
+            return super()._per_key(pairs)
+        refuse_stock_dask(pairs.pipeline, "repeats a first pass, which then draws other keys")
+        check_two_passes(pairs.windowing)
+        return second_pass(self._build, pairs, super()._per_key(pairs))
 
 
 class _Merge(_Combine):
+    """What both forms of `MergeSketches` share."""
+
     def __init__(self, *, fanout: int = 1) -> None:
         super().__init__(MergeSketchesFn(), fanout)
 
+    def _per_key(self, pairs: _Pairs) -> _KeyedSketches:
+        check_mergeable(pairs)
+        return super()._per_key(pairs)
+
+
+def check_mergeable(sketches: beam.PCollection[Any]) -> None:
+    """Refuses the sketches whose merger, window by window, would miscount."""
+    if repeats_panes(sketches):
+        raise ArgumentError(
+            "each accumulating pane holds the events of those before it, so merging would count them again: "
+            "use discarding panes, or keep each window's last"
+        )
+    if notes_before([sketches], Sketched) and not isinstance(sketches.windowing.windowfn, GlobalWindows):
+        raise ArgumentError(
+            "the results of SketchWindows name their windows, and their timestamps lie outside them: "
+            "roll them up with `freqsketch merge`, or use BuildSketch in Beam's windows"
+        )
+
 
 class BuildSketch:
-    """Builds one sketch for each window that has events, from the elements that `BuildSketchFn` takes.
+    """The transforms that build a sketch for each Beam window, from the elements that `BuildSketchFn` takes.
 
     A two-pass sketch makes both its passes over the input.
 
     Args:
         sketch: a sketch class, or any function that makes an empty sketch.
         fanout: how many workers share the merging of one key's partial sketches.
-        settings: passed to `sketch`, such as `size` or `seed`.
+        settings: `key` and `value`, which name the fields of rows; and those of `sketch`, such as `size`.
     """
 
     class Globally(_Build):
         """From events to sketches. Bounded input without windows gives a sketch even if it is empty."""
 
-        def expand(self, events: Any) -> Any:
-            if events.is_bounded and events.windowing.is_default():
-                nothing = events.pipeline | "No events" >> beam.Create([[]]).with_output_types(Any)
-                untyped = events | "Events" >> beam.Map(lambda event: event).with_output_types(Any)
-                events = (untyped, nothing) | beam.Flatten()
-            return self._globally(events)
+        def expand(self, events: beam.PCollection[Any]) -> beam.PCollection[Sketch]:
+            sketches = self._globally(events)
+            if not (events.is_bounded and events.windowing.is_default()):
+                return sketches
+            once = events.pipeline | "Once" >> beam.Create([None])
+            choose = beam.Map(_found_or_empty, beam.pvalue.AsList(sketches), self._build)
+            return once | "Or empty" >> choose.with_output_types(Sketch)
 
     class PerKey(_Build):
         """From (group, event) to (group, sketch)."""
 
-        def expand(self, pairs: Any) -> Any:
+        def expand(self, pairs: _Pairs) -> _KeyedSketches:
             return self._per_key(pairs)
 
 
 class MergeSketches:
-    """Merges sketches, or their stored bytes, into one for each window that has any.
+    """The transforms that merge sketches, or their stored bytes, into one for each Beam window.
 
     Args:
         fanout: how many workers share the merging for one key.
@@ -98,23 +130,32 @@ class MergeSketches:
     class Globally(_Merge):
         """From sketches to their merger."""
 
-        def expand(self, sketches: Any) -> Any:
+        def expand(self, sketches: beam.PCollection[SketchLike]) -> beam.PCollection[Sketch]:
             return self._globally(sketches)
 
     class PerKey(_Merge):
         """From (group, sketch) to (group, merged sketch)."""
 
-        def expand(self, pairs: Any) -> Any:
+        def expand(self, pairs: _Pairs) -> _KeyedSketches:
             return self._per_key(pairs)
 
 
-def _fanned_out(pairs: Any, combine: BuildSketchFn | MergeSketchesFn, fanout: int) -> Any:
+def _found_or_empty(_: None, found: list[Sketch], build: BuildSketchFn) -> Any:
+    if found:
+        return GlobalWindows.windowed_value_at_end_of_window(found[0])
+    empty = build.extract_output(build.create_accumulator())
+    if build._passes == 2:
+        empty = finished(SketchAccumulator.decode(choose_keys(empty)).sketch, None)
+    return GlobalWindows.windowed_value_at_end_of_window(empty)
+
+
+def _fanned_out(pairs: _Pairs, combine: BuildSketchFn | MergeSketchesFn, fanout: int) -> _KeyedSketches:
     """Beam's own fan-out assigns windows a second time, and so refuses sliding ones."""
     if pairs.windowing.accumulation_mode == beam.trigger.AccumulationMode.ACCUMULATING:
         raise ArgumentError("`fanout` would count accumulating panes more than once: use discarding ones")
     return (
         pairs
-        | "Fan out" >> beam.ParDo(_Deal(fanout))
+        | "Fan out" >> beam.ParDo(_AssignShard(fanout))
         | "Combine shards" >> beam.CombinePerKey(_Uncut(combine))
         | "Fan in" >> beam.MapTuple(lambda shard, sketch: (shard[0], sketch))
         | "Combine" >> beam.CombinePerKey(MergeSketchesFn())
@@ -123,8 +164,8 @@ def _fanned_out(pairs: Any, combine: BuildSketchFn | MergeSketchesFn, fanout: in
 
 @beam.typehints.with_input_types(_Pair[_Key, Any])
 @beam.typehints.with_output_types(_Pair[_Pair[_Key, int], Any])
-class _Deal(beam.DoFn):
-    """Gives all of a bundle one shard, so that a worker builds one sketch for a key and not `fanout`."""
+class _AssignShard(beam.DoFn):
+    """A DoFn that gives all of a bundle one shard, so that a worker builds one sketch for each key."""
 
     def __init__(self, fanout: int) -> None:
         self._fanout = fanout
@@ -156,8 +197,8 @@ class _Uncut(beam.CombineFn):
     def merge_accumulators(self, accumulators: Iterable[Any]) -> Any:
         return self._combine.merge_accumulators(accumulators)
 
-    def extract_output(self, accumulator: Builder | Sketch) -> Sketch:
-        return (accumulator.sketch if isinstance(accumulator, Builder) else accumulator).copy()
+    def extract_output(self, accumulator: SketchAccumulator) -> Sketch:
+        return accumulator.sketch.copy()
 
     def get_accumulator_coder(self) -> Any:
         return self._combine.get_accumulator_coder()

@@ -1,6 +1,7 @@
-"""The CombineFns that build a sketch from events and that merge sketches."""
+"""The CombineFns: the only place in a pipeline where events reach a sketch, or sketches merge."""
 
-from collections.abc import Callable, Iterable
+import inspect
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any
 
@@ -10,32 +11,94 @@ from ...sketches.errors import ArgumentError
 from ...sketches.sketch import Sketch
 from ...sketches.stored import from_bytes
 from ...sketches.universal.sketch import UniversalSketch
-from ..model.records import WindowSketch
-from .builder import Builder
-from .coders import BuilderCoder, SketchCoder
+from ..model.records import InterimSketch, WindowSketch
+from .accumulators import SketchAccumulator
+from .coders import AccumulatorCoder
+from .elements import RowFields, add_element
 
 SketchLike = Sketch | WindowSketch | bytes
 
 
 @beam.typehints.with_output_types(Sketch)
+class MergeSketchesFn(beam.CombineFn):
+    """A CombineFn that merges sketches, `WindowSketch`es or stored bytes. With no input it gives None.
+
+    Sketches that cannot be merged soundly raise `MergeError`.
+    """
+
+    def create_accumulator(self) -> SketchAccumulator | None:
+        return None
+
+    def add_input(
+        self, accumulator: SketchAccumulator | None, element: SketchLike
+    ) -> SketchAccumulator | None:
+        if isinstance(element, InterimSketch):
+            raise ArgumentError(
+                "an interim sketch's events come again in its window's later results, and would count twice: "
+                "merge only those that are `final`, or leave `every` out"
+            )
+        sketch = as_sketch(element)
+        if accumulator is None:
+            return SketchAccumulator(sketch if isinstance(element, bytes) else sketch.copy())
+        return self.merge_accumulators((accumulator, SketchAccumulator(sketch)))
+
+    def merge_accumulators(
+        self, accumulators: Iterable[SketchAccumulator | None]
+    ) -> SketchAccumulator | None:
+        rest = iter(accumulators)
+        merged = next(rest, None)
+        for accumulator in filter(None, rest):
+            if merged is None:  # Beam lets only the first be changed
+                merged = SketchAccumulator(accumulator.sketch.copy())
+            else:
+                merged.merge(accumulator)
+        return merged
+
+    def extract_output(self, accumulator: SketchAccumulator | None) -> Sketch | None:
+        return None if accumulator is None else accumulator.sketch.compact()
+
+    def get_accumulator_coder(self) -> beam.coders.Coder:
+        return beam.coders.NullableCoder(AccumulatorCoder(advice=True))
+
+
+MERGE = MergeSketchesFn()
+
+
+@beam.typehints.with_output_types(Sketch)
 class BuildSketchFn(beam.CombineFn):
-    """Builds one pass of any kind of sketch.
+    """A CombineFn that builds one pass of any kind of sketch.
 
     An element is a key, a (key, value) pair, a column of keys, a pair of columns, an Arrow or pandas table
-    of one or two columns, or a `Batch` from our sources. Columns are far faster than single events.
+    of one or two columns, or a `Batch` from our sources. With `key` it is a row, a list of rows or any table.
+    Columns are far faster than single events.
 
     Args:
         sketch: a sketch class, or any function that makes an empty sketch. For a second pass it is the
             `second_pass` method of the finished first.
-        settings: passed to `sketch`, such as `size` or `seed`.
+        key: the field, or several, that holds the key of a dict, `beam.Row`, named tuple or table.
+        value: the field to add up; without it each row counts 1.
+        settings: passed to `sketch`, such as `size` or `seed`. So are `key` and `value`, if it has
+            parameters of those names.
     """
 
-    def __init__(self, sketch: Callable[..., Sketch] = UniversalSketch, **settings: Any) -> None:
+    def __init__(
+        self,
+        sketch: Callable[..., Sketch] = UniversalSketch,
+        *,
+        key: str | Sequence[str] | None = None,
+        value: str | None = None,
+        **settings: Any,
+    ) -> None:
         super().__init__()
         if not callable(sketch):
             raise ArgumentError(
                 f"`sketch` must be a sketch class, or a function that makes a sketch, not {sketch!r:.60}"
             )
+        fields: dict[str, Any] = {"key": key, "value": value}
+        for name, given in fields.items():
+            if given is not None and name in inspect.signature(sketch).parameters:
+                settings[name], fields[name] = given, None
+        self._fields = RowFields.parse(**fields)
         self._new_sketch = partial(sketch, **settings)
         example = self._new_sketch()
         if not isinstance(example, Sketch) or example.events or example is self._new_sketch():
@@ -48,59 +111,26 @@ class BuildSketchFn(beam.CombineFn):
     def display_data(self) -> dict[str, Any]:
         return dict(self._description)
 
-    def create_accumulator(self) -> Builder:
-        return Builder(self._new_sketch)
+    def create_accumulator(self) -> SketchAccumulator:
+        return SketchAccumulator(self._new_sketch)
 
-    def add_input(self, accumulator: Builder, element: Any) -> Builder:
+    def add_input(self, accumulator: SketchAccumulator, element: Any) -> SketchAccumulator:
         accumulator.resume(self._new_sketch)
-        accumulator.add(element)
+        if self._fields:
+            self._fields.add(accumulator, element)
+        else:
+            add_element(accumulator, element)
         return accumulator
 
-    def merge_accumulators(self, accumulators: Iterable[Builder]) -> Builder:
-        rest = iter(accumulators)
-        merged = next(rest, None) or self.create_accumulator()
-        for accumulator in rest:
-            merged.merge(accumulator)
-        return merged
+    def merge_accumulators(self, accumulators: Iterable[SketchAccumulator]) -> SketchAccumulator:
+        return MERGE.merge_accumulators(accumulators) or self.create_accumulator()
 
-    def extract_output(self, accumulator: Builder) -> Sketch:
+    def extract_output(self, accumulator: SketchAccumulator) -> Sketch:
         accumulator.resume(self._new_sketch)
         return accumulator.sketch.compact()
 
-    def get_accumulator_coder(self) -> Any:
-        return BuilderCoder()
-
-
-@beam.typehints.with_output_types(Sketch)
-class MergeSketchesFn(beam.CombineFn):
-    """Merges sketches, `WindowSketch`es or stored bytes. With no input it gives None.
-
-    Sketches that cannot be merged soundly raise `MergeError`.
-    """
-
-    def create_accumulator(self) -> Sketch | None:
-        return None
-
-    def add_input(self, accumulator: Sketch | None, element: SketchLike) -> Sketch:
-        sketch = as_sketch(element)
-        if accumulator is None:
-            return sketch if isinstance(element, bytes) else sketch.copy()
-        accumulator.merge(sketch)
-        return accumulator
-
-    def merge_accumulators(self, accumulators: Iterable[Sketch | None]) -> Sketch | None:
-        rest = iter(accumulators)
-        merged = next(rest, None)
-        for accumulator in rest:
-            if accumulator is not None:
-                merged = self.add_input(merged, accumulator)
-        return merged
-
-    def extract_output(self, accumulator: Sketch | None) -> Sketch | None:
-        return None if accumulator is None else accumulator.compact()
-
-    def get_accumulator_coder(self) -> Any:
-        return beam.coders.NullableCoder(SketchCoder())
+    def get_accumulator_coder(self) -> beam.coders.Coder:
+        return AccumulatorCoder()
 
 
 def as_sketch(element: SketchLike) -> Sketch:

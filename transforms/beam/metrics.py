@@ -8,6 +8,7 @@ import apache_beam as beam
 from apache_beam.metrics import Metrics, MetricsFilter
 
 from ..model.events import Tally
+from ..runners.capabilities import fresh_metrics
 
 NAMESPACE = "freqsketch"
 _COUNTS = ("sketched", "rejected", "late")
@@ -19,8 +20,8 @@ def count(tally: Tally) -> None:
             Metrics.counter(NAMESPACE, name).inc(more)
 
 
-def settle(tallies: Any) -> None:
-    """Reports the sum of a bounded PCollection of `Tally`s with each counter set once.
+def settle(tallies: "beam.PCollection[Tally]") -> None:
+    """Reports the sum of a bounded PCollection with each counter set once.
 
     Running counters can include a retry, and Prism drops some of those from bundles that end together.
     """
@@ -58,9 +59,7 @@ class Reading:
 
 def reading_of(result: Any) -> Reading:
     """Committed values leave out failed attempts, where a runner has them."""
-    if getattr(result, "_metrics", None) is not None and hasattr(result, "_job_service"):
-        result._metrics = None  # a portable runner's result keeps its first answer
-    found = result.metrics().query(MetricsFilter().with_namespace(NAMESPACE))
+    found = fresh_metrics(result).query(MetricsFilter().with_namespace(NAMESPACE))
     counts: Counter[str] = Counter()
     for counter in found["counters"]:
         counts[counter.key.metric.name] += counter.committed or counter.attempted or 0

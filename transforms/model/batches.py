@@ -37,6 +37,8 @@ class Batch:
     late: int = 0
     spans: tuple[Span, ...] = ()
     """Where in Kafka a second pass finds the window's events again."""
+    times: tuple[int, int] | None = None
+    """The earliest and the latest of the events' times, if they have any."""
 
     def __len__(self) -> int:
         return len(self.keys)
@@ -49,7 +51,7 @@ def counts_only(window: Window | None, rejected: int = 0, late: int = 0) -> Batc
 
 @dataclass(frozen=True, slots=True)
 class Limits:
-    """How many sketches a job may hold, since each takes memory."""
+    """The number of sketches that a job may hold, since each takes memory."""
 
     max_groups: int = 100_000
     """The most groups in one window."""
@@ -76,8 +78,8 @@ class Limits:
             )
 
 
-class Census:
-    """The groups of every open window, held to `limits`."""
+class OpenWindows:
+    """A tracker of the open windows and their groups, which it holds to the limits."""
 
     def __init__(self) -> None:
         self.groups: dict[Window | None, set[str | None]] = {}
@@ -119,9 +121,12 @@ def batches_of(events: Events, windows: Windows | None) -> Iterator[Batch]:
     names, codes = _groups(events)
     panes = _panes(events, windows)
     order, firsts = _runs(codes, panes)
-    keys, values = events.keys, events.values
+    keys, values, times = events.keys, events.values, events.times
     if order is not None:
         keys, values = keys.take(order), None if values is None else values[order]
+        times = None if times is None else times[order]
+    if times is not None:
+        earliest, latest = (ufunc.reduceat(times, firsts).tolist() for ufunc in (np.minimum, np.maximum))
     if len(events) < _SMALL_BATCH * len(firsts):
         keys = keys.packed()  # so that whoever keeps a batch copies it as one slice
     heads = firsts if order is None else order[firsts]
@@ -129,7 +134,9 @@ def batches_of(events: Events, windows: Windows | None) -> Iterator[Batch]:
     cuts = [*firsts.tolist(), len(events)]
     for window, first, last in _windows(groups, _at(panes, heads), windows):
         rows = slice(cuts[first], cuts[last + 1])
-        yield Batch(keys.take(rows), None if values is None else values[rows], window, groups[first])
+        weights = None if values is None else values[rows]
+        extent = None if times is None else (earliest[first], latest[last])
+        yield Batch(keys.take(rows), weights, window, groups[first], times=extent)
 
 
 # Below, a column that is the same in every row is a plain int, which spares the common case all sorting.

@@ -15,6 +15,8 @@ MICROSECOND = timedelta(microseconds=1)
 PER_SECOND = {"s": 1, "ms": 1000, "us": SECOND, "ns": 1000 * SECOND}
 """The units in which times since the epoch are counted, the coarsest first."""
 
+Duration = str | float | timedelta
+
 _UNITS = {"w": 7 * DAY, "d": DAY, "h": HOUR, "m": MINUTE, "s": SECOND, "ms": 1000}
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _PART = re.compile(r"([0-9]{1,12}(?:\.[0-9]{1,9})?)(ms|s|m|h|d|w)")
@@ -32,6 +34,15 @@ def parse_duration(text: str) -> int:
     if duration % 1000 or duration > LONGEST_DURATION:
         raise ArgumentError(f"the duration {text!r} must be whole milliseconds, and at most 100 years")
     return int(duration)
+
+
+def as_duration(setting: str, given: Duration) -> int:
+    """Reads a text, a number of seconds or a `timedelta`."""
+    seconds = given.total_seconds() if isinstance(given, timedelta) else given
+    try:
+        return parse_duration(seconds if isinstance(seconds, str) else f"{seconds:f}s")
+    except (ValueError, TypeError) as error:
+        raise ArgumentError(f"`{setting}`: {error}") from None
 
 
 def format_duration(duration: int) -> str:

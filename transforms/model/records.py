@@ -25,3 +25,8 @@ class WindowSketch:
     late: int = 0
     merged_by: str | None = None
     """The name of the merge that made it. Its later result supersedes this one, even with more sources."""
+
+
+@dataclass(frozen=True, slots=True)
+class InterimSketch(WindowSketch):
+    """A copy of an open window's sketch, whose events a later result of the same job holds again."""

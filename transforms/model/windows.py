@@ -4,19 +4,27 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from ...sketches.errors import ArgumentError
-from .clock import format_duration, format_instant
+from .clock import DAY, LATEST, format_duration, format_instant
 
 MAX_OVERLAP = 1000
+TICK = 1000
+"""The finest time that runners keep: a millisecond."""
+_END_OF_INPUT = LATEST + 1 - DAY
 
 
 class Window(NamedTuple):
-    """From `start` up to but not including `end`, in microseconds since the epoch."""
+    """A span of event time, from `start` up to but not including `end`, in microseconds since 1970."""
 
     start: int
     end: int
 
     def __str__(self) -> str:
         return f"{format_instant(self.start)} to {format_instant(self.end)}"
+
+
+def end_of(window: Window | None) -> int:
+    """When a window closes. The whole input closes at a time that only the last watermark passes."""
+    return _END_OF_INPUT if window is None else window.end
 
 
 @dataclass(frozen=True, slots=True)

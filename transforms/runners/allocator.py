@@ -20,7 +20,7 @@ def reuse_freed_memory() -> None:
 
 
 class Housekeeping:
-    """Python seldom collects old cycles, and glibc keeps the gaps between arrays: both look like a leak."""
+    """A periodic clean-up of old cycles and of the gaps between arrays, which would look like a leak."""
 
     def __init__(self) -> None:
         self._due = time.monotonic() + _LEAST_SECONDS

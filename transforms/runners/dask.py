@@ -28,7 +28,7 @@ _PRIMITIVES = (beam.Create, beam.ParDo, beam.GroupByKey, beam.Flatten)
 
 
 class DaskRunner(PipelineRunner):
-    """For bounded pipelines in the global window, on the cluster of Dask's current client.
+    """A runner for bounded pipelines in the global window, on the cluster of Dask's current client.
 
     Args:
         bundles: among how many tasks the splits are shared; by default, two for each thread of the cluster.
@@ -46,7 +46,7 @@ class DaskRunner(PipelineRunner):
 
 
 class _Graph:
-    """A stage is a root and all the ParDos below it that need no side input. Each bundle is a task."""
+    """A pipeline as Dask tasks, one for each bundle of a stage: a root and the ParDos fused below it."""
 
     def __init__(self, pipeline: Any, bundles: int) -> None:
         self._bundles, self._buckets = bundles, min(bundles, _MOST_BUCKETS)
@@ -96,7 +96,8 @@ class _Graph:
         return [task[self._names[collection]] for task in self._stage(self._producers[collection])]
 
     def _outlet(self, collection: Any) -> Outlet:
-        if not (collection.is_bounded and collection.windowing.is_default()):
+        is_read = self._consumers[collection] or collection in self._sides
+        if is_read and not (collection.is_bounded and collection.windowing.is_default()):
             raise NotImplementedError(f"{collection} must be bounded and in the global window to run on Dask")
         outlet = Outlet(self._names[collection], _coder(collection), kept=collection in self._sides)
         for node in self._consumers[collection]:
@@ -134,7 +135,7 @@ def _coder(collection: Any) -> Any:
 
 
 class _Result(PipelineResult, MetricResults):
-    """Each task's counters are its result, so a task that Dask ran twice counts once."""
+    """A running job. Each task's counters are its result, so a task that Dask ran twice counts once."""
 
     def __init__(self, client: Any, futures: list[Any]) -> None:
         super().__init__(PipelineState.RUNNING)

@@ -26,6 +26,8 @@ COUNTERS = "counters"
 
 @dataclass(frozen=True)
 class Step:
+    """A ParDo, with the outlet of each of its tags."""
+
     label: str
     fn: Any
     args: Sequence[Any]
@@ -75,7 +77,7 @@ def run_stage(
 
 
 class _Delivery(Receiver):
-    """Adds the runners of its steps to `runners`, each before those that it feeds."""
+    """A running outlet. It adds its steps' runners to `runners`, each before those that it feeds."""
 
     def __init__(
         self, outlet: Outlet, sides: Sequence[Sequence[Bundle]], runners: list[Any], results: dict[Any, Any]

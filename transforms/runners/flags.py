@@ -25,6 +25,8 @@ _DATAFLOW_ONLY = "dry_run labels region staging_location template_location updat
 
 
 class _Parser(pipeline_options._BeamArgumentParser):
+    """Beam's parser of flags, which raises where that exits."""
+
     def error(self, message: str) -> NoReturn:
         raise ArgumentError(message)
 

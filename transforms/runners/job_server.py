@@ -16,6 +16,8 @@ _CONNECT_SECONDS = 15
 
 
 class _Handle(JobServiceHandle):
+    """A handle on a job server whose time limit ends once the job is submitted."""
+
     def run(self, preparation_id: str) -> Any:
         # Beam puts --job_server_timeout on the streams that follow the job, so a longer job seems to fail.
         self.timeout = None
@@ -24,6 +26,8 @@ class _Handle(JobServiceHandle):
 
 def portable_runner(name: str) -> Any:
     class Runner(_RUNNERS[name]):  # type: ignore[misc, valid-type]
+        """That runner, with our handle."""
+
         def create_job_service_handle(self, job_service: Any, options: Any) -> _Handle:
             usual = super().create_job_service_handle(job_service, options)
             return _Handle(job_service, options, usual._retain_unknown_options)

@@ -1,4 +1,4 @@
-"""A Beam runner for live topics in one process. Only this module uses a runner's internals.
+"""A Beam runner for live topics in one process.
 
 Beam's bundle-based runner keeps watermarks, triggers and back-pressure: a root is read again only
 when all else is idle. This subclass adds what a job that runs for months needs:
@@ -36,13 +36,13 @@ from apache_beam.utils.counters import CounterFactory
 from apache_beam.utils.timestamp import MAX_TIMESTAMP, MIN_TIMESTAMP, Timestamp
 
 from .allocator import Housekeeping
-from .live_state import Memory
+from .live_state import StepState
 
 _BUNDLE_SECONDS = 0.05
 
 
 class LiveRunner(direct_runner.BundleBasedDirectRunner):
-    """Runs a streaming pipeline in this process: `beam.Pipeline(LiveRunner())`.
+    """A runner for streaming pipelines in this process: `beam.Pipeline(LiveRunner())`.
 
     It keeps no checkpoints, and the first exception ends the pipeline.
     """
@@ -75,6 +75,8 @@ class LiveRunner(direct_runner.BundleBasedDirectRunner):
 
 
 class _Result(direct_runner.DirectPipelineResult):
+    """A running job, whose steps are closed when it ends."""
+
     def __init__(self, executor: Any, context: Any, evaluators: "_Evaluators") -> None:
         super().__init__(executor, context)
         self._evaluators = evaluators
@@ -91,17 +93,26 @@ class _Result(direct_runner.DirectPipelineResult):
 
 
 class _Lift(PTransformOverride):
-    """Combines each bundle at once, or a window would keep its events. It would close sessions too early."""
+    """The override that combines each bundle at once, so that a window need not keep its events.
+
+    It would close sessions too early. And each accumulating pane would merge the same accumulators again,
+    into the first, which a CombineFn may change.
+    """
 
     def matches(self, applied: Any) -> bool:
-        combines = isinstance(applied.transform, beam.CombinePerKey)
-        return combines and not applied.inputs[0].windowing.windowfn.is_merging()
+        if not isinstance(applied.transform, beam.CombinePerKey):
+            return False
+        windowing = applied.inputs[0].windowing
+        accumulates = windowing.accumulation_mode == trigger.AccumulationMode.ACCUMULATING
+        return not (accumulates or windowing.windowfn.is_merging())
 
     def get_replacement_transform_for_applied_ptransform(self, applied: Any) -> Any:
         return LiftedCombinePerKey(applied.transform.fn, applied.transform.args, applied.transform.kwargs)
 
 
 class _ReadNatively(PTransformOverride):
+    """The override that puts `_Read` in place of Beam's read of an `UnboundedSource`."""
+
     def matches(self, applied: Any) -> bool:
         return isinstance(applied.transform, ReadFromUnboundedSource)
 
@@ -124,7 +135,7 @@ class _Read(beam.PTransform):
 
 
 class _Evaluators(transform_evaluator.TransformEvaluatorRegistry):
-    """Chooses who evaluates each transform, and owns the steps that outlive a bundle."""
+    """The registry of each transform's evaluator, and the owner of the steps that outlive a bundle."""
 
     def __init__(self, context: Any) -> None:
         super().__init__(context)
@@ -162,7 +173,7 @@ class _Evaluators(transform_evaluator.TransformEvaluatorRegistry):
 
 
 class _StepEvaluator(transform_evaluator._TransformEvaluator):
-    """Hands one whole bundle to a long-lived step."""
+    """An evaluator that hands one whole bundle to a long-lived step."""
 
     def __init__(self, owner: _Evaluators, applied: Any, bundle: Any) -> None:
         super().__init__(owner._evaluation_context, applied, bundle, [])
@@ -216,6 +227,8 @@ class _StepEvaluator(transform_evaluator._TransformEvaluator):
 
 
 class _ReadStep:
+    """A source's reader, which outlives its bundles."""
+
     def __init__(self, read: _Read) -> None:
         self._read = read
         self._reader: Any = None
@@ -261,15 +274,19 @@ class _Outlet(common.Receiver):
 
 
 class _Outlets(dict[Any, _Outlet]):
+    """The outlet of each tag."""
+
     def __missing__(self, tag: Any) -> _Outlet:
         return self.setdefault(tag, _Outlet())
 
 
 class _ParDoStep:
+    """A DoFn with its state and timers, set up once."""
+
     def __init__(self, applied: Any) -> None:
         self._applied = applied
         self._outlets = _Outlets()
-        self._memory = Memory()
+        self._state = StepState()
         self._runner: Any = None
 
     @staticmethod
@@ -292,12 +309,12 @@ class _ParDoStep:
         self._runner.start()
         for element in bundle.get_elements_iterable():
             self._runner.process(element)
-        for spec, key, window, due, tag in self._memory.pop_timers(watermark):
+        for spec, key, window, due, tag in self._state.pop_timers(watermark):
             self._runner.process_user_timer(spec, key, window, due, None, tag)
         self._runner.finish()
         for outlet in self._outlets.values():
             outlet.bundle = None
-        return self._memory.next_timer()
+        return self._state.next_timer()
 
     def _set_up(self) -> None:
         transform = self._applied.transform
@@ -310,7 +327,7 @@ class _ParDoStep:
             tagged_receivers=self._outlets,
             step_name=self._applied.full_label,
             state=common.DoFnState(CounterFactory()),
-            user_state_context=self._memory if userstate.is_stateful_dofn(transform.dofn) else None,
+            user_state_context=self._state if userstate.is_stateful_dofn(transform.dofn) else None,
         )
         runner.setup()
         self._runner = runner

@@ -10,7 +10,7 @@ from apache_beam.transforms import userstate
 from apache_beam.utils.timestamp import Timestamp
 
 
-class Memory(userstate.UserStateContext):
+class StepState(userstate.UserStateContext):
     """One step's state and timers."""
 
     def __init__(self) -> None:
@@ -41,6 +41,8 @@ class Memory(userstate.UserStateContext):
 
 
 class _Cell:
+    """A value in state."""
+
     def __init__(self, cells: dict[Any, Any], name: Any) -> None:
         self._cells, self._name = cells, name
 
@@ -55,6 +57,8 @@ class _Cell:
 
 
 class _Bag(_Cell):
+    """A list of values in state."""
+
     def read(self) -> Any:
         return list(self._cells.get(self._name, ()))
 
@@ -63,14 +67,16 @@ class _Bag(_Cell):
 
 
 class _Timer(userstate.BaseTimer):
-    def __init__(self, memory: Memory, name: tuple[Any, ...], key: Any) -> None:
-        self._memory, self._name, self._key = memory, name, key
+    """An event-time timer."""
+
+    def __init__(self, state: StepState, name: tuple[Any, ...], key: Any) -> None:
+        self._state, self._name, self._key = state, name, key
 
     def set(self, timestamp: Any, dynamic_timer_tag: str = "") -> None:
-        memory, name, due = self._memory, (*self._name, dynamic_timer_tag), Timestamp.of(timestamp).micros
-        if memory.timers.get(name) != due:
-            memory.timers[name] = due
-            heapq.heappush(memory.heap, (due, next(memory.order), name, self._key))
+        state, name, due = self._state, (*self._name, dynamic_timer_tag), Timestamp.of(timestamp).micros
+        if state.timers.get(name) != due:
+            state.timers[name] = due
+            heapq.heappush(state.heap, (due, next(state.order), name, self._key))
 
     def clear(self, dynamic_timer_tag: str = "") -> None:
-        self._memory.timers.pop((*self._name, dynamic_timer_tag), None)
+        self._state.timers.pop((*self._name, dynamic_timer_tag), None)

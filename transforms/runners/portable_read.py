@@ -1,4 +1,4 @@
-"""Beam's splittable read of an `UnboundedSource`, without the two habits that Flink cannot bear."""
+"""Beam's splittable read of an `UnboundedSource`, with stable keys and no bundle finalization, for Flink."""
 
 import pickle
 from collections.abc import Iterator
@@ -10,7 +10,7 @@ from apache_beam.io.watermark_estimators import ManualWatermarkEstimator
 
 
 class PortableRead(unbounded_source.ReadFromUnboundedSource):
-    """For a source whose checkpoint marks need no finalizing."""
+    """The read of a source whose checkpoint marks need no finalizing."""
 
     def expand(self, begin: Any) -> Any:
         # Flink keys a reader's state by its element as the worker encodes it anew for each bundle, and
@@ -21,6 +21,8 @@ class PortableRead(unbounded_source.ReadFromUnboundedSource):
 
 
 class _Restrictions(unbounded_source._UnboundedSourceRestrictionProvider):
+    """The restrictions of a source that comes as its pickled bytes."""
+
     def initial_restriction(self, element: bytes) -> Any:
         return super().initial_restriction(pickle.loads(element))
 
@@ -30,7 +32,7 @@ _ESTIMATOR = beam.DoFn.WatermarkEstimatorParam(ManualWatermarkEstimator.default_
 
 
 class _Read(unbounded_source._ReadFromUnboundedSourceDoFn):
-    """Asks for no bundle finalization.
+    """A reading DoFn that asks for no bundle finalization.
 
     A worker sets a DoFn aside, open reader and all, until its bundle is finalized, and Flink finalizes only
     at a checkpoint. Each bundle would connect anew, and without checkpoints none would be let go.

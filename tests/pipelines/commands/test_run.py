@@ -9,9 +9,8 @@ from pathlib import Path
 import pytest
 
 from freqsketch.pipelines.cli import freqsketch, run
-from freqsketch.pipelines.jobs.monitor import Monitor
 from freqsketch.pipelines.terminal.status import Status
-from freqsketch.transforms import read_sketches
+from freqsketch.transforms import Monitor, read_sketches
 from freqsketch.transforms.model.batches import Limits
 from freqsketch.transforms.model.events import Tally
 from tests.support.command import COMMAND

@@ -7,12 +7,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from freqsketch.pipelines.jobs.job import Job
-from freqsketch.pipelines.jobs.monitor import Monitor
-from freqsketch.pipelines.jobs.run import run_job
 from freqsketch.sketches.errors import ArgumentError
 from freqsketch.sketches.statistics import Distinct
-from freqsketch.transforms.beam import part_table
+from freqsketch.transforms import Monitor
+from freqsketch.transforms.beam.windows import table
 from freqsketch.transforms.io.decoders.fields import Fields
 from freqsketch.transforms.io.files.source import FileInput
 from freqsketch.transforms.io.files.split import Split
@@ -24,6 +22,7 @@ from freqsketch.transforms.model.errors import LimitError, SourceError
 from freqsketch.transforms.model.events import Tally
 from freqsketch.transforms.model.windows import Windows
 from tests.support.beam import KINDS, frequencies
+from tests.support.jobs import Job, run_job
 
 _random = np.random.default_rng(5)
 ROWS = [
@@ -112,8 +111,8 @@ def test_every_kind_reads_each_split_once_a_pass(job, kind, monkeypatch):
 @pytest.mark.usefixtures("either_graph")
 @pytest.mark.parametrize("kind", ["universal", "advice", "ppswor"])
 def test_nothing_is_lost_when_sketches_overflow_memory(job, kind, monkeypatch):
-    monkeypatch.setattr(part_table, "_TABLE_BYTES", 1)
-    monkeypatch.setattr(part_table, "_STALE_AFTER_EVENTS", 30)
+    monkeypatch.setattr(table, "_TABLE_BYTES", 1)
+    monkeypatch.setattr(table, "_STALE_AFTER_EVENTS", 30)
     job = replace(job, new_sketch=KINDS[kind])
     run_job(job)
     assert stored(job) == expected(FIXED)
@@ -162,6 +161,6 @@ def test_settings_that_contradict_each_other_are_refused(job):
     with pytest.raises(ArgumentError, match="`window` needs each record's time"):
         run_job(replace(job, input=replace(job.input, fields=Fields(("client",)))))
     with pytest.raises(ArgumentError, match="20s is not shorter than 20s"):
-        replace(job, every=20 * SECOND)
+        run_job(replace(job, every=20 * SECOND))
     with pytest.raises(ArgumentError, match="`sketches` and `rejects` both go to"):
-        replace(job, rejects=job.sketches)
+        run_job(replace(job, rejects=job.sketches))

@@ -38,7 +38,7 @@ def test_our_error_is_found_in_another_process_s_traceback():
     report = (
         "Pipeline job-1 failed: Traceback (most recent call last):\n"
         '  File "batches.py", line 1, in check_groups\n'
-        "freqsketch.transforms.errors.LimitError: too many: groups [while running 'Files/Sketch']\n"
+        "freqsketch.transforms.model.errors.LimitError: too many: groups [while running 'Files/Sketch']\n"
     )
     error = our_error(RuntimeError(report))
     assert (type(error), str(error)) == (LimitError, "too many: groups")

@@ -5,17 +5,16 @@ import time
 from collections import Counter, defaultdict
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from pathlib import Path
 
 import numpy as np
 import pytest
 
-from freqsketch.pipelines.jobs.job import Job
-from freqsketch.pipelines.jobs.monitor import Monitor
-from freqsketch.pipelines.jobs.run import run_job
 from freqsketch.sketches.errors import ArgumentError
 from freqsketch.sketches.statistics import Total
-from freqsketch.transforms.beam import commit, reread_topics
-from freqsketch.transforms.beam import sink as write
+from freqsketch.transforms import Monitor
+from freqsketch.transforms.beam.sinks import commit, results
+from freqsketch.transforms.beam.windows import reread
 from freqsketch.transforms.io.decoders.fields import Fields
 from freqsketch.transforms.io.kafka.client.connection import Cluster
 from freqsketch.transforms.io.kafka.source import KafkaInput
@@ -26,9 +25,10 @@ from freqsketch.transforms.model.clock import SECOND
 from freqsketch.transforms.model.errors import LimitError, SinkError
 from freqsketch.transforms.model.events import Tally
 from freqsketch.transforms.model.windows import Windows
-from freqsketch.transforms.runners import live as live_runner
-from freqsketch.transforms.runners.live_state import Memory
+from freqsketch.transforms.runners import live
+from freqsketch.transforms.runners.live_state import StepState
 from tests.support.beam import KINDS, frequencies
+from tests.support.jobs import Job, run_job
 
 START, HOUR = 1_699_999_200, 3600
 _random = np.random.default_rng(6)
@@ -93,8 +93,8 @@ def stored(job):
 
 
 def lines(destination):
-    with open(destination.name) as file:  # noqa: PTH123
-        return [json.loads(line) for line in file if line.endswith("\n")]
+    path = Path(destination.name)
+    return [json.loads(line) for line in path.read_text().split("\n")[:-1]] if path.exists() else []
 
 
 @contextmanager
@@ -104,7 +104,7 @@ def running(job):
 
     def wait_until(condition):
         deadline = time.monotonic() + 90
-        while not (monitor.stoppable and condition(monitor)):
+        while not condition(monitor):
             assert not result.done(), result.result()
             assert time.monotonic() < deadline
             time.sleep(0.02)
@@ -144,8 +144,8 @@ def test_beams_type_check_accepts_the_side_outputs(make_job, send):
 
 @pytest.mark.parametrize(("kind", "windows"), [("priority", None), ("lp", FIXED), ("concave", FIXED)])
 def test_a_second_pass_reads_each_window_once_for_all_groups(make_job, send, kind, windows, monkeypatch):
-    reads, reread = Counter(), reread_topics.reread
-    monkeypatch.setattr(reread_topics, "reread", lambda *a: reads.update([a[1]]) or reread(*a))
+    reads, original = Counter(), reread.reread
+    monkeypatch.setattr(reread, "reread", lambda *a: reads.update([a[1]]) or original(*a))
     send(ROWS)
     job = make_job(windows, kind=kind)
     run_job(job)
@@ -206,7 +206,7 @@ def test_offsets_are_committed_only_after_their_windows_and_rejects(make_job, se
 
 @pytest.mark.parametrize("content", ["estimates", "sketches", "rejects"])
 def test_nothing_is_committed_past_a_failed_write(make_job, send, topic, content, monkeypatch):
-    original = write._Sink.write
+    original = results._Sink.write
 
     def fail(sink, elements):
         if sink.content == content:
@@ -216,7 +216,7 @@ def test_nothing_is_committed_past_a_failed_write(make_job, send, topic, content
     send([ROWS[0], "{broken", *ROWS[1:]])
     job = make_job(group=topic)
     with monkeypatch.context() as patch, pytest.raises(SinkError, match=r"^the disk is full$"):
-        patch.setattr(write._Sink, "write", fail)
+        patch.setattr(results._Sink, "write", fail)
         run_job(job)
     assert run_job(job) == Tally(540, 1)
     assert stored(job) == expected(ROWS, FIXED)
@@ -224,14 +224,14 @@ def test_nothing_is_committed_past_a_failed_write(make_job, send, topic, content
 
 def test_closed_windows_leave_no_state(make_job, send, monkeypatch):
     memories = []
-    monkeypatch.setattr(live_runner, "Memory", lambda: memories.append(Memory()) or memories[-1])
+    monkeypatch.setattr(live, "StepState", lambda: memories.append(StepState()) or memories[-1])
     send(ROWS)
     job = make_job(until_end=False, every=600 * SECOND)
     with running(job) as wait_until:
         wait_until(lambda _: sum(line["final"] for line in lines(job.estimates)) == 8)
         cells = [value for memory in memories for value in list(memory.cells.values())]
-        assert {part.window.start for part in cells if hasattr(part, "builder")} == {CLOSED_BY}
-        assert [census.count for census in cells if hasattr(census, "groups")] == [2]
+        assert {held.window.start for held in cells if hasattr(held, "spans")} == {CLOSED_BY}
+        assert [tracked.count for tracked in cells if hasattr(tracked, "groups")] == [2]
 
 
 @pytest.mark.parametrize("name", ["max_groups", "max_open_windows"])

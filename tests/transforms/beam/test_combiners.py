@@ -13,10 +13,10 @@ import pytest
 from freqsketch.sketches.errors import ArgumentError, MergeError
 from freqsketch.sketches.keys import Keys
 from freqsketch.sketches.sketch import Sketch
-from freqsketch.transforms.beam.builder import Builder
+from freqsketch.transforms.beam.accumulators import SketchAccumulator
 from freqsketch.transforms.beam.coders import SketchCoder
 from freqsketch.transforms.beam.combiners import BuildSketchFn, MergeSketchesFn
-from freqsketch.transforms.beam.parts import Part
+from freqsketch.transforms.beam.windows.accumulator import WindowAccumulator
 from freqsketch.transforms.model.batches import Batch, counts_only
 from freqsketch.transforms.model.records import WindowSketch
 from freqsketch.transforms.model.windows import Window
@@ -113,7 +113,7 @@ def test_merging_stored_sketches_changes_no_input():
     parts = [recoded(combine.get_accumulator_coder(), part) for part in parts]
     merged = combine.merge_accumulators(iter(parts))
     assert frequencies(combine.extract_output(merged)) == {"a": 1, "b": 1, "c": 1, "all": 3}
-    assert [sketch.events for sketch in (a, b, c, parts[1], parts[3])] == [2, 2, 2, 4, 2]
+    assert [sketch.events for sketch in (a, b, c, parts[1].sketch, parts[3].sketch)] == [2, 2, 2, 4, 2]
     assert combine.extract_output(None) is None
 
 
@@ -171,10 +171,13 @@ def test_a_batch_is_coded_without_the_rest_of_its_buffer(values):
 
 def test_parts_and_records_keep_their_labels():
     sketch = built(["a", "a"]).sketch
-    mark = Part(Window(0, 5), "", None, 1, 2, (("t", 0, 3, 9),), final=False)
-    assert recoded(beam.coders.registry.get_coder(Part), mark) == mark
-    part = recoded(beam.coders.registry.get_coder(Part), Part(None, None, Builder(sketch)))
-    assert frequencies(part.builder.sketch) == Counter("aa")
+    mark = WindowAccumulator(Window(0, 5), "", None, 1, 2, (("t", 0, 3, 9),), final=False)
+    assert recoded(beam.coders.registry.get_coder(WindowAccumulator), mark) == mark
+    part = recoded(
+        beam.coders.registry.get_coder(WindowAccumulator),
+        WindowAccumulator(None, None, SketchAccumulator(sketch)),
+    )
+    assert frequencies(part.events.sketch) == Counter("aa")
     record = WindowSketch(sketch, Window(0, 5), "g", ("here",), False, 1, 2, "hours")
     back = recoded(beam.coders.registry.get_coder(WindowSketch), record)
     assert back == WindowSketch(back.sketch, Window(0, 5), "g", ("here",), False, 1, 2, "hours")

@@ -13,10 +13,10 @@ from apache_beam.io.unbounded_source import ReadFromUnboundedSource
 from apache_beam.transforms import window
 
 from freqsketch.sketches.errors import ArgumentError
+from freqsketch.transforms import DecodeMessages, ReadFiles, ReadKafka
 from freqsketch.transforms.beam.build import BuildSketch
-from freqsketch.transforms.beam.observer import Observer
-from freqsketch.transforms.beam.sources import DecodeMessages, ReadFiles, ReadKafka
-from freqsketch.transforms.beam.topic_source import _TopicSource
+from freqsketch.transforms.beam.monitor import Monitor
+from freqsketch.transforms.beam.sources.polls import _TopicSource
 from freqsketch.transforms.io.decoders.fields import Fields
 from freqsketch.transforms.io.kafka.client.connection import Cluster
 from freqsketch.transforms.io.kafka.source import KafkaInput
@@ -146,8 +146,8 @@ def test_counts_lag_and_watermark_are_metrics(broker):
 def test_a_topic_splits_by_partition_and_each_reader_resumes_from_its_checkpoint(broker):
     topic = broker.topic(partitions=2)
     topics = KafkaInput(Cluster(broker.bootstrap), (topic,), Fields(("n",)), windows=Windows(86_400 * SECOND))
-    assert len(_TopicSource(replace(topics, until_end=True).plan(), Observer()).split(8)) == 1
-    sources = pickle.loads(pickle.dumps(_TopicSource(topics.plan(), Observer()).split(8)))
+    assert len(_TopicSource(replace(topics, until_end=True).plan(), Monitor()).split(8)) == 1
+    sources = pickle.loads(pickle.dumps(_TopicSource(topics.plan(), Monitor()).split(8)))
     marks, seen = [None, None], [[], []]
     for rows in (ROWS[:80], ROWS[80:]):
         broker.produce(topic, rows, partition=[row["n"] % 2 for row in rows])

@@ -8,9 +8,9 @@ from apache_beam.io.unbounded_source import ReadFromUnboundedSource
 from apache_beam.runners.direct.bundle_factory import _Bundle
 from apache_beam.transforms import userstate, window
 
-from freqsketch.transforms.runners import live as live_runner
+from freqsketch.transforms.runners import live
 from freqsketch.transforms.runners.live import LiveRunner
-from freqsketch.transforms.runners.live_state import Memory
+from freqsketch.transforms.runners.live_state import StepState
 from tests.support.beam import Log, Script, pipeline
 
 
@@ -39,14 +39,14 @@ class SumUntil(beam.DoFn):
         self,
         element,
         time=beam.DoFn.TimestampParam,
-        total=beam.DoFn.StateParam(SUM),  # noqa: B008
-        due=beam.DoFn.TimerParam(DUE),  # noqa: B008
+        total=beam.DoFn.StateParam(SUM),
+        due=beam.DoFn.TimerParam(DUE),
     ):
         total.write((total.read() or 0) + element[1])
         due.set((int(time) - 1) // 10 * 10 + 10 + self.delay)
 
     @userstate.on_timer(DUE)
-    def fire(self, key=beam.DoFn.KeyParam, total=beam.DoFn.StateParam(SUM)):  # noqa: B008
+    def fire(self, key=beam.DoFn.KeyParam, total=beam.DoFn.StateParam(SUM)):
         yield key, total.read()
         total.clear()
 
@@ -140,7 +140,7 @@ def test_combined_windows_come_out_while_the_source_runs(windows, expected):
 
 def test_closed_windows_leave_no_state(monkeypatch):
     log, memories = Log(), []
-    monkeypatch.setattr(live_runner, "Memory", lambda: memories.append(Memory()) or memories[-1])
+    monkeypatch.setattr(live, "StepState", lambda: memories.append(StepState()) or memories[-1])
     source = play([([((f"key {n}", 1), 10 * n + 1)], 10 * n + 10) for n in range(30)], log)
     _ = source | beam.ParDo(SumUntil())
     result = finish(source | beam.WindowInto(window.FixedWindows(10)) | beam.CombinePerKey(sum), log)

@@ -3,12 +3,14 @@
 import hashlib
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from ....sketches.errors import ArgumentError
 from .clock_kernels import NEVER
 
 VERSION = 1
+SKETCHING = "settings"
+"""The name under which the sketches' settings are stored among the reader's."""
 
 # Brokers accept 4,096 bytes of metadata unless they are told otherwise.
 _MOST_FLOORS = 60
@@ -17,7 +19,7 @@ _LONGEST_SETTING = 100
 
 @dataclass(frozen=True, slots=True)
 class Checkpoint:
-    """The first record that an open window needs, and all it takes to judge the rest as they were before."""
+    """A partition's resume state: the first record that an open window needs, and how to judge the rest."""
 
     offset: int
     clock: int = NEVER
@@ -29,6 +31,8 @@ class Checkpoint:
     """Every window that ends by this time is written."""
     floors: tuple[tuple[int, int], ...] = ()
     """From each of these offsets on, the job's watermark was at this time, ahead of the partition's own."""
+    sketching: str = field(default="", compare=False)
+    """The settings of the sketches that were written, if any were."""
 
     def metadata(self, settings: Mapping[str, str]) -> str:
         times = {"clock": self.clock, "previous": self.previous, "closed": self.closed}
@@ -57,8 +61,9 @@ class Checkpoint:
                     for name in ("clock", "previous", "closed")
                 )
                 floors = tuple((int(start), int(time)) for start, time in content["floors"])
-                checkpoint = cls(offset, clock, previous, int(content["read"]), closed, floors)
                 earlier = dict(content["settings"])
+                sketching = earlier.pop(SKETCHING, "")
+                checkpoint = cls(offset, clock, previous, int(content["read"]), closed, floors, sketching)
         except (ValueError, KeyError, TypeError):
             raise ArgumentError(
                 f"the state of `consumer_group` {group} is damaged; use a new group"
@@ -67,7 +72,7 @@ class Checkpoint:
             raise ArgumentError(
                 f"`consumer_group` {group} was last used by a newer freqsketch; upgrade this one"
             )
-        _require_same(earlier, settings, group)
+        require_same(earlier, settings, group)
         return checkpoint
 
 
@@ -79,7 +84,7 @@ def _brief(value: str) -> str:
     return value if len(json.dumps(value)) <= _LONGEST_SETTING else f"{value[:8]}…{digest(value)}"
 
 
-def _require_same(earlier: Mapping[str, str], settings: Mapping[str, str], group: str) -> None:
+def require_same(earlier: Mapping[str, str], settings: Mapping[str, str], group: str) -> None:
     for name in dict.fromkeys([*settings, *earlier]):
         before, now = earlier.get(name, ""), _brief(settings.get(name, ""))
         if before != now:

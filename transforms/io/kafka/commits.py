@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from kafka import OffsetAndMetadata, TopicPartition, errors
 
 from ...model.errors import SourceError
-from .checkpoint import Checkpoint
+from .checkpoint import SKETCHING, Checkpoint
 from .client.connection import OUTAGE_SECONDS, TIMEOUT_MS
 from .client.pool import borrowed
 from .source import KafkaPlan
@@ -15,7 +15,7 @@ from .source import KafkaPlan
 
 @dataclass(frozen=True, slots=True)
 class PendingCommit:
-    """Where to resume once every window that ends by `time` is written; if None, once all is written."""
+    """Checkpoints to commit once every window that ends by `time` is written; if None, once all is."""
 
     time: int | None
     checkpoints: Mapping[TopicPartition, Checkpoint]
@@ -23,14 +23,15 @@ class PendingCommit:
 
 @dataclass(frozen=True, slots=True)
 class Cutoff:
-    """The reader has ended, and the windows that end after `time` are incomplete; if None, all are."""
+    """The end of a reader, after which the windows that end after `time` are incomplete; if None, all."""
 
     time: int | None
 
 
 def commit(plan: KafkaPlan, pending_commits: Iterable[PendingCommit]) -> None:
     """Stores each partition's last checkpoint among these. It waits out an outage."""
-    cluster, group, settings = plan.input.cluster, plan.input.consumer_group, plan.input.binding_settings()
+    cluster, group = plan.input.cluster, plan.input.consumer_group
+    settings = plan.input.binding_settings() | {SKETCHING: plan.sketching}
     latest = {
         partition: mark for pending in pending_commits for partition, mark in pending.checkpoints.items()
     }

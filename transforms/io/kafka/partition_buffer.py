@@ -15,7 +15,7 @@ from .partition_tracker import Output, PartitionTracker, Piece
 
 
 class PartitionBuffer:
-    """It reads up to `stop`, if that is given, and decodes about twice `room` bytes at a time."""
+    """A partition's fetched records, up to `stop` if given. It decodes about twice `room` bytes at once."""
 
     def __init__(
         self, tracker: PartitionTracker, end: int, stop: int | None, room: int, began: float

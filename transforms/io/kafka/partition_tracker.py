@@ -45,6 +45,8 @@ class Piece:
 
 @dataclass(slots=True)
 class Output:
+    """What one poll has given so far."""
+
     items: list[Batch | Reject] = field(default_factory=list)
     tally: Tally = field(default_factory=Tally)
 
@@ -59,7 +61,7 @@ class Need(NamedTuple):
 
 
 class PartitionTracker:
-    """Late and rejected records are counted in a window too, so that they are counted once."""
+    """One partition's clock and offsets. It counts late and rejected records in a window, and so once."""
 
     def __init__(
         self, partition: TopicPartition, start: Checkpoint, windows: Windows | None, lateness: int

@@ -33,7 +33,7 @@ Item = Batch | Reject | PendingCommit | Cutoff
 
 
 class TopicReader:
-    """Reads all of a plan's partitions or a share of them, from the plan's start or from a `state`.
+    """A reader of all of a plan's partitions or a share of them, from the plan's start or from a `state`.
 
     Every batch of a poll is of a window that ends after the watermark as it was before that poll.
     """

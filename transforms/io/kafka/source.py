@@ -1,6 +1,6 @@
 """Topics as a job's input, and the plan for reading them, made before anything is written."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import closing
 from dataclasses import asdict, dataclass, field, replace
 from typing import NamedTuple
@@ -14,9 +14,9 @@ from ...model.windows import Windows
 from ..decoders.decoder import MessageFormat
 from ..decoders.fields import Fields
 from ..decoders.guard import RejectGuard
-from .checkpoint import Checkpoint, digest
+from .checkpoint import SKETCHING, Checkpoint, digest, require_same
 from .client import internals
-from .client.connection import TIMEOUT_MS, Cluster
+from .client.connection import TIMEOUT_MS, Cluster, parse_url
 from .client.fetching import Fetcher, report_loss
 from .client.record_batches import place
 from .clock_kernels import NEVER
@@ -44,7 +44,6 @@ class KafkaInput:
     Args:
         start: "earliest", "latest" or a time; it applies when the consumer group has no offsets yet.
         until_end: whether to stop at the offsets that the topics have reached when the plan is made.
-        settings: whatever else must stay the same when the consumer group is resumed.
     """
 
     cluster: Cluster
@@ -56,7 +55,6 @@ class KafkaInput:
     consumer_group: str | None = None
     start: str | int = "earliest"
     until_end: bool = False
-    settings: str = ""
 
     def __post_init__(self) -> None:
         topics = (self.topics,) if isinstance(self.topics, str) else self.topics
@@ -72,6 +70,10 @@ class KafkaInput:
         if self.consumer_group == "":
             raise ArgumentError("`consumer_group` must not be empty")
 
+    @property
+    def urls(self) -> list[str]:
+        return [f"kafka://{self.cluster.bootstrap}/{topic}" for topic in self.topics]
+
     def binding_settings(self) -> dict[str, str]:
         """The settings that a resumed run must share with the run before, by the names users know."""
         windows, fields = self.windows, self.fields
@@ -82,7 +84,6 @@ class KafkaInput:
             "`window`": format_duration(windows.length) if windows else "",
             "`slide`": format_duration(windows.step) if windows and windows.step != windows.length else "",
             "`lateness`": format_duration(self.lateness) if windows else "",
-            "settings": self.settings,
         }
 
     def plan(self) -> "KafkaPlan":
@@ -176,6 +177,17 @@ class KafkaInput:
         return decoder.fields, guard.done
 
 
+def locate(urls: Iterable[str], kafka_config: str | None) -> tuple[Cluster, tuple[str, ...]]:
+    """The one cluster of these `kafka://` addresses, and their topics."""
+    parsed = list(map(parse_url, urls))
+    if len(brokers := sorted({bootstrap for bootstrap, _ in parsed})) != 1:
+        raise ArgumentError(
+            f"a job reads one cluster, not {' and '.join(brokers) or 'none'}: "
+            "run one for each, and merge their sketches"
+        )
+    return Cluster(brokers[0], kafka_config), tuple(topic for _, topics in parsed for topic in topics)
+
+
 @dataclass(frozen=True)
 class KafkaPlan:
     """All that a reader on any worker needs."""
@@ -189,6 +201,14 @@ class KafkaPlan:
     resumed: bool
     judged: bool
     """Whether the settings are known, or said, to fit the records."""
+    sketching: str = ""
+    """The settings of the sketches that are made of the events, once they are known."""
+
+    def for_sketches(self, sketching: str) -> "KafkaPlan":
+        """The plan that commits for sketches of these settings, which must be those of the run before."""
+        for earlier in {start.sketching for start in self.starts.values()} - {""}:
+            require_same({SKETCHING: earlier}, {SKETCHING: sketching}, self.input.consumer_group or "")
+        return replace(self, sketching=sketching)
 
     def decoder(self) -> TimedDecoder:
         return TimedDecoder(self.fields, self.input.message_format, bool(self.input.windows))

@@ -20,7 +20,7 @@ _LONGEST_STRIDE = QUIET_REPLAY + 1
 
 
 class Watermark:
-    """Times of the machine are monotonic seconds, and count only up to when a broker last answered."""
+    """A reader's watermark. Machine times are monotonic seconds, up to when a broker last answered."""
 
     def __init__(self, time: int, lateness: int, began: float) -> None:
         self.time, self._lateness = time, lateness

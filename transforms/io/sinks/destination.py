@@ -36,6 +36,10 @@ class Destination:
     cluster: "Cluster | None" = None
 
     @classmethod
+    def of(cls, place: "str | os.PathLike[str] | Destination", kafka_config: str | None) -> "Destination":
+        return place if isinstance(place, Destination) else cls.parse(os.fspath(place), kafka_config)
+
+    @classmethod
     def parse(cls, text: str, kafka_config: str | None = None) -> "Destination":
         """Reads `-`, `kafka://host:port/topic`, `out.csv` (a file), `out/` or `out/*.csv` (a folder)."""
         if text in ("-", "/dev/stdout", "/dev/fd/1"):

@@ -5,16 +5,17 @@ from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 from apache_beam.testing import test_stream
 from apache_beam.testing.util import assert_that, equal_to
 
-from freqsketch.transforms.beam.sink import WriteResults, close_writers
+from freqsketch.transforms.beam.sinks.results import WriteResults, close_writers
 from freqsketch.transforms.io.sinks.destination import Destination
 from freqsketch.transforms.io.storage.rollup import read_sketches
 from freqsketch.transforms.model.events import Reject
 from freqsketch.transforms.runners.live import LiveRunner
+from tests.support.beam import Log
 from tests.support.stored import estimates, part, strict_json
 
 
-def write(content, place, live=False):
-    return WriteResults(content, Destination.parse(str(place)), live=live)
+def write(content, place):
+    return WriteResults(content, Destination.parse(str(place)))
 
 
 @pytest.fixture(autouse=True)
@@ -25,7 +26,7 @@ def _closed_writers():
 
 @pytest.mark.parametrize("live", [False, True])
 def test_windowed_input_with_repeats_is_written_once_and_in_order(tmp_path, live):
-    minutes = [70, 3, 1, 3, 2]
+    minutes, counts = [70, 3, 1, 3, 2], Log()
     with beam.Pipeline(FnApiRunner()) as pipeline:
         windowed = (
             pipeline
@@ -33,11 +34,13 @@ def test_windowed_input_with_repeats_is_written_once_and_in_order(tmp_path, live
             | beam.Map(lambda minute: beam.window.TimestampedValue(minute, 60 * minute))
             | beam.WindowInto(beam.window.FixedWindows(60))
         )
+        windowed.is_bounded = not live
         sketches = windowed | "Sketch" >> beam.Map(lambda minute: part(minute, "k" * minute))
-        written = sketches | write("sketches", f"{tmp_path}/sketches", live=live)
+        written = sketches | write("sketches", f"{tmp_path}/sketches")
         records = windowed | "Estimate" >> beam.Map(lambda minute: estimates(minute, "k" * minute, ["total"]))
-        _ = records | write("estimates", f"{tmp_path}/out.jsonl", live=live)
-        assert_that(written | beam.CombineGlobally(sum), equal_to([4]))
+        _ = records | write("estimates", f"{tmp_path}/out.jsonl")
+        _ = written | beam.Map(counts.append)
+    assert sum(counts.entries) == 4
     assert [record.sketch.events for record in read_sketches(tmp_path / "sketches")] == [1, 2, 3, 70]
     assert [row["value"] for row in strict_json((tmp_path / "out.jsonl").read_text())] == [1, 2, 3, 70]
 
@@ -64,7 +67,7 @@ def test_live_results_are_on_disk_before_the_next_step_hears_of_them(tmp_path):
             pipeline
             | stream
             | beam.MapTuple(lambda minute, group: estimates(minute, "k", ["total"], group=group))
-            | write("estimates", path, live=True)
+            | write("estimates", path)
             | beam.Map(lambda count: (count, "".join(row["group"] for row in strict_json(path.read_text()))))
         )
         assert_that(seen, equal_to([(3, "abc"), (1, "abca")]))

@@ -8,19 +8,20 @@ from typing import Any
 import apache_beam as beam
 from apache_beam.io import unbounded_source
 from apache_beam.options.pipeline_options import StreamingOptions
-from apache_beam.runners.portability.portable_runner import PortableRunner
 from apache_beam.utils.timestamp import MAX_TIMESTAMP, Timestamp
 
-from ..io.kafka.client.fetching import FETCH_WAIT_MS
-from ..io.kafka.commits import Cutoff, PendingCommit
-from ..io.kafka.reader import TopicReader
-from ..io.kafka.source import KafkaPlan, Share
-from ..model.batches import Batch
-from ..model.clock import EARLIEST
-from ..model.events import Reject, Tally
-from ..runners.portable_read import PortableRead
-from . import metrics
-from .observer import Observer
+from ...io.kafka.client.fetching import FETCH_WAIT_MS
+from ...io.kafka.commits import Cutoff, PendingCommit
+from ...io.kafka.reader import TopicReader
+from ...io.kafka.source import KafkaPlan, Share
+from ...model.batches import Batch
+from ...model.chunks import Chunk
+from ...model.clock import EARLIEST
+from ...model.events import Reject, Tally
+from ...runners.capabilities import has_job_server
+from ...runners.portable_read import PortableRead
+from .. import metrics
+from ..monitor import Monitor
 
 _WAIT_SECONDS = 0.02
 # On a quiet topic only a broker's answer brings news, and it ends the wait. Each poll before that is wasted.
@@ -34,29 +35,18 @@ _READERS = 20  # as many as Beam asks a source for
 
 
 @dataclass(frozen=True, slots=True)
-class Poll:
-    """All that one poll gave. A runner checkpoints only between elements, and so never inside a poll.
+class Poll(Chunk):
+    """The chunk of one poll. A runner checkpoints only between elements, and so never inside a poll.
 
     Its timestamp is the watermark before it, which is earlier than the end of any window in it.
     """
 
-    batches: list[Batch]
-    rejects: list[Reject]
-    pending_commits: list[PendingCommit]
-    tally: Tally
-    lag: int | None
-    watermark: int | None
-    """The watermark after it."""
-    cutoff: int | None
-    """Set when the run ends here: windows that end later than this are still open."""
-    reader: int | None
-
-    def report(self) -> None:
-        metrics.count(self.tally)
-        metrics.locate(self.lag, self.watermark, self.reader)
+    pending_commits: Sequence[PendingCommit] = ()
+    lag: int | None = None
+    reader: int | None = None
 
 
-def read_polls(begin: Any, plan: KafkaPlan, observer: Observer) -> list[Any]:
+def read_polls(begin: beam.pvalue.PBegin, plan: KafkaPlan, monitor: Monitor) -> list[beam.PCollection[Poll]]:
     """Collections of `Poll`s that have all the partitions among them.
 
     On a job server each reader is a step of its own. Flink would run all of one step's splits on one worker.
@@ -64,35 +54,40 @@ def read_polls(begin: Any, plan: KafkaPlan, observer: Observer) -> list[Any]:
     windows of the one behind.
     """
     shares: list[Share] | list[None] = [None]
-    if isinstance(begin.pipeline.runner, PortableRunner) and not plan.input.until_end:
+    if has_job_server(begin.pipeline) and not plan.input.until_end:
         wanted = begin.pipeline.options.view_as(StreamingOptions).desired_num_unbounded_source_splits
         shares = plan.shares(wanted if wanted > 0 else _READERS)
     return [
         begin
         | f"Read {number}"
         >> PortableRead(
-            _TopicSource(plan, observer, share),
+            _TopicSource(plan, monitor, share),
             poll_interval=_WAIT_SECONDS,
             max_read_time_seconds=_BUNDLE_SECONDS,
         )
+        | f"Count {number}" >> beam.Map(_counted)
         for number, share in enumerate(shares)
     ]
 
 
-def joined(collections: Sequence[Any], label: str) -> Any:
-    return collections[0] if len(collections) == 1 else collections | label >> beam.Flatten()
+def _counted(poll: Poll) -> Poll:
+    metrics.count(poll.tally)
+    metrics.locate(poll.lag, poll.watermark, poll.reader)
+    return poll
 
 
 class _TopicSource(unbounded_source.UnboundedSource):
-    def __init__(self, plan: KafkaPlan, observer: Observer, share: Share | None = None) -> None:
-        self.plan, self.observer, self.share = plan, observer, share
+    """All of a plan's partitions, or a share of them."""
+
+    def __init__(self, plan: KafkaPlan, monitor: Monitor, share: Share | None = None) -> None:
+        self.plan, self.monitor, self.share = plan, monitor, share
 
     def split(self, desired_num_splits: int, options: Any = None) -> list["_TopicSource"]:
         # Which windows are open at the end is for one reader to say.
         if self.share or self.plan.input.until_end:
             return [self]
         return [
-            _TopicSource(self.plan, self.observer, share) for share in self.plan.shares(desired_num_splits)
+            _TopicSource(self.plan, self.monitor, share) for share in self.plan.shares(desired_num_splits)
         ]
 
     def create_reader(self, options: Any, checkpoint_mark: "_Mark | None") -> "_Reader":
@@ -103,13 +98,15 @@ class _TopicSource(unbounded_source.UnboundedSource):
 
 
 class _Mark(unbounded_source.CheckpointMark):
-    """Finalizing it commits nothing, since runners do so long before the windows are written."""
+    """A reader's state. Finalizing it commits nothing: runners do so long before the windows are written."""
 
     def __init__(self, state: bytes) -> None:
         self.state = state
 
 
 class _MarkCoder(beam.coders.Coder):
+    """The coder of a reader's state."""
+
     def encode(self, value: _Mark) -> bytes:
         return value.state
 
@@ -118,6 +115,8 @@ class _MarkCoder(beam.coders.Coder):
 
 
 class _Reader(unbounded_source.UnboundedReader):
+    """A `TopicReader` behind Beam's interface, paced so that a quiet topic costs little."""
+
     def __init__(self, source: _TopicSource, state: bytes | None) -> None:
         self._source = source
         self._reader = TopicReader(source.plan, source.share, state)
@@ -131,16 +130,16 @@ class _Reader(unbounded_source.UnboundedReader):
         return self.advance()
 
     def advance(self) -> bool:
-        reader, observer = self._reader, self._source.observer
+        reader, monitor = self._reader, self._source.monitor
         now = time.monotonic()
         if reader.finished or now < self._next_poll:
             return False
-        if observer.stop_requested:
+        if monitor.stop_requested:
             reader.stop()
         self._stamp = self._watermark()
         items = reader.poll(_QUIET_WAIT_SECONDS if self._quiet else _WAIT_SECONDS)
         self._next_poll = now + _GATHER_SECONDS if items and not reader.lag else 0.0
-        observer.locate(reader.lag, reader.watermark)
+        monitor.lag, monitor.watermark = reader.lag, reader.watermark
         nothing = not (items or reader.finished) and now < self._next_heartbeat
         self._quiet = nothing and not reader.lag  # after an element a long wait would hold up its bundle
         if nothing:
@@ -150,14 +149,14 @@ class _Reader(unbounded_source.UnboundedReader):
         self._poll = Poll(
             [item for item in items if isinstance(item, Batch)],
             [item for item in items if isinstance(item, Reject)],
-            [item for item in items if isinstance(item, PendingCommit)],
             self._newly_counted(),
-            reader.lag,
             reader.watermark,
             min(cutoffs, default=None),
+            [item for item in items if isinstance(item, PendingCommit)],
+            reader.lag,
             self._source.share.index if self._source.share else None,
         )
-        observer.count(self._poll.tally)
+        monitor._add(self._poll.tally)
         return True
 
     def get_current(self) -> Poll | None:

@@ -12,14 +12,16 @@ from typing import Any
 import apache_beam as beam
 from apache_beam.transforms import userstate
 
-from ..io.sinks.contents import CONTENTS, ContentName, Entry, digest
-from ..io.sinks.destination import Destination
-from ..io.sinks.sorted_runs import SortedRun, pack, unpack
-from ..io.sinks.writer import PORTION, Writer
+from ...io.sinks.contents import CONTENTS, ContentName, Entry, digest
+from ...io.sinks.destination import Destination
+from ...io.sinks.sorted_runs import SortedRun, pack, unpack
+from ...io.sinks.writer import PORTION, Writer
+from ..graph import in_global_window
 
 _TOPIC_SHARDS = 4
 _Keyed = tuple[str, Any]
 _WAITING = beam.DoFn.StateParam(userstate.BagStateSpec("waiting", beam.coders.FastPrimitivesCoder()))
+_CLEARED = beam.DoFn.StateParam(userstate.ReadModifyWriteStateSpec("cleared", beam.coders.BooleanCoder()))
 _DUE = beam.DoFn.StateParam(userstate.ReadModifyWriteStateSpec("due", beam.coders.VarIntCoder()))
 
 # Runners may set a DoFn up anew for each bundle, while a connection or a table's heading must outlast them.
@@ -39,10 +41,13 @@ atexit.register(close_writers)
 
 @dataclass(frozen=True)
 class _Sink:
+    """One destination of one content, as the workers know it."""
+
     destination: Destination
     content: ContentName
     source: str
     live: bool
+    anew: bool
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     def route(self, element: Any) -> Iterator[_Keyed]:
@@ -81,7 +86,7 @@ class _Sink:
 
 
 class _Pack(beam.DoFn):
-    """Turns a bundle's results into a few runs for each shard."""
+    """A DoFn that turns a bundle's results into a few sorted runs for each shard."""
 
     def __init__(self, content: ContentName) -> None:
         self._content = content
@@ -116,14 +121,22 @@ def _write_when_due(sink: _Sink) -> Any:
     timer_param = beam.DoFn.TimerParam(timer_spec)
 
     class WriteWhenDue(beam.DoFn):
+        """The writer of one shard at a time."""
+
         def process(
             self,
             element: _Keyed,
             timestamp: Any = beam.DoFn.TimestampParam,
             waiting: Any = _WAITING,
             due: Any = _DUE,
+            cleared: Any = _CLEARED,
             timer: Any = timer_param,
         ) -> None:
+            if sink.anew and not cleared.read():
+                sink.destination.clear(sink.content)
+                cleared.write(True)
+            if element[1] is None:
+                return
             waiting.add(element[1])
             earliest = due.read()
             if earliest is None or timestamp.micros < earliest:
@@ -142,35 +155,36 @@ def _write_when_due(sink: _Sink) -> Any:
 
 
 class WriteResults(beam.PTransform):
-    """Writes lists of estimate records, `WindowSketch`es or `Reject`s, as `content` says.
+    """A transform that writes lists of estimate records, `WindowSketch`es or `Reject`s, as `content` says.
 
-    It gives the number of entries in each write, once that write is durable.
+    It gives the number of entries in each write, once that write is durable. Bounded input is written at its
+    end, and unbounded input as the watermark moves.
 
     Args:
-        live: whether to write as the watermark moves, or once at the end.
         source: tells this job's estimates and rejects from those of other jobs in the same place.
+        anew: whether unbounded input replaces a single file, and does not continue it.
     """
 
     def __init__(
-        self, content: ContentName, destination: Destination, *, live: bool, source: str = ""
+        self, content: ContentName, destination: Destination, *, source: str = "", anew: bool = False
     ) -> None:
         super().__init__(f"Write{content.title()}")
-        self._content, self._destination = content, destination
-        self._live, self._source = live, source
+        self._content, self._destination, self._source = content, destination, source
+        self._anew = anew and destination.kind == "file"
 
     def display_data(self) -> dict[str, str]:
         return {"destination": str(self._destination)}
 
-    def expand(self, elements: Any) -> Any:
-        sink = _Sink(self._destination, self._content, self._source, self._live)
-        keyed = elements | "Route" >> beam.FlatMap(sink.route).with_output_types(_Keyed)
-        if not keyed.windowing.is_default():
-            keyed |= "Unwindow" >> beam.WindowInto(beam.window.GlobalWindows())
-        if self._live:
-            return keyed | "Write" >> beam.ParDo(_write_when_due(sink))
-        keyed |= "Pack" >> beam.ParDo(_Pack(self._content)).with_output_types(_Keyed)
-        if self._destination.kind not in ("folder", "topic"):
+    def expand(self, elements: beam.PCollection[Any]) -> beam.PCollection[int]:
+        live = not elements.is_bounded
+        sink = _Sink(self._destination, self._content, self._source, live, self._anew)
+        keyed = in_global_window(elements | "Route" >> beam.FlatMap(sink.route).with_output_types(_Keyed))
+        if not live:
+            keyed |= "Pack" >> beam.ParDo(_Pack(self._content)).with_output_types(_Keyed)
+        if self._anew if live else self._destination.kind not in ("folder", "topic"):
             # Without results there is still a file to write, or an old one would pass for this job's.
             nothing = elements.pipeline | "Nothing" >> beam.Create([("", None)]).with_output_types(_Keyed)
             keyed = (keyed, nothing) | beam.Flatten()
+        if live:
+            return keyed | "Write" >> beam.ParDo(_write_when_due(sink))
         return keyed | "Gather" >> beam.GroupByKey() | "Write" >> beam.Map(sink.write_runs)

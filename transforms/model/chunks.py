@@ -1,20 +1,37 @@
-"""Turns the decoded pieces of one split of a file into batches."""
+"""What a source gives at one go, and how the pieces of a file become that."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
 
 from ...sketches.key_table import distinct_keys
 from .batches import Batch, batches_of, counts_only
-from .events import Decoded, Events, Reject
+from .events import Decoded, Events, Reject, Tally
 from .windows import Windows
 
 _ROWS_A_BATCH = 512  # from here on, what Python spends on a batch is small beside its events
 _MOST_ROWS = 1 << 20
 _MOST_BYTES = 48 << 20
+_BATCHES_A_CHUNK = 1024
 
 
-def batches_of_pieces(
+@dataclass(frozen=True, slots=True)
+class Chunk:
+    """All that a source read at one go, such as a poll or a piece of a file. It is one Beam element."""
+
+    batches: Sequence[Batch] = ()
+    """Some may have no events, and only count the records that were turned away in their window."""
+    rejects: Sequence[Reject] = ()
+    tally: Tally = Tally()  # noqa: RUF009 (frozen)
+    watermark: int | None = None
+    """An unbounded source's watermark after it."""
+    cutoff: int | None = None
+    """Set when an unbounded source ends here: the windows that end later than this are incomplete."""
+
+
+def chunks_of_pieces(
     pieces: Iterable[Decoded], windows: Windows | None, first_time: int | None = None
-) -> Iterator[Batch | Reject]:
+) -> Iterator[Chunk]:
     """The batches and the rejects of a split's pieces.
 
     Where pieces shatter into tiny batches, as with many groups, several are gathered before they are split.
@@ -26,7 +43,7 @@ def batches_of_pieces(
     wanted: int | None = None
     window = windows.containing(first_time)[0] if windows and first_time is not None else None
     for piece in pieces:
-        yield from piece.rejects
+        yield Chunk((), piece.rejects, Tally(len(piece.events), len(piece.rejects)))
         rejected += len(piece.rejects)
         events = piece.events
         if not len(events):
@@ -37,22 +54,24 @@ def batches_of_pieces(
         if windows and events.times is not None:
             window = windows.containing(int(events.times[-1]))[0]
         if rejected:
-            yield counts_only(window, rejected)
+            yield Chunk([counts_only(window, rejected)])
             rejected = 0
         if wanted is None:
             groups = len(distinct_keys(events.groups)[0]) if events.groups else 0
             wanted = min(groups * _ROWS_A_BATCH, _MOST_ROWS)
         if rows >= wanted or size >= _MOST_BYTES:
             wanted = 0
-            for batch in batches_of(_joined(gathered), windows):
-                wanted = min(wanted + _ROWS_A_BATCH, _MOST_ROWS)
-                yield batch
+            for chunk in _chunks(gathered, windows):
+                wanted = min(wanted + _ROWS_A_BATCH * len(chunk.batches), _MOST_ROWS)
+                yield chunk
             gathered, rows, size = [], 0, 0
     if gathered:
-        yield from batches_of(_joined(gathered), windows)
+        yield from _chunks(gathered, windows)
     if rejected and (window or not windows):
-        yield counts_only(window, rejected)
+        yield Chunk([counts_only(window, rejected)])
 
 
-def _joined(parts: list[Events]) -> Events:
-    return parts[0] if len(parts) == 1 else Events.concat(parts)
+def _chunks(gathered: list[Events], windows: Windows | None) -> Iterator[Chunk]:
+    batches = batches_of(gathered[0] if len(gathered) == 1 else Events.concat(gathered), windows)
+    while some := list(islice(batches, _BATCHES_A_CHUNK)):
+        yield Chunk(some)

@@ -1,4 +1,4 @@
-"""Objects that stay themselves when Beam pickles a DoFn to run it in this same process."""
+"""Beam's pickler, which also takes lambdas, and objects that stay themselves when it pickles them."""
 
 import uuid
 import weakref
@@ -7,8 +7,20 @@ from typing import Any
 _LIVING: "weakref.WeakValueDictionary[str, ByReference]" = weakref.WeakValueDictionary()
 
 
+def dumps(value: object) -> bytes:
+    from apache_beam.internal import cloudpickle_pickler  # a monitor is used without Beam too
+
+    return bytes(cloudpickle_pickler.dumps(value))
+
+
+def loads(pickled: bytes) -> Any:
+    from apache_beam.internal import cloudpickle_pickler
+
+    return cloudpickle_pickler.loads(pickled)
+
+
 class ByReference:
-    """Pickles as a name. In another process it unpickles as a new object of its class."""
+    """An object that pickles as a name. In another process it unpickles as a new object of its class."""
 
     def __init__(self) -> None:
         self._name = uuid.uuid4().hex

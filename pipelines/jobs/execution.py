@@ -1,0 +1,64 @@
+"""Runs a job on the runner that its flags choose, and follows it to its end."""
+
+import gc
+from collections.abc import Callable
+
+from ...transforms.beam.metrics import reading_of
+from ...transforms.beam.monitor import Monitor
+from ...transforms.beam.sinks.results import close_writers
+from ...transforms.model.errors import SourceError
+from ...transforms.model.events import Tally
+from ...transforms.runners import capabilities
+from ...transforms.runners.allocator import reuse_freed_memory
+from .access import check_access
+from .failures import our_error
+from .following import follow
+from .job import Job
+from .runners import Launch, launch
+from .wiring import wire
+
+
+def run_job(
+    job: Job, monitor: Monitor | None = None, on_stoppable: Callable[[], object] = lambda: None
+) -> Tally | None:
+    """Runs until the input ends or `monitor` asks to stop, and returns what became of the records.
+
+    Wrong settings raise before anything is written. A job that is only submitted gives None.
+
+    Args:
+        on_stoppable: called once a request to stop would end the job cleanly, with its open windows written.
+    """
+    monitor = monitor or Monitor()
+    try:
+        if job.reads_files:
+            reuse_freed_memory()
+        start = launch(job.beam_flags, live=not job.reads_files)
+        check_access(job, start.workers)
+        wire(start.pipeline, job, monitor)
+        if not job.reads_files and capabilities.in_process(start.pipeline):
+            on_stoppable()
+        return _finish(job, start, monitor)
+    except Exception as error:
+        if ours := our_error(error):
+            raise ours from error
+        raise
+    finally:
+        close_writers()
+
+
+def _finish(job: Job, start: Launch, monitor: Monitor) -> Tally | None:
+    with start.connect(job):
+        # Or the collector goes over all the objects of Beam and Numba again and again as sketches pile up.
+        gc.freeze()
+        try:
+            result = start.pipeline.run()
+            if start.detached:
+                return None
+            if capabilities.in_process(start.pipeline):
+                result.wait_until_finish()
+                monitor.tally = reading_of(result).tally
+            elif not follow(result, monitor) and job.reads_files:
+                raise SourceError("stopped before the end of the job, so results may be missing")
+        finally:
+            gc.unfreeze()
+    return monitor.tally

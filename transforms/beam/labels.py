@@ -1,0 +1,33 @@
+"""From sketches in Beam's own windows to `WindowSketch`es, which name their window and group."""
+
+from typing import Any
+
+import apache_beam as beam
+
+from ...sketches.canonical import canonical
+from ...sketches.errors import ArgumentError
+from ...sketches.sketch import Sketch
+from ..model.records import WindowSketch
+from ..model.windows import Window
+from .combiners import as_sketch
+
+Grouped = tuple[str | None, Sketch]
+
+
+def grouped(element: Any) -> Grouped:
+    """From a sketch or a (group, sketch) pair."""
+    key, sketch = element if isinstance(element, tuple) and len(element) == 2 else (None, element)
+    if isinstance(sketch, WindowSketch):
+        raise ArgumentError("a WindowSketch would lose its own window and sources: copy those with `merge`")
+    return None if key is None else canonical(key).decode(errors="backslashreplace"), as_sketch(sketch)
+
+
+def labelled(
+    pair: Grouped, sources: tuple[str, ...], window: Any = beam.DoFn.WindowParam, *, final: bool = True
+) -> WindowSketch:
+    return WindowSketch(pair[1], span_of(window), pair[0], sources, final)
+
+
+def span_of(window: beam.window.BoundedWindow) -> Window | None:
+    timeless = isinstance(window, beam.window.GlobalWindow)
+    return None if timeless else Window(window.start.micros, window.end.micros)

@@ -1,0 +1,59 @@
+"""The notes that sources and `SketchWindows` leave on their outputs, for the transforms behind them."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import apache_beam as beam
+
+from ...sketches.errors import ArgumentError
+from ..model.chunks import Chunk
+from ..model.windows import Windows
+
+if TYPE_CHECKING:
+    from ..io.kafka.source import KafkaPlan
+
+
+class Replay(NamedTuple):
+    """The way to read bounded input a second time: a collection of tasks, and what reads one."""
+
+    tasks: beam.PCollection[Any]
+    read: Callable[[Any], Iterable[Chunk]]
+
+
+@dataclass(frozen=True)
+class Feed:
+    """A source as the transforms behind it see it: more than its batches can tell."""
+
+    shards: Sequence[beam.PCollection[Chunk]]
+    """All that it reads, in one collection for each reader, so that each is sketched where it is read."""
+    windows: Windows | None = None
+    name: str | None = None
+    """The name of its events in stored results."""
+    places: Sequence[str] = ()
+    """The paths or addresses that it reads."""
+    plan: "KafkaPlan | None" = None
+    """Set for topics, whose reader judges lateness, can read a window again, and has offsets to commit."""
+    replay: Callable[[], Replay] | None = None
+    given_name: str | None = None
+    """The name as the user gave it, which a resumed run must give too."""
+
+
+@dataclass(frozen=True)
+class Sketched:
+    """The note on the output of `SketchWindows`."""
+
+    kind: str
+    seed: int
+
+
+def names_of(feeds: Sequence[Feed]) -> tuple[str, ...]:
+    """The names of these sources, or none unless each has one."""
+    names = {feed.name or "" for feed in feeds}
+    return () if "" in names else tuple(sorted(names))
+
+
+def check_name(source: object) -> str:
+    if not isinstance(source, str) or not source:
+        raise ArgumentError(f"`source` must be a name, not {source!r:.60}")
+    return source

@@ -1,0 +1,48 @@
+"""A running source as the program that started it sees it."""
+
+import threading
+
+from ..model.events import Tally
+from ..runners.pickling import ByReference
+
+
+class Monitor(ByReference):
+    """A view of a source's progress, and a way to stop it. Give it to the source's `with_monitor`.
+
+    It works on `LiveRunner` and `FnApiRunner`, whose workers are threads, and can be used from any thread.
+    On other runners, read the metrics.
+
+    Attributes:
+        tally: the records read so far: `sketched`, `rejected`, `late`, and their sum, `read`.
+        bytes_done: of files, counted once for each pass.
+        bytes_total: the same at the end; None for a topic, and until the files are planned.
+        lag: messages not yet read; None for files.
+        watermark: the event time that a topic has reached, in microseconds since the epoch.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.tally = Tally()
+        self.bytes_done = 0
+        self.bytes_total: int | None = None
+        self.lag: int | None = None
+        self.watermark: int | None = None
+        self._stop = False
+        self._lock = threading.Lock()
+
+    def request_stop(self) -> None:
+        """Ends the reading of a topic, whose open windows are then given as not final. Reading files fails.
+
+        A signal handler may call it.
+        """
+        self._stop = True
+
+    @property
+    def stop_requested(self) -> bool:
+        """Whether `request_stop` was called."""
+        return self._stop
+
+    def _add(self, tally: Tally = Tally(), bytes_done: int = 0) -> None:  # noqa: B008 (frozen)
+        with self._lock:
+            self.tally += tally
+            self.bytes_done += bytes_done

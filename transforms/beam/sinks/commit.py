@@ -1,0 +1,147 @@
+"""Commits Kafka offsets, only once all that they fed is written."""
+
+from collections.abc import Sequence
+from itertools import takewhile
+from typing import Any
+
+import apache_beam as beam
+from apache_beam.transforms import userstate
+from apache_beam.utils.timestamp import Timestamp
+
+from ....sketches.errors import ArgumentError
+from ...io.kafka.commits import PendingCommit, commit
+from ...io.kafka.source import KafkaPlan
+from ...model.clock import EARLIEST
+from ...model.windows import TICK, end_of
+from ..graph import groupings_before, in_global_window, notes_before
+from ..lineage import Feed, Sketched
+
+# A window's results are stamped with its end, or two ticks more after a second pass.
+_SETTLED = 3 * TICK
+_Keyed = tuple[str, PendingCommit]
+
+
+class CommitOffsets(beam.PTransform):
+    """A transform that commits the offsets of `ReadKafka` to its `consumer_group`, behind the sinks.
+
+    Apply it to the output of every sink, as `(stored, written) | CommitOffsets()`. An offset is committed
+    when the watermark there has passed all the windows that its record fed, so a sink of your own must
+    make its results durable before it lets the watermark pass. It refuses a group that was last used with
+    another kind of sketch, seed or source name.
+    """
+
+    def __ror__(self, left: Any, label: str | None = None) -> Any:
+        # Beam would take a list for data, and run this on it in a pipeline of its own.
+        return super().__ror__(tuple(left) if isinstance(left, list) else left, label)
+
+    def expand(self, written: Any) -> beam.pvalue.PDone:
+        outputs = [written] if isinstance(written, beam.PCollection) else list(written)
+        feeds = [feed for feed in notes_before(outputs, Feed) if feed.plan and feed.plan.input.consumer_group]
+        if not feeds:
+            raise ArgumentError("CommitOffsets needs a ReadKafka with a `consumer_group` before it")
+        sketched = notes_before(outputs, Sketched)
+        if not sketched or any(map(_holds_windows, groupings_before(outputs))):
+            raise ArgumentError(
+                "offsets can be committed only behind SketchWindows: "
+                "a resumed run would not read again what Beam's own windows held"
+            )
+        for number, feed in enumerate(feeds):
+            assert feed.plan is not None
+            settings = {
+                f"`sketch` {one.kind}, `seed` {one.seed}, `source` {feed.given_name}" for one in sketched
+            }
+            plan = feed.plan.for_sketches("; ".join(sorted(settings)))
+            commit_behind(outputs, feed.shards, plan, f"Commit {number}")
+        return beam.pvalue.PDone(outputs[0].pipeline)
+
+
+def _holds_windows(windowing: beam.Windowing) -> bool:
+    """Whether a grouping waits for windows to end. A reshuffle's does not."""
+    timeless = isinstance(windowing.windowfn, beam.window.GlobalWindows)
+    return not timeless and bool(windowing.triggerfn != beam.trigger.Always())
+
+
+def commit_behind(
+    written: Sequence[beam.PCollection[Any]],
+    polls: Sequence[beam.PCollection[Any]],
+    plan: KafkaPlan,
+    label: str,
+) -> None:
+    """Makes each of the polls' pending commits when the watermark behind all the sinks has passed it.
+
+    That watermark is the one sign of durability that every runner gives. Bundle finalization is not: it comes
+    when the source's own bundle is done, long before its windows are.
+    """
+    pending = [
+        shard | f"{label}: reader {number}" >> beam.FlatMap(_pending_commits).with_output_types(_Keyed)
+        for number, shard in enumerate(polls)
+    ]
+    silent = [output | f"{label}: sink {number}" >> _WatermarkOnly() for number, output in enumerate(written)]
+    _ = (
+        (*pending, *silent)
+        | f"{label}: behind the sinks" >> beam.Flatten()
+        | label >> beam.ParDo(_Commit(plan))
+    )
+
+
+def _pending_commits(poll: Any) -> list[_Keyed]:
+    return [("", pending) for pending in poll.pending_commits]
+
+
+class _WatermarkOnly(beam.PTransform):
+    """A transform that passes on its input's watermark, and none of its elements."""
+
+    def expand(self, output: beam.PCollection[Any]) -> beam.PCollection[_Keyed]:
+        return in_global_window(output | "Discard" >> beam.FlatMap(lambda _: ()).with_output_types(_Keyed))
+
+
+class _Commit(beam.DoFn):
+    """A DoFn that holds each pending commit until its time has passed."""
+
+    WAITING = userstate.ReadModifyWriteStateSpec("waiting", beam.coders.PickleCoder())
+    REACHED = userstate.ReadModifyWriteStateSpec("reached", beam.coders.PickleCoder())
+    DUE = userstate.TimerSpec("due", beam.TimeDomain.WATERMARK)
+
+    def __init__(self, plan: KafkaPlan) -> None:
+        self._plan = plan
+
+    def process(
+        self,
+        element: _Keyed,
+        timestamp: Any = beam.DoFn.TimestampParam,
+        state: Any = beam.DoFn.StateParam(WAITING),
+        reached: Any = beam.DoFn.StateParam(REACHED),
+        timer: Any = beam.DoFn.TimerParam(DUE),
+    ) -> None:
+        pending = element[1]
+        times = reached.read() or dict.fromkeys(self._plan.starts, EARLIEST)
+        for partition in times.keys() & pending.checkpoints.keys():
+            times[partition] = max(times[partition], _time(pending))
+        reached.write(times)
+        # The rejects that it covers were stamped no later than it was.
+        due = max(_time(pending), timestamp.micros) + _SETTLED
+        waiting = sorted([*(state.read() or ()), (due, pending)], key=lambda entry: entry[0])
+        state.write(waiting)
+        timer.set(Timestamp(micros=waiting[0][0]))
+
+    @userstate.on_timer(DUE)
+    def commit_due(
+        self,
+        timestamp: Any = beam.DoFn.TimestampParam,
+        state: Any = beam.DoFn.StateParam(WAITING),
+        reached: Any = beam.DoFn.StateParam(REACHED),
+        timer: Any = beam.DoFn.TimerParam(DUE),
+    ) -> None:
+        waiting, now = state.read() or [], timestamp.micros + TICK  # runners round a timer down to a tick
+        # A drain takes the watermark past readers that are behind, whose records a resumed run would skip.
+        slowest = min(reached.read().values())
+        ready = list(takewhile(lambda entry: entry[0] < now and _time(entry[1]) <= slowest, waiting))
+        if ready:
+            commit(self._plan, [pending for _, pending in ready])
+        state.write(later := waiting[len(ready) :])
+        if later and later[0][0] >= now:
+            timer.set(Timestamp(micros=later[0][0]))
+
+
+def _time(pending: PendingCommit) -> int:
+    return end_of(None) if pending.time is None else pending.time

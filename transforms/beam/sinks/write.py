@@ -1,0 +1,146 @@
+"""The public sinks: of sketches, estimates and rejects."""
+
+import os
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import apache_beam as beam
+
+from ....sketches.errors import ArgumentError
+from ....sketches.statistics import StatisticLike
+from ...io.sinks.contents import ContentName
+from ...io.sinks.destination import Destination
+from ...model.estimates import estimate_records
+from ...model.events import Reject
+from ...model.records import WindowSketch
+from ...runners.capabilities import refuse_stock_dask
+from ..build import check_mergeable
+from ..combiners import MergeSketchesFn
+from ..estimate import KeyFilter, as_statistics
+from ..graph import has_one_pane, notes_before
+from ..labels import Grouped, grouped, labelled
+from ..lineage import Feed, Sketched, check_name, names_of
+from .results import WriteResults
+
+Place = str | os.PathLike[str] | Destination
+
+
+class _Write(beam.PTransform):
+    """What the sinks share: a destination, and the name under which results are kept there."""
+
+    _content: ClassVar[ContentName]
+
+    def __init__(
+        self, destination: Place, *, source: str | None = None, kafka_config: str | None = None
+    ) -> None:
+        super().__init__()
+        self._source = None if source is None else check_name(source)
+        self._destination = Destination.of(destination, kafka_config)
+
+    def _sources(self, elements: beam.PCollection[Any]) -> tuple[str, ...]:
+        sources = (self._source,) if self._source else names_of(notes_before([elements], Feed))
+        if not sources:
+            raise ArgumentError(f"{type(self).__name__} needs `source`, a name for the events")
+        return sources
+
+    def _write(self, elements: beam.PCollection[Any], feeds: list[Feed]) -> beam.PCollection[int]:
+        """`feeds` are the sources whose run this sink follows: it starts anew unless they resume."""
+        content, destination = self._content, self._destination
+        plans = [feed.plan for feed in feeds if feed.plan]
+        destination.check_apart(content, [place for feed in feeds for place in feed.places])
+        destination.check(content, endless=any(not plan.input.until_end for plan in plans))
+        anew = bool(plans) and not any(plan.resumed for plan in plans)
+        source = "+".join(self._sources(elements))
+        return elements | "Write" >> WriteResults(content, destination, source=source, anew=anew)
+
+    def _window_sketches(
+        self, sketches: beam.PCollection[Any]
+    ) -> tuple[beam.PCollection[WindowSketch], list[Feed]]:
+        """The results of `SketchWindows` as they are, or sketches under their Beam windows."""
+        sources = self._sources(sketches)
+        if notes_before([sketches], Sketched) and sketches.element_type in (WindowSketch, beam.typehints.Any):
+            named = sketches | "Name" >> beam.Map(_named, sources).with_output_types(WindowSketch)
+            return named, notes_before([sketches], Feed)
+        if not sketches.windowing.is_default():
+            refuse_stock_dask(sketches.pipeline, "drops windows")
+        if not has_one_pane(sketches.windowing):
+            raise ArgumentError(
+                "a window's second pane would replace its first: "
+                "write results under the default trigger and no allowed lateness"
+            )
+        check_mergeable(sketches)
+        # Unmerged, two sketches of one window and group would pass for revisions of one record.
+        merged = (
+            sketches
+            | "Key" >> beam.Map(grouped).with_output_types(Grouped)
+            | "Merge" >> beam.CombinePerKey(MergeSketchesFn())
+        )
+        return merged | "Label" >> beam.Map(labelled, sources).with_output_types(WindowSketch), []
+
+
+def _named(result: object, sources: tuple[str, ...]) -> WindowSketch:
+    if not isinstance(result, WindowSketch):
+        raise ArgumentError(f"expected the WindowSketch that SketchWindows gave, not {result!r:.60}")
+    return result if result.sources == sources else replace(result, sources=sources)
+
+
+class WriteSketches(_Write):
+    """A sink that stores sketches where `query`, `merge`, `report` and `read_sketches` can read them.
+
+    It takes the results of `SketchWindows`; or sketches or (group, sketch) pairs, which it merges and stores
+    under their Beam windows. Bounded input is written at its end, and unbounded input as the watermark
+    moves. It gives the number of sketches in each write, once that write is durable.
+
+    Args:
+        destination: a file, a folder or `kafka://host:port/topic`.
+        source: names the events; by default, as the source before it does. Sketches of different sources add
+            up, and a later run under one name replaces the windows that it writes.
+        kafka_config: the path of a client properties file, which each worker reads for itself.
+    """
+
+    _content = "sketches"
+
+    def expand(self, sketches: beam.PCollection[Any]) -> beam.PCollection[int]:
+        return self._write(*self._window_sketches(sketches))
+
+
+class WriteEstimates(_Write):
+    """A sink that estimates statistics from sketches, and writes the records as `freqsketch run` does.
+
+    Args:
+        destination: "-" for standard output, a file, a folder or `kafka://host:port/topic`.
+        statistics: one or several texts, objects or functions of frequencies.
+        where: keeps only the keys for which it is true.
+
+    Its input, its output and its other arguments are as for `WriteSketches`.
+    """
+
+    _content = "estimates"
+
+    def __init__(
+        self,
+        destination: Place,
+        statistics: StatisticLike | Iterable[StatisticLike],
+        *,
+        where: KeyFilter | None = None,
+        source: str | None = None,
+        kafka_config: str | None = None,
+    ) -> None:
+        super().__init__(destination, source=source, kafka_config=kafka_config)
+        self._statistics, self._where = as_statistics(statistics), where
+
+    def expand(self, sketches: beam.PCollection[Any]) -> beam.PCollection[int]:
+        results, feeds = self._window_sketches(sketches)
+        return self._write(
+            results | "Estimate" >> beam.Map(estimate_records, self._statistics, self._where), feeds
+        )
+
+
+class WriteRejects(_Write):
+    """A sink for the rejects of a source under `with_rejects`, with the arguments of `WriteSketches`."""
+
+    _content = "rejects"
+
+    def expand(self, rejects: beam.PCollection[Reject]) -> beam.PCollection[int]:
+        return self._write(rejects, notes_before([rejects], Feed))

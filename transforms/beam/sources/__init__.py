@@ -1,0 +1,1 @@
+"""The sources: files, topics, and messages that another reader has fetched."""

@@ -1,0 +1,97 @@
+"""Files as a bounded source."""
+
+import os
+import weakref
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import apache_beam as beam
+
+from ....sketches.errors import ArgumentError
+from ...io.files.listing import is_pipe
+from ...io.files.source import FileInput
+from ...io.files.split import Split
+from ...model.chunks import Chunk, chunks_of_pieces
+from ...model.clock import Duration
+from ...model.errors import SourceError
+from ...model.windows import Windows
+from ...runners import capabilities
+from .. import metrics
+from ..lineage import Feed, Replay
+from ..monitor import Monitor
+from .source import Source
+
+
+class ReadFiles(Source):
+    """A source of the records of Parquet, CSV, JSON Lines, Avro or text files.
+
+    It gives `Batch`es, or with `by` (group, Batch) pairs.
+
+    Args:
+        paths: one or several files, folders or globs; or "-", if the workers are on this machine.
+        window: puts the batches in windows of this length, such as "1m". Any windows whose bounds are
+            multiples of it can be applied afterwards, and others are refused.
+        slide: starts a window this often, so that they overlap.
+        source: names these events in stored results; by default, a name is made from the paths and fields.
+        with_rejects: gives (batches, rejects). Rejects are counted in the metrics either way.
+        fields: `key`, `value`, `time`, `by`, `time_format`, `time_unit`, `timezone`, `decimal` and
+            `allow_rejects`, as the flags of `freqsketch run`.
+    """
+
+    def __init__(
+        self,
+        paths: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
+        *,
+        window: Duration | None = None,
+        slide: Duration | None = None,
+        format: str | None = None,
+        encoding: str | None = None,
+        delimiter: str | None = None,
+        source: str | None = None,
+        with_rejects: bool = False,
+        **fields: Any,
+    ) -> None:
+        super().__init__(window, slide, source, with_rejects, fields)
+        names = tuple(os.fspath(one) for one in ([paths] if isinstance(paths, str | os.PathLike) else paths))
+        if self._windows and not self._fields.time:
+            raise ArgumentError("`window` needs each record's time: name its field with `time`")
+        self.input = FileInput(names, self._fields, format, encoding, delimiter)
+
+    def expand(self, begin: beam.pvalue.PBegin) -> Any:
+        pipeline, paths = begin.pipeline, self.input.paths
+        if capabilities.has_remote_workers(pipeline) and any(map(is_pipe, paths)):
+            raise ArgumentError(
+                "remote workers cannot read a pipe or standard input: save it to a file first"
+            )
+        plan, monitor = self.input.plan(), self._monitor_on(pipeline)
+        weakref.finalize(pipeline, plan.close)
+        size = self._monitor.bytes_total = sum(split.bytes for split in plan.splits)
+
+        def replay() -> Replay:
+            self._monitor.bytes_total = (self._monitor.bytes_total or 0) + size
+            return Replay(splits, partial(_read, windows=self._windows, monitor=monitor))
+
+        # A lone worker reads in order, so that it is done with each window of ordered input in turn.
+        create = beam.Create(plan.splits, reshuffle=not capabilities.has_one_worker(pipeline))
+        splits = begin | "Splits" >> create.with_output_types(Split)
+        chunks = splits | "Read" >> beam.FlatMap(_counted, self._windows, monitor).with_output_types(Chunk)
+        if not capabilities.in_process(pipeline):
+            metrics.settle(chunks | "Tallies" >> beam.Map(lambda chunk: chunk.tally))
+        return self._outputs(Feed([chunks], self._windows, self._name or plan.source, paths, replay=replay))
+
+
+def _read(split: Split, windows: Windows | None, monitor: Monitor) -> Iterator[Chunk]:
+    for chunk in chunks_of_pieces(split.read(), windows, split.first_time):
+        if monitor.stop_requested:
+            raise SourceError("stopped before the end of the input, so no result was written")
+        yield chunk
+    metrics.advance(split.bytes)
+    monitor._add(bytes_done=split.bytes)
+
+
+def _counted(split: Split, windows: Windows | None, monitor: Monitor) -> Iterator[Chunk]:
+    for chunk in _read(split, windows, monitor):
+        metrics.count(chunk.tally)
+        monitor._add(chunk.tally)
+        yield chunk

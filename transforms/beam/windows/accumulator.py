@@ -1,0 +1,140 @@
+"""The accumulator of one window and group, which a job shuffles and keeps in state, and its CombineFn."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import reduce
+
+import apache_beam as beam
+
+from ...model.batches import Batch, Span, join_spans
+from ...model.records import InterimSketch, WindowSketch
+from ...model.windows import Window
+from .. import coders
+from ..accumulators import SketchAccumulator, encode_sketch
+from ..combiners import MERGE, BuildSketchFn
+from ..two_pass import finished
+
+
+def key_of(window: Window | None, group: str | None) -> str:
+    """The Beam key of a window and group.
+
+    The window is in the key, not in Beam's own windowing, which Dask drops. It is text, since some runners
+    hash keys with Python's `hash`, which for None differs between processes.
+    """
+    span = "" if window is None else f"{window.start}-{window.end}"
+    return span if group is None else f"{span}/{group}"
+
+
+@dataclass(slots=True)
+class WindowAccumulator:
+    """A share of the result of one window and group."""
+
+    window: Window | None
+    group: str | None
+    events: SketchAccumulator | None = None
+    """None in one that has only counts, spans or the mark below."""
+    rejected: int = 0
+    late: int = 0
+    spans: tuple[Span, ...] = ()
+    final: bool = True
+    """False marks the window as still open when its source ended."""
+
+    @property
+    def key(self) -> str:
+        return key_of(self.window, self.group)
+
+    @property
+    def nbytes(self) -> int:
+        return self.events.nbytes if self.events else 0
+
+
+Keyed = tuple[str, WindowAccumulator]
+
+
+class SketchWindowFn(beam.CombineFn):
+    """A CombineFn for the batches and accumulators of one window and group.
+
+    It keeps their counts, and leaves their events to `BuildSketchFn` and their sketches to `MergeSketchesFn`.
+    An accumulator that it is given becomes its own, so nothing else may read the step that gives it.
+    """
+
+    def __init__(self, build: BuildSketchFn, sources: tuple[str, ...]) -> None:
+        super().__init__()
+        self._build, self._sources = build, sources
+
+    def create_accumulator(self) -> WindowAccumulator | None:
+        return None
+
+    def add_input(self, held: WindowAccumulator | None, more: Batch | WindowAccumulator) -> WindowAccumulator:
+        if isinstance(more, Batch):  # its spans are pooled by window, and come in an accumulator
+            held = held or WindowAccumulator(more.window, more.group)
+            if len(more):
+                held.events = self._build.add_input(held.events or self._build.create_accumulator(), more)
+        elif held is None:
+            return more
+        else:
+            held.events = MERGE.merge_accumulators((held.events, more.events)) if held.events else more.events
+            held.spans = join_spans(held.spans + more.spans) if more.spans else held.spans
+            held.final &= more.final
+        held.rejected += more.rejected
+        held.late += more.late
+        return held
+
+    def merge_accumulators(
+        self, accumulators: Iterable[WindowAccumulator | None]
+    ) -> WindowAccumulator | None:
+        return reduce(self.add_input, filter(None, accumulators), None)
+
+    def extract_output(self, held: WindowAccumulator | None) -> WindowAccumulator | None:
+        return held
+
+    def get_accumulator_coder(self) -> beam.coders.Coder:
+        return beam.coders.NullableCoder(WindowAccumulatorCoder())
+
+    def cut(self, held: WindowAccumulator) -> WindowAccumulator:
+        """The same at the size that is stored."""
+        if held.events and (sketch := held.events.sketch).events > sketch.size:
+            return replace(held, events=SketchAccumulator(self._build.extract_output(held.events)))
+        return held
+
+    def for_second_pass(self, first: WindowAccumulator) -> WindowAccumulator:
+        """From a finished first pass: its counts, and the empty sketch from which every worker starts."""
+        sketch = (first.events or self._build.create_accumulator()).sketch
+        return replace(first, events=SketchAccumulator(sketch.second_pass()))  # type: ignore[attr-defined]
+
+    def interim(self, held: WindowAccumulator) -> InterimSketch:
+        assert held.events is not None
+        sketch = self._build.extract_output(held.events)
+        return InterimSketch(sketch, held.window, held.group, self._sources, False, held.rejected, held.late)
+
+    def results(self, held: WindowAccumulator) -> Iterator[WindowSketch]:
+        """The last result, unless there is nothing to tell."""
+        sketch = (held.events or self._build.create_accumulator()).sketch
+        if sketch.events or held.rejected or held.late:
+            labels = held.window, held.group, self._sources, held.final, held.rejected, held.late
+            yield WindowSketch(finished(sketch, held.window), *labels)
+
+
+def empty_of(start: WindowAccumulator) -> tuple[str, bytes]:
+    """The key and the coded sketch of what `for_second_pass` gave."""
+    assert start.events is not None
+    return start.key, encode_sketch(start.events.sketch)
+
+
+class WindowAccumulatorCoder(beam.coders.Coder):
+    """The coder of a `WindowAccumulator`."""
+
+    def encode(self, value: WindowAccumulator) -> bytes:
+        header = [value.window, value.group, value.rejected, value.late, value.spans, value.final]
+        return coders.pack(header, encode_sketch(value.events.sketch) if value.events else b"")
+
+    def decode(self, encoded: bytes) -> WindowAccumulator:
+        (window, group, rejected, late, spans, *rest), body = coders.unpack(encoded)
+        events, spans = SketchAccumulator.decode(body) if body else None, tuple(map(tuple, spans))
+        return WindowAccumulator(coders.as_window(window), group, events, rejected, late, spans, *rest)
+
+    def estimate_size(self, value: WindowAccumulator) -> int:
+        return coders.HEADER_BYTES + value.nbytes
+
+
+beam.coders.registry.register_coder(WindowAccumulator, WindowAccumulatorCoder)

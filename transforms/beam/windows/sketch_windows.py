@@ -1,0 +1,148 @@
+"""The public transform, which chooses the graph for its input."""
+
+import logging
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import apache_beam as beam
+
+from ....sketches.errors import ArgumentError
+from ....sketches.sketch import Sketch
+from ....sketches.universal.sketch import UniversalSketch
+from ...model.batches import Batch, Limits, counts_only
+from ...model.chunks import Chunk
+from ...model.clock import Duration, as_duration, format_duration
+from ...model.records import WindowSketch
+from ...model.windows import Windows
+from ...runners.capabilities import refuse_stock_dask
+from ..combiners import BuildSketchFn
+from ..graph import annotate, flattened, in_global_window, note_on, notes_before
+from ..labels import span_of
+from ..lineage import Feed, Replay, Sketched, names_of
+from .accumulator import SketchWindowFn
+from .bounded import sketch_bounded
+from .unbounded import sketch_unbounded
+
+_log = logging.getLogger(__name__)
+
+
+class SketchWindows(beam.PTransform):
+    """A transform from a source's batches to a `WindowSketch` for each window and group.
+
+    The windows and groups are those that the source was given. Bounded input gives its results at the end,
+    and unbounded input as the watermark passes each window, with one sketch in state however long that is.
+    A two-pass sketch has the source read its input again. The results are in Beam's global window.
+
+    Args:
+        sketch: a sketch class, or any function that makes an empty sketch.
+        every: the event time between interim results of the open windows that have new events.
+        max_groups: the most groups in one window; with more, the pipeline fails.
+        max_open_windows: the same for the open windows, counting each group's apart.
+        settings: passed to `sketch`, such as `size` or `seed`.
+    """
+
+    def __init__(
+        self,
+        sketch: Callable[..., Sketch] = UniversalSketch,
+        *,
+        every: Duration | None = None,
+        max_groups: int = 100_000,
+        max_open_windows: int = 250_000,
+        **settings: Any,
+    ) -> None:
+        super().__init__()
+        self._build, self._limits = BuildSketchFn(sketch, **settings), Limits(max_groups, max_open_windows)
+        self._every = None if every is None else as_duration("every", every)
+        if self._every == 0:
+            raise ArgumentError("`every` must be longer than 0")
+        if self._build._fields:
+            raise ArgumentError(
+                "SketchWindows takes a source's batches: give `key` and `value` to the source"
+            )
+
+    def display_data(self) -> dict[str, Any]:
+        return self._build.display_data()
+
+    def expand(self, batches: beam.PCollection[Any]) -> beam.PCollection[WindowSketch]:
+        refuse_stock_dask(batches.pipeline, "mixes a step's outputs")
+        feeds, two_passes = notes_before([batches], Feed), self._build._passes == 2
+        for source in feeds:
+            self._check_every(source.windows, bounded=batches.is_bounded)
+        feed = note_on(batches, Feed) or _feed_of(batches, feeds)
+        combine = SketchWindowFn(self._build, names_of(feeds))
+        if batches.is_bounded:
+            chunks = flattened(feed.shards, "All chunks")
+            replay = (feed.replay() if feed.replay else Replay(chunks, _itself)) if two_passes else None
+            results = sketch_bounded(chunks, combine, self._limits, replay)
+        elif two_passes and not feed.plan:
+            raise ArgumentError(
+                "a two-pass sketch of a stream must read each window again: "
+                "apply SketchWindows straight to ReadKafka, or choose a one-pass `sketch`"
+            )
+        else:
+            results = sketch_unbounded(
+                feed.shards,
+                combine,
+                self._limits,
+                every=self._every,
+                reread=feed.plan if two_passes else None,
+                may_be_late=not feeds or not all(source.plan for source in feeds),
+            )
+        description = self._build.display_data()
+        return annotate(results, Sketched(description["kind"], description["seed"]))
+
+    def _check_every(self, windows: Windows | None, *, bounded: bool) -> None:
+        if not self._every:
+            return
+        if windows and self._every >= windows.length:
+            every, window = format_duration(self._every), format_duration(windows.length)
+            raise ArgumentError(
+                f"`every` must be shorter than `window`, and {every} is not shorter than {window}"
+            )
+        if bounded:
+            _log.warning("`every` has no effect on files, whose results all come at the end")
+        elif self._build._passes == 2:
+            raise ArgumentError(
+                f"`every` cannot be used with the {self._build.display_data()['kind']} sketch, which has no "
+                "result until its window has closed and been read again"
+            )
+        elif not windows:
+            _log.warning("`every` has no effect without `window`")
+
+
+def _feed_of(batches: beam.PCollection[Any], sources: list[Feed]) -> Feed:
+    """Batches that came through steps of the user's own, joined by all else that their sources tell."""
+    own = in_global_window(batches | "Chunks" >> beam.Map(_as_chunk).with_output_types(Chunk))
+    shards = [shard for source in sources for shard in source.shards]
+    told = [
+        shard | f"Counts {number}" >> beam.Map(_without_events).with_output_types(Chunk)
+        for number, shard in enumerate(shards)
+    ]
+    return Feed([own, *told])
+
+
+def _as_chunk(
+    element: Any, window: Any = beam.DoFn.WindowParam, timestamp: Any = beam.DoFn.TimestampParam
+) -> Chunk:
+    group, batch = element if isinstance(element, tuple) and len(element) == 2 else (None, element)
+    if not isinstance(batch, Batch) or not isinstance(group, str | None):
+        raise ArgumentError(
+            f"SketchWindows takes a source's batches, or pairs of a text and a batch, not {element!r:.60}: "
+            "for other events use BuildSketch"
+        )
+    if span_of(window) not in (None, batch.window):
+        raise ArgumentError(
+            "SketchWindows keeps the windows of the source, and these batches were put in others: "
+            "give `window` and `slide` to the source"
+        )
+    return Chunk([replace(batch, group=group, spans=())], watermark=timestamp.micros)
+
+
+def _without_events(chunk: Chunk) -> Chunk:
+    counts = [counts_only(one.window, one.rejected, one.late) for one in chunk.batches if not len(one)]
+    return Chunk(counts, watermark=chunk.watermark, cutoff=chunk.cutoff)
+
+
+def _itself(chunk: Chunk) -> Iterator[Chunk]:
+    yield chunk
