@@ -1,5 +1,6 @@
 """What a pipeline's runner can and cannot do, for the transforms that adapt to it."""
 
+import os
 from typing import Any
 
 import apache_beam as beam
@@ -23,11 +24,10 @@ def is_live(pipeline: beam.Pipeline) -> bool:
     return _runs_on(pipeline, f"{__package__}.live")
 
 
-def has_one_worker(pipeline: beam.Pipeline) -> bool:
-    return (
-        in_process(pipeline)
-        and pipeline.options.view_as(pipeline_options.DirectOptions).direct_num_workers == 1
-    )
+def threads(pipeline: beam.Pipeline) -> int:
+    """The number of workers of a runner that is `in_process`."""
+    wanted: int = pipeline.options.view_as(pipeline_options.DirectOptions).direct_num_workers
+    return wanted or os.cpu_count() or 1
 
 
 def has_job_server(pipeline: beam.Pipeline) -> bool:

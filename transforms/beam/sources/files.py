@@ -72,13 +72,20 @@ class ReadFiles(Source):
             self._monitor.bytes_total = (self._monitor.bytes_total or 0) + size
             return Replay(splits, partial(_read, windows=self._windows, monitor=monitor))
 
-        # A lone worker reads in order, so that it is done with each window of ordered input in turn.
-        create = beam.Create(plan.splits, reshuffle=not capabilities.has_one_worker(pipeline))
-        splits = begin | "Splits" >> create.with_output_types(Split)
+        splits = _spread(begin, plan.splits)
         chunks = splits | "Read" >> beam.FlatMap(_counted, self._windows, monitor).with_output_types(Chunk)
         if not capabilities.in_process(pipeline):
             metrics.settle(chunks | "Tallies" >> beam.Map(lambda chunk: chunk.tally))
         return self._outputs(Feed([chunks], self._windows, self._name or plan.source, paths, replay=replay))
+
+
+def _spread(begin: beam.pvalue.PBegin, splits: list[Split]) -> beam.PCollection[Split]:
+    """Each local thread gets a stretch of neighbours, so that few windows are sketched by more than one."""
+    if not capabilities.in_process(begin.pipeline):
+        return begin | "Splits" >> beam.Create(splits).with_output_types(Split)
+    count = capabilities.threads(begin.pipeline)
+    stretches = [splits[len(splits) * n // count : len(splits) * (n + 1) // count] for n in range(count)]
+    return begin | "Stretches" >> beam.Create(stretches) | "Splits" >> beam.FlatMap().with_output_types(Split)
 
 
 def _read(split: Split, windows: Windows | None, monitor: Monitor) -> Iterator[Chunk]:

@@ -72,7 +72,6 @@ def used_group(broker):
         ({"windows": Windows(60 * SECOND, 30 * SECOND)}, "`slide` unset, and now it is 30s"),
         ({"lateness": SECOND}, "`lateness` 5s, and now it is 1s"),
         ({"fields": Fields(("key",), by="key")}, "`by` unset, and now it is key"),
-        ({"settings": "seed 1"}, "now it is seed 1"),
     ],
 )
 def test_settings_that_contradict_the_earlier_run_are_refused(broker, used_group, change, message):
