@@ -127,8 +127,8 @@ def test_the_status_line_of_a_topic():
     from rich.console import Console
 
     monitor, console = Monitor(), Console(width=120)
-    monitor.count(Tally(1200, 3, 4))
-    monitor.locate(56_000, 60_500_000)
+    monitor.tally = Tally(1200, 3, 4)
+    monitor.lag, monitor.watermark = 56_000, 60_500_000
     with console.capture() as line:
         console.print(Status(monitor).render())
     assert (

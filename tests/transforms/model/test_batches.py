@@ -9,12 +9,16 @@ from freqsketch.sketches.errors import ArgumentError
 from freqsketch.sketches.keys import Keys
 from freqsketch.transforms.io.decoders.fields import Fields
 from freqsketch.transforms.io.files.source import FileInput
-from freqsketch.transforms.model.batches import Batch, Census, Limits, batches_of, join_spans
-from freqsketch.transforms.model.batches_of_files import batches_of_pieces
+from freqsketch.transforms.model.batches import Batch, Limits, OpenWindows, batches_of, join_spans
+from freqsketch.transforms.model.chunks import chunks_of_pieces
 from freqsketch.transforms.model.clock import EARLIEST, LATEST
 from freqsketch.transforms.model.errors import LimitError
 from freqsketch.transforms.model.events import Decoded, Events, Reject
 from freqsketch.transforms.model.windows import Window, Windows
+
+
+def batches_of_pieces(*arguments):
+    return [item for chunk in chunks_of_pieces(*arguments) for item in (*chunk.rejects, *chunk.batches)]
 
 
 def events_of(times, groups=None):
@@ -78,15 +82,15 @@ def test_spans_join_only_where_they_touch():
     assert join_spans(spans) == (("t", 0, 0, 9), ("t", 0, 10, 11), ("t", 1, 9, 12), ("u", 0, 11, 12))
 
 
-def test_the_census_limits_groups_by_window_and_forgets_closed_ones():
-    census, limits = Census(), Limits(max_groups=2)
-    census.add(Window(0, 10), ["a", "b", None], limits)
-    census.add(Window(10, 20), ["c", "d", "c"], limits)
-    assert census.count == 5
-    census.close(10)
-    assert census.count == 2
+def test_the_tracked_limits_groups_by_window_and_forgets_closed_ones():
+    tracked, limits = OpenWindows(), Limits(max_groups=2)
+    tracked.add(Window(0, 10), ["a", "b", None], limits)
+    tracked.add(Window(10, 20), ["c", "d", "c"], limits)
+    assert tracked.count == 5
+    tracked.close(10)
+    assert tracked.count == 2
     with pytest.raises(LimitError, match=r"more than 2 groups.*`max_groups`"):
-        census.add(Window(10, 20), ["e"], limits)
+        tracked.add(Window(10, 20), ["e"], limits)
 
 
 def test_a_limit_must_be_positive():
