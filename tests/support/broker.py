@@ -4,10 +4,13 @@ import itertools
 import json
 import os
 import shutil
+import signal
 import socket
 import subprocess
+import time
 import uuid
-from contextlib import suppress
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, suppress
 from functools import cached_property
 from pathlib import Path
 
@@ -31,6 +34,8 @@ def free_ports(count):
 class Broker:
     """A client for setting up topics. It writes through librdkafka, which shares no code with the reader."""
 
+    replicas = 1
+
     def __init__(self, bootstrap):
         self.bootstrap = bootstrap
         self._producers = {}
@@ -49,16 +54,27 @@ class Broker:
 
         return Cluster(self.bootstrap)
 
+    def forget_clients(self):
+        """librdkafka's clients may not come back to a broker that has shut down."""
+        self._producers = {}
+        self.__dict__.pop("admin", None)
+
     def url(self, *topics):
         return f"kafka://{self.bootstrap}/{','.join(topics)}"
 
-    def topic(self, name=None, partitions=1, config=None):
-        """Creates a topic and returns its name. Old timestamps do not expire, and future ones are let in."""
+    def topic(self, name=None, partitions=1, config=None, placement=None):
+        """Creates a topic and returns its name. Old timestamps do not expire, and future ones are let in.
+
+        `placement` lists the brokers of each partition, its leader first.
+        """
         from confluent_kafka.admin import NewTopic
 
         name = name or f"topic-{uuid.uuid4().hex[:12]}"
         config = {"retention.ms": -1, "message.timestamp.after.max.ms": 2**63 - 1} | (config or {})
-        topic = NewTopic(name, partitions, 1, config={key: str(value) for key, value in config.items()})
+        config = {key: str(value) for key, value in config.items()}
+        partitions = len(placement) if placement else partitions
+        copies = {"replica_assignment": placement} if placement else {"replication_factor": self.replicas}
+        topic = NewTopic(name, partitions, config=config, **copies)
         self.admin.create_topics([topic])[name].result(60)
         self.ends(name, partitions)
         return name
@@ -90,8 +106,8 @@ class Broker:
         `times` are milliseconds. `partition` is one number, or one a value. `settings` are librdkafka's.
         """
         name = json.dumps(settings)
-        producer = self._producers[name] if name in self._producers else self.producer(settings)
-        self._producers[name] = producer
+        producers = self._producers
+        producer = producers[name] = producers[name] if name in producers else self.producer(settings)
         failures = []
         for row, value in enumerate(values):
             if not isinstance(value, bytes | str | None):
@@ -130,8 +146,10 @@ class Broker:
 class LocalBroker(Broker):
     """A broker of our own, running within a `with` block. `listeners` are further ones, as NAME://host:port."""
 
-    def __init__(self, folder, settings=None, listeners=()):
-        self.folder, self.cluster_id = Path(folder), uuid.uuid4().hex[:22]
+    def __init__(self, folder, settings=None, listeners=(), heap="512m"):
+        self.folder, self.cluster_id, self.heap = Path(folder), uuid.uuid4().hex[:22], heap
+        self.clients = [self]
+        """Those whose connections end with this broker."""
         self.port, self.controller_port = free_ports(2)
         super().__init__(f"127.0.0.1:{self.port}")
         own = [f"PLAINTEXT://{self.bootstrap}", f"CONTROLLER://127.0.0.1:{self.controller_port}"]
@@ -148,13 +166,13 @@ class LocalBroker(Broker):
     def __exit__(self, *_):
         self.control("kill")
 
-    def second(self, folder):
-        """A further broker for this cluster, with the id 2."""
-        other = LocalBroker(folder)
+    def second(self, folder, node=2, settings=None):
+        """A further broker for this cluster, which is no controller."""
+        other = LocalBroker(folder, settings, heap=self.heap)
         other.cluster_id = self.cluster_id
         other.settings |= {
             "process.roles": "broker",
-            "node.id": 2,
+            "node.id": node,
             "listeners": f"PLAINTEXT://{other.bootstrap}",
             "controller.quorum.voters": f"1@127.0.0.1:{self.controller_port}",
         }
@@ -165,12 +183,95 @@ class LocalBroker(Broker):
 
     def control(self, action, *arguments):
         """Runs an action of the script: stop, kill or restart."""
-        self._producers.clear()  # librdkafka's clients may not come back to a broker that has shut down
-        self.__dict__.pop("admin", None)
-        command = [SCRIPT, action, "--dir", self.folder, *map(str, arguments)]
-        done = subprocess.run(command, capture_output=True, text=True, check=False)
+        for client in self.clients:
+            client.forget_clients()
+        if action in ("stop", "restart"):
+            self.thaw()
+        done = self._script(action, *arguments)
         if done.returncode:
             raise RuntimeError(done.stderr)
+
+    def freeze(self):
+        """Halts the process as a long pause would: its connections stay open, and nothing answers."""
+        assert self._signal(signal.SIGSTOP), "the broker is not running"
+
+    def thaw(self):
+        """Returns whether the broker is running."""
+        return self._signal(signal.SIGCONT)
+
+    def _signal(self, number):
+        running = self._script("status").returncode == 0
+        if running:
+            os.kill(int((self.folder / "pid").read_text()), number)
+        return running
+
+    def _script(self, action, *arguments):
+        command = [SCRIPT, action, "--dir", self.folder, "--heap", self.heap, *map(str, arguments)]
+        return subprocess.run(command, capture_output=True, text=True, check=False)
+
+
+class LocalCluster(Broker):
+    """Three brokers of our own, running within a `with` block. A write needs two of a topic's three replicas.
+
+    `brokers` has them by id, from 1 to 3. The first is the only controller, so the others may both be down.
+    """
+
+    replicas = 3
+
+    def __init__(self, folder, settings=None):
+        settings = {
+            "default.replication.factor": 3,
+            "min.insync.replicas": 2,
+            "offsets.topic.replication.factor": 3,
+            "transaction.state.log.replication.factor": 3,
+            "transaction.state.log.min.isr": 2,
+        } | (settings or {})
+        first = LocalBroker(Path(folder, "1"), settings, heap="300m")
+        self.brokers = {1: first} | {n: first.second(Path(folder, str(n)), n, settings) for n in (2, 3)}
+        super().__init__(",".join(broker.bootstrap for broker in self.brokers.values()))
+        for broker in self.brokers.values():
+            broker.clients.append(self)
+
+    def __enter__(self):
+        with ExitStack() as running:
+            for broker in self.brokers.values():
+                running.push(broker)
+            with ThreadPoolExecutor() as pool:
+                list(pool.map(LocalBroker.__enter__, self.brokers.values()))
+            self._running = running.pop_all()
+        return self
+
+    def __exit__(self, *_):
+        self._running.close()
+
+    def mend(self):
+        """Thaws the brokers that are frozen, and restarts those that are down."""
+        down = [broker for broker in self.brokers.values() if not broker.thaw()]
+        with ThreadPoolExecutor() as pool:
+            list(pool.map(LocalBroker.restart, down))
+        deadline = time.monotonic() + 120
+        while len(self.brokers[1].admin.list_topics(timeout=30).brokers) < len(self.brokers):
+            assert time.monotonic() < deadline, "a broker has not joined the cluster again"
+            time.sleep(0.2)
+
+    def await_in_sync(self, topic, seconds=120):
+        """Waits until all brokers can be reached, and each partition has all its replicas in sync."""
+        deadline = time.monotonic() + seconds
+        while not all(_in_sync(broker, topic) for broker in self.brokers.values()):
+            assert time.monotonic() < deadline, f"the replicas of {topic} are not in sync after {seconds} s"
+            time.sleep(0.2)
+
+
+def _in_sync(broker, topic):
+    from confluent_kafka import KafkaException
+
+    try:
+        partitions = broker.admin.list_topics(topic, 2).topics[topic].partitions.values()
+    except KafkaException:
+        return False
+    return bool(partitions) and all(
+        partition.leader >= 0 and set(partition.isrs) == set(partition.replicas) for partition in partitions
+    )
 
 
 def require_java():
