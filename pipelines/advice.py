@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..sketches.advice.sources import Advice, AdviceFunction, AdviceTable
+from ..sketches.arrays import Floats
 from ..sketches.errors import ArgumentError, FreqsketchError, suggest
 from ..sketches.hashing import hash_keys
 from ..sketches.key_table import sum_by_key
@@ -99,20 +100,28 @@ def _holds_sketches(path: str) -> bool:
 
 
 def _from_sketches(location: str, kafka_config: str | None) -> AdviceTable:
-    """Each key's counted frequency, summed over groups and sources, in a mean window."""
-    keys, sums, windows = Keys.of_bytes([]), np.empty(0), set()
+    """Each key's counted frequency, summed over groups, sources and amendments, in a mean window."""
+    parts, waiting, windows = [(Keys.of_bytes([]), np.empty(0))], 0, set()
     for record in read_sketches(location, kafka_config):
         windows.add(record.window)
         sample = record.sketch.sample()
         counted = np.zeros(len(sample.keys))
         np.maximum.at(counted, sample.row_keys, sample.frequencies)
-        both = Keys.concat([keys, sample.keys])
-        rows, sums = sum_by_key(both, hash_keys(both, 0), np.concatenate((sums, counted)))
-        if len(rows) > _MOST_STORED_KEYS:  # every worker gets a copy, so only the heaviest stay
-            heaviest = np.argsort(-sums, kind="stable")[: _MOST_STORED_KEYS // 2]
-            rows, sums = rows[heaviest], sums[heaviest]
-        keys = both.take(rows)
+        parts.append((sample.keys, counted))
+        waiting += len(counted)
+        if waiting > len(parts[0][0]):  # so that a small sketch does not cost a pass over all the keys
+            parts, waiting = [_summed(parts)], 0
+    keys, sums = _summed(parts)
     return AdviceTable(keys, sums / max(len(windows), 1))
+
+
+def _summed(parts: list[tuple[Keys, Floats]]) -> tuple[Keys, Floats]:
+    keys = Keys.concat([keys for keys, _ in parts])
+    rows, sums = sum_by_key(keys, hash_keys(keys, 0), np.concatenate([values for _, values in parts]))
+    if len(rows) > _MOST_STORED_KEYS:  # every worker gets a copy, so only the heaviest stay
+        heaviest = np.argsort(-sums, kind="stable")[: _MOST_STORED_KEYS // 2]
+        rows, sums = rows[heaviest], sums[heaviest]
+    return keys.take(rows), sums
 
 
 def _from_table(location: str) -> AdviceTable:

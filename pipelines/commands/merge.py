@@ -29,7 +29,7 @@ from .stored_options import Stored, mention_sources, rollup_options, stored_opti
     type=DURATION,
     default="1h",
     show_default=True,
-    help="With --follow: how long to wait for a silent source, and to correct a closed window.",
+    help="With --follow: how long to wait for a silent source, and to keep a closed window at hand.",
 )
 @click.option("--consumer-group", metavar="NAME", help="With --follow: resume from this group's offsets.")
 @click.pass_context

@@ -12,7 +12,7 @@ from ...transforms.io.sinks.stream import quiet_pipe, write_stdout
 from ...transforms.io.sinks.terminal import format_number, format_window, printable, show
 from ...transforms.io.sinks.writer import writing
 from ...transforms.io.storage.locations import Found, reading
-from ...transforms.io.storage.record import Row
+from ...transforms.io.storage.record import Row, late_range_of, sources_of
 from ...transforms.model.clock import format_instant
 
 _NUMBERS = ("events", "total", "rejected", "late", "size", "seed", "bytes")
@@ -33,12 +33,16 @@ def _describe(found: Found) -> Row:
     row = found.row
     with reading(found.origin):
         header, _ = decode(row["sketch"])
+    late = late_range_of(row)
     return {
         **{
             name: None if row[name] is None else format_instant(row[name])
             for name in ("window_start", "window_end")
         },
-        **{name: row[name] for name in ("group", "sources", "merged_by", "final", "rejected", "late")},
+        "group": row["group"],
+        "sources": list(sources_of(row)),
+        **({"amendment": late._asdict()} if late else {}),
+        **{name: row[name] for name in ("merged_by", "final", "rejected", "late")},
         **header._asdict(),
         "bytes": len(row["sketch"]),
         "location": found.origin,
@@ -75,7 +79,11 @@ def _cells(description: Row) -> dict[str, str]:
     return {
         "window (UTC)": format_window(description["window_start"], description["window_end"]),
         "group": "" if description["group"] is None else printable(description["group"]),
-        "state": "final" if description["final"] else "interim",
+        "state": "amendment"
+        if "amendment" in description
+        else "final"
+        if description["final"]
+        else "interim",
         "kind": printable(description["kind"]),
         **{
             name: str(description[name]) if name == "seed" else format_number(description[name])

@@ -52,7 +52,7 @@ def name_of(
 
 @dataclass
 class Summary:
-    """Totals of the results that passed through `counting`."""
+    """Totals of the results that passed through `counting`, other than retractions."""
 
     sketches: int = 0
     events: int = 0
@@ -61,15 +61,20 @@ class Summary:
 
     def counting(self, results: Iterable[WindowSketch]) -> Iterator[WindowSketch]:
         for result in results:
-            self.sketches += 1
-            self.events += result.sketch.events
-            self.sources = max(self.sources, result.sources, key=len)
+            if result.sketch.events or result.rejected or result.late or result.window is None:
+                self.sketches += 1
+                self.events += result.sketch.events
+                self.sources = max(self.sources, result.sources, key=len)
             yield result
 
 
 def merge_once(merge: Merge) -> Summary:
     merge.check()
-    summary, results = Summary(), roll_up(merge.locations, merge.rollup, merge.selection, merge.kafka_config)
+    summary = Summary()
+    keeps_earlier = merge.destination.kind in ("folder", "topic")
+    results = roll_up(
+        merge.locations, merge.rollup, merge.selection, merge.kafka_config, retractions=keeps_earlier
+    )
     with contextlib.closing(merge.destination.writer("sketches")) as writer:
         writer.write_elements(merge.named(summary.counting(results)))
     return summary

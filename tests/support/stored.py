@@ -8,6 +8,7 @@ import re
 from freqsketch.sketches.universal.sketch import UniversalSketch
 from freqsketch.transforms.io.sinks.contents import CONTENTS
 from freqsketch.transforms.io.sinks.destination import Destination
+from freqsketch.transforms.model.amendments import LateRange
 from freqsketch.transforms.model.clock import parse_instant
 from freqsketch.transforms.model.estimates import estimate_records
 from freqsketch.transforms.model.records import WindowSketch
@@ -34,6 +35,11 @@ def part(minute, keys, values=None, *, length=1, group=None, source="a", size=64
     return WindowSketch(
         sketch, None if minute is None else minutes(minute, length), group, (source,), **labels
     )
+
+
+def amendment(minute, keys, serial=0, *, source="a", **settings):
+    """As `part`, for late records of `source`. With no keys it retracts the one of the same serial."""
+    return part(minute, keys, source=LateRange(serial, "events", 0, 10, 19).name(source), **settings)
 
 
 def estimates(minute, keys, statistics=("distinct", "total"), **settings):

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from ...sketches.sketch import Sketch
+from .amendments import late_range
 from .windows import Window
 
 
@@ -25,6 +26,11 @@ class WindowSketch:
     late: int = 0
     merged_by: str | None = None
     """The name of the merge that made it. Its later result supersedes this one, even with more sources."""
+
+    @property
+    def is_amendment(self) -> bool:
+        """Whether it holds records that came after their window closed, and adds to that window's sketch."""
+        return self.merged_by is None and len(self.sources) == 1 and late_range(self.sources[0]) is not None
 
 
 @dataclass(frozen=True, slots=True)

@@ -7,7 +7,7 @@ from freqsketch.transforms.io.storage.locations import Found
 from freqsketch.transforms.io.storage.record import to_row
 from freqsketch.transforms.io.storage.selection import Rollup
 from freqsketch.transforms.io.storage.staging import open_staging
-from tests.support.stored import MIDNIGHT, MINUTE, part
+from tests.support.stored import MIDNIGHT, MINUTE, amendment, minutes, part
 
 
 @pytest.fixture
@@ -17,9 +17,13 @@ def staging():
 
 
 @pytest.fixture
-def step(staging):
+def view(staging):
+    return RollingView(staging, Rollup(2 * MINUTE), Pace(every=10_000_000, lateness=5 * MINUTE), Marks())
+
+
+@pytest.fixture
+def step(view):
     """Adds sketches at some second, and gives (first minute, events, final) of what is then written."""
-    view = RollingView(staging, Rollup(2 * MINUTE), Pace(every=10_000_000, lateness=5 * MINUTE), Marks())
 
     def run(now, *sketches):
         taken = [view.add(Found("topic", to_row(one)), now) for one in sketches]
@@ -75,6 +79,30 @@ def test_only_recent_records_are_kept(step, staging):
     assert finals == [(minute, 2, True) for minute in range(0, 200, 2)]
 
 
+def test_amendments_are_added_and_never_waited_for(step):
+    assert step(0, part(1, "a"), amendment(0, "bb")) == [(0, 3, True)]
+    assert step(1, amendment(0, "c", 1), part(3, "a")) == [(0, 4, True), (2, 1, True)]
+    assert step(2, amendment(0, ""), part(0, "", source="gone"), part(5, "a")) == [(0, 2, True), (4, 1, True)]
+
+
+def test_a_result_with_nothing_left_is_retracted_even_while_open(step):
+    assert step(0, amendment(0, "ab")) == [(0, 2, False)]
+    assert step(10, amendment(0, "")) == [(0, 0, True)]
+
+
+def test_a_restored_window_is_kept_while_records_trickle_in(step, view, staging):
+    step(0, part(1, "a"), part(3, "a"))
+    step(300)
+    assert step(301, amendment(0, "b")) == "late"
+    stored = [part(1, "a"), part(3, "a"), amendment(0, "b")]
+    view.restore({minutes(0, 2)}, [Found("topic", to_row(one)) for one in stored], 302)
+    assert step(302, part(5, "a")) == [(0, 2, True), (4, 1, True)]
+    for serial in (1, 2, 3):
+        assert step(302 + 500 * serial, amendment(0, "b", serial)) == [(0, 2 + serial, True)]
+    assert step(2402) == [] == list(staging.results())
+    assert step(2403, amendment(0, "b", 4)) == "late"
+
+
 def test_a_roll_up_beside_its_records_is_refused(step):
     with pytest.raises(MergeError, match="overlap"):
         step(0, part(0, "a"), part(0, "a", length=2, merged_by="m"))
@@ -83,7 +111,8 @@ def test_a_roll_up_beside_its_records_is_refused(step):
 def test_the_first_form_of_the_resume_note():
     note = '{"merge":1,"settings":"s","closed":120,"forgotten":60,"seen":7}'
     assert encode_note("s", Marks(120, 60), 7) == note
-    assert decode_note(note, "s") == (Marks(120, 60), 7)
+    assert decode_note(note, "s") == (Marks(120, 60), 7, None)
+    assert decode_note(encode_note("s", Marks(), 7, minutes(3)), "s")[2] == minutes(3)
     for other, message in [(note, "other settings"), ("", "something else"), ("[]", "something else")]:
         with pytest.raises(ArgumentError, match=message):
             decode_note(other, "t")

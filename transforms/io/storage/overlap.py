@@ -1,10 +1,11 @@
 """The check that no event would be counted twice."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from itertools import groupby
 
 from ....sketches.errors import MergeError
-from .record import window_of
+from .record import sources_of, window_of
 from .staging import StagedRecord
 
 
@@ -14,10 +15,10 @@ def refuse_overlaps(records: Iterable[StagedRecord]) -> None:
     A record that has events and no group covers every group.
     """
     latest: dict[tuple[object, ...], StagedRecord] = {}
-    for record in records:
+    for record in _without_amendments(records):
         group = record.labels["group"]
         covers_all = group is None and record.labels["events"] > 0
-        for source in record.labels["sources"] or [""]:
+        for source in sources_of(record.labels) or [""]:
             rivals = [(source, "any")] if covers_all else [(source, "all"), (source, "group", group)]
             for scope in rivals:
                 if scope in latest and _end(latest[scope]) > _start(record):
@@ -25,6 +26,18 @@ def refuse_overlaps(records: Iterable[StagedRecord]) -> None:
             for scope in [(source, "any"), (source, "all") if covers_all else (source, "group", group)]:
                 if scope not in latest or _end(record) > _end(latest[scope]):
                     latest[scope] = record
+
+
+def _without_amendments(records: Iterable[StagedRecord]) -> Iterator[StagedRecord]:
+    """A run's record and its amendments cover the same ground, so the fullest stands for them all."""
+    for _, same_start in groupby(records, _start):
+        fullest: dict[tuple[object, ...], StagedRecord] = {}
+        for record in same_start:
+            labels = record.labels
+            ground = (labels["merged_by"], sources_of(labels), labels["window_end"], labels["group"])
+            if ground not in fullest or labels["events"] > fullest[ground].labels["events"]:
+                fullest[ground] = record
+        yield from fullest.values()
 
 
 def _start(record: StagedRecord) -> float:

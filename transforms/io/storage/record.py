@@ -10,6 +10,7 @@ import orjson
 
 from ....sketches.errors import FormatError
 from ....sketches.stored import from_bytes
+from ...model.amendments import LateRange, amended_source, late_range
 from ...model.clock import format_instant
 from ...model.records import WindowSketch
 from ...model.windows import Window
@@ -46,6 +47,8 @@ class Revision(NamedTuple):
     """Whether it is a run's final result. A merge's is not closed: more records may yet be added to it."""
     records: int
     final: bool
+    checksum: int = 0
+    """Of a merge's final sketch, whose events can be exchanged for as many others. It implies no order."""
 
 
 def to_row(record: WindowSketch) -> Row:
@@ -105,7 +108,27 @@ def identity_of(row: Row) -> bytes:
 
 def revision_of(row: Row) -> Revision:
     closed = row["final"] and row["merged_by"] is None
-    return Revision(closed, row["events"] + row["rejected"] + row["late"], row["final"])
+    checksum = int.from_bytes(row.get("sketch", b"")[-4:]) if row["final"] and not closed else 0
+    return Revision(closed, records_in(row), row["final"], checksum)
+
+
+def records_in(row: Row) -> int:
+    return int(row["events"] + row["rejected"] + row["late"])
+
+
+def sources_of(row: Row) -> tuple[str, ...]:
+    """Sorted, with an amendment under the name of the source that it amends."""
+    return tuple(sorted(set(map(amended_source, row["sources"]))))
+
+
+def late_range_of(row: Row) -> LateRange | None:
+    """The offsets that an amendment was made from; None for any other record."""
+    return late_range(row["sources"][0]) if row["merged_by"] is None and len(row["sources"]) == 1 else None
+
+
+def is_retraction(row: Row) -> bool:
+    """Whether a record holds nothing, and is there only to supersede an earlier one of its identity."""
+    return row["final"] and row["window_start"] is not None and not records_in(row)
 
 
 def _checksum(row: Row) -> int:

@@ -10,7 +10,7 @@ from ...model.records import WindowSketch
 from ...model.windows import Window
 from .locations import Deleted, Found, Locations, read_locations, reading
 from .overlap import refuse_overlaps
-from .record import from_row, window_of
+from .record import from_row, sources_of, window_of
 from .selection import Rollup, Selection
 from .staging import Result, StagingStore, open_staging
 
@@ -23,17 +23,21 @@ def roll_up(
     rollup: Rollup = Rollup(),  # noqa: B008 (frozen)
     selection: Selection = Selection(),  # noqa: B008
     kafka_config: str | None = None,
+    *,
+    retractions: bool = False,
 ) -> Iterator[WindowSketch]:
     """One sketch for each window and group, in that order, from files, folders, globs and topics.
 
-    A record written twice counts once, a final sketch supersedes its interim ones, and sources add up.
-    Sketches that overlap are refused before any result is given. One result at a time is in memory.
+    A record written twice counts once, a final sketch supersedes its interim ones, and sources and
+    amendments add up. Sketches that overlap are refused before any result is given. One result at a time is
+    in memory. With `retractions`, a window and group whose records are all retracted gives a retraction.
     """
     with open_staging() as staging:
-        span = stage_records(staging, locations, rollup, selection, kafka_config)
+        stage_records(staging, locations, rollup, selection, kafka_config)
+        span = staging.span()
         for result in staging.results():
             refuse_overlaps(staging.records(result))
-        for result in staging.results():
+        for result in staging.results(retracted=retractions and (rollup.each or rollup.window is not None)):
             # A window that the time range cuts is labelled with the span that is left.
             window = selection.clip(result.window) if result.window else None if rollup.each else span
             yield merge_records(staging, result, window)
@@ -41,6 +45,8 @@ def roll_up(
 
 def read_sketches(locations: Locations, kafka_config: str | None = None) -> Iterator[WindowSketch]:
     """The latest revision of every stored sketch, unmerged, in order of window and group.
+
+    A window's amendments are among them, and add to it. Retracted sketches are not.
 
     Args:
         locations: one or several files, folders, globs or `kafka://host:port/topic`.
@@ -62,13 +68,13 @@ def latest_records(locations: Locations, selection: Selection, kafka_config: str
 
 
 def merge_records(staging: StagingStore, result: Result, window: Window | None) -> WindowSketch:
-    """The sum of a result's staged records, of which there is at least one. It is final if they all are."""
+    """The sum of a result's staged records, which is final if they all are; without any, a retraction."""
     merged: Sketch | None = None
     sources: set[str] = set()
     final, rejected, late = True, 0, 0
     for staged in staging.records(result):
         labels = staged.labels
-        sources.update(labels["sources"])
+        sources.update(sources_of(labels))
         final, rejected, late = (
             final and labels["final"],
             rejected + labels["rejected"],
@@ -85,7 +91,11 @@ def merge_records(staging: StagingStore, result: Result, window: Window | None) 
             merged.merge(sketch)
         except MergeError as error:
             raise MergeError(f"at {window_of(labels) or 'the sketch'} in {staged.origin}: {error}") from None
-    assert merged is not None
+    if merged is None:
+        retraction = next(staging.records(result, retracted=True))
+        with reading(retraction.origin):
+            merged = from_bytes(staging.sketch_bytes(retraction))
+        sources.update(sources_of(retraction.labels))
     return WindowSketch(merged, window, result.group, tuple(sorted(sources)), final, rejected, late)
 
 
@@ -95,11 +105,10 @@ def stage_records(
     rollup: Rollup,
     selection: Selection,
     kafka_config: str | None,
-) -> Window | None:
-    """Stages the selected records, and gives the time that they span, if they all have one."""
-    span: Window | None = None
+) -> None:
+    """Stages the selected records."""
     groups: set[str] = set()
-    stored = kept = cut = timeless = 0
+    stored = cut = 0
     for found in read_locations(locations, kafka_config):
         if isinstance(found, Deleted):
             staging.delete(found)
@@ -114,19 +123,13 @@ def stage_records(
             cut += inside is not None and inside.start < inside.end
             continue
         staging.put(found, Result(rollup.window_for(window), None if rollup.merge_groups else group))
-        kept += 1
-        if window is None:
-            timeless += 1
-        else:
-            span = Window(min(window.start, (span or window).start), max(window.end, (span or window).end))
     _require_groups(selection, groups)
     if cut:
         _log.warning("the time range cuts through stored windows; sketches left out: %s", f"{cut:,}")
-    elif not kept:
+    elif next(staging.results(), None) is None:
         _log.warning(
             "no stored sketch is in the range asked for" if stored else "there are no stored sketches"
         )
-    return None if timeless else span
 
 
 def _require_groups(selection: Selection, stored: set[str]) -> None:

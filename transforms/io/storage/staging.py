@@ -12,14 +12,14 @@ from ....sketches.errors import MergeError
 from ...model.errors import SourceError
 from ...model.windows import Window
 from .locations import Deleted, Found
-from .record import Row, identity_of, revision_of
+from .record import Row, identity_of, is_retraction, late_range_of, revision_of
 
 _TABLES = """
     PRAGMA journal_mode = OFF;
     PRAGMA page_size = 16384;
     CREATE TABLE records (
         id INTEGER PRIMARY KEY, identity BLOB UNIQUE, start INTEGER, stop INTEGER, grouping BLOB,
-        own_start INTEGER, origin BLOB, labels BLOB, fresh INTEGER
+        own_start INTEGER, own_stop INTEGER, origin BLOB, labels BLOB, fresh INTEGER, retracted INTEGER
     );
     CREATE INDEX by_result ON records (start, stop, grouping, own_start, identity);
     CREATE INDEX by_stop ON records (stop);
@@ -63,35 +63,48 @@ class StagingStore:
     def put(self, found: Found, result: Result) -> None:
         """Keeps a record unless a later revision is staged. If it changes its result, that becomes fresh."""
         row, origin = found.row, found.origin.encode(errors="backslashreplace")
-        identity, revision = identity_of(row), revision_of(row)
+        identity = identity_of(row)
         labels = orjson.dumps({name: value for name, value in row.items() if name != "sketch"})
         held = self._run(
             "SELECT id, origin, labels, fresh FROM records WHERE identity = ?", identity
         ).fetchone()
+        fresh = True
         if held:
             earlier = orjson.loads(held[2])
-            if row["sources"] != earlier["sources"] and set(row["sources"]).isdisjoint(earlier["sources"]):
+            if _are_namesakes(row, earlier):
                 self._mind_namesakes(row["merged_by"], held[1].decode(), origin.decode())
             # Within one topic or file the last final record stands, as it would after compaction.
             is_rewrite = row["final"] and held[1] == origin
-            if not is_rewrite and revision <= revision_of(earlier):
+            if not is_rewrite and _rank(row) <= _rank(earlier):
                 return
+            fresh = held[3] or held[2] != labels or self._sketch_bytes(held[0]) != row["sketch"]
             self._remove("id = ?", held[0])
-        fresh = not held or held[3] or held[2] != labels
-        values = (identity, *_columns(result), row["window_start"], origin, labels, fresh)
-        number = self._run("INSERT INTO records VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?)", *values).lastrowid
+        own = row["window_start"], row["window_end"]
+        values = (identity, *_columns(result), *own, origin, labels, fresh, is_retraction(row))
+        number = self._run(
+            "INSERT INTO records VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", *values
+        ).lastrowid
         self._run("INSERT INTO sketches VALUES (?, ?)", number, row["sketch"])
 
     def delete(self, deleted: Deleted) -> None:
         self._remove("identity = ? AND origin = ?", deleted.identity, deleted.origin.encode())
 
-    def forget_until(self, time: int) -> None:
-        """Drops the records of the windows that end by `time`."""
-        self._remove("stop <= ?", time)
+    def forget(self, after: int, until: int) -> None:
+        """Drops the records of the windows that end in this range."""
+        self._remove("stop > ? AND stop <= ?", after, until)
 
-    def results(self) -> Iterator[Result]:
-        """In order of window and group."""
-        return self._results("TRUE")
+    def forget_window(self, window: Window) -> None:
+        self._remove("start = ? AND stop = ?", *window)
+
+    def results(self, *, retracted: bool = False) -> Iterator[Result]:
+        """In order of window and group; with `retracted`, also those that have only retractions."""
+        return self._results("TRUE" if retracted else "NOT retracted")
+
+    def span(self) -> Window | None:
+        """The time that the records cover, if there are any and they all have a window."""
+        query = "SELECT count(*) - count(own_start), min(own_start), max(own_stop) FROM records"
+        timeless, start, end = self._run(f"{query} WHERE NOT retracted").fetchone()
+        return None if timeless or start is None else Window(start, end)
 
     def fresh_results(self, until: int) -> Iterator[Result]:
         """Those that end by `until` and have changed since they were settled."""
@@ -103,14 +116,18 @@ class StagingStore:
     def freshen(self, after: int, until: int) -> None:
         self._run("UPDATE records SET fresh = TRUE WHERE stop > ? AND stop <= ?", after, until)
 
-    def records(self, result: Result) -> Iterator[StagedRecord]:
-        """In order of their own start, and never in the order in which they came."""
-        query = f"SELECT id, origin, labels FROM records WHERE {_IN_RESULT} ORDER BY own_start, identity"
-        for number, origin, labels in self._run(query, *_columns(result)):
+    def records(self, result: Result, *, retracted: bool = False) -> Iterator[StagedRecord]:
+        """Those that count, or else the retractions, in order of their own start and never of arrival."""
+        query = f"SELECT id, origin, labels FROM records WHERE {_IN_RESULT} AND retracted = ?"
+        rows = self._run(f"{query} ORDER BY own_start, identity", *_columns(result), retracted)
+        for number, origin, labels in rows:
             yield StagedRecord(number, origin.decode(), orjson.loads(labels))
 
     def sketch_bytes(self, record: StagedRecord) -> bytes:
-        data: bytes = self._run("SELECT sketch FROM sketches WHERE id = ?", record.number).fetchone()[0]
+        return self._sketch_bytes(record.number)
+
+    def _sketch_bytes(self, number: int) -> bytes:
+        data: bytes = self._run("SELECT sketch FROM sketches WHERE id = ?", number).fetchone()[0]
         return data
 
     def _mind_namesakes(self, name: str, first: str, second: str) -> None:
@@ -139,6 +156,17 @@ class StagingStore:
             return self._database.execute(statement, values)
         except sqlite3.OperationalError as error:
             raise SourceError(f"cannot keep sketches in the temporary folder (TMPDIR): {error}") from error
+
+
+def _rank(row: Row) -> tuple[int, ...]:
+    """An amendment is never written again once it is retracted, so no copy elsewhere brings it back."""
+    return is_retraction(row) and late_range_of(row) is not None, *revision_of(row)[:3]
+
+
+def _are_namesakes(one: Row, other: Row) -> bool:
+    if one["sources"] == other["sources"] or is_retraction(one) or is_retraction(other):
+        return False
+    return set(one["sources"]).isdisjoint(other["sources"])
 
 
 def open_staging() -> contextlib.AbstractContextManager[StagingStore]:
