@@ -11,6 +11,8 @@ from urllib.parse import parse_qs, unquote, urlsplit
 
 import fastavro
 
+from freqsketch.transforms.io.decoders.confluent.registry import registry_at
+
 
 def encode(schema, record):
     """One bare Avro datum."""
@@ -24,7 +26,10 @@ def frame(schema_id, payload):
 
 
 class LocalRegistry:
-    """A context manager. Each entry of `faults` answers one request: (status, body), or None to hang up."""
+    """A context manager. Each entry of `faults` answers one request.
+
+    It is (status, body), or (status, body, headers), or None to hang up.
+    """
 
     def __init__(self, credentials=None):
         self.credentials = credentials
@@ -44,6 +49,7 @@ class LocalRegistry:
     def __exit__(self, *_):
         self._server.shutdown()
         self._server.server_close()
+        registry_at.cache_clear()  # the next registry may get the same port
 
     def register(self, subject, schema, references=(), schema_type="AVRO"):
         """Adds the subject's next version and gives its id. A reference is (name, subject, version)."""
@@ -106,6 +112,8 @@ class _Handler(BaseHTTPRequestHandler):
             self.send_response(status)
             self.send_header("Content-Type", "application/vnd.schemaregistry.v1+json")
             self.send_header("Content-Length", str(len(body)))
+            for name, value in dict(*answer[2:]).items():
+                self.send_header(name, value)
             self.end_headers()
             self.wfile.write(body)
 

@@ -13,7 +13,7 @@ from ..limits import MAX_MESSAGE_BYTES, MAX_SCHEMA_BYTES
 from .avro.scanner import AvroScanner
 from .avro.schema import parse_schema
 from .columns import Column, Failures, frozen
-from .confluent.registry import Registry, parse_addresses
+from .confluent.registry import parse_addresses, registry_at
 from .confluent.scanner import ConfluentScanner
 from .fields import MESSAGE_KEY, WHOLE_MESSAGE, Fields
 from .guard import TOMBSTONE
@@ -97,7 +97,7 @@ class Decoder(Assembler):
 
     def _scanner(self, wanted: Wanted) -> Scanner:
         if self._format.schema_registry is not None:
-            return ConfluentScanner(wanted, Registry(self._format.schema_registry))
+            return ConfluentScanner(wanted, registry_at(self._format.schema_registry))
         if wanted.part == "key" or self._format.format == "json":
             return JsonScanner(wanted)
         if self._format.schema is not None:

@@ -1,11 +1,14 @@
 """Fetch schemas from a schema registry that speaks Confluent's API."""
 
 import base64
+import functools
 import logging
 import os
+import threading
 import time
 from dataclasses import dataclass
-from typing import Any
+from email.utils import mktime_tz, parsedate_tz
+from typing import Any, NamedTuple
 from urllib.parse import quote, urlsplit
 
 import orjson
@@ -22,12 +25,20 @@ TIMEOUT_SECONDS = 5.0
 FIRST_PATIENCE_SECONDS = 1.0
 """How long to keep trying a registry that has never answered: its address is probably wrong."""
 PATIENCE_SECONDS = 60.0
-"""The same for one that has: it is probably restarting."""
+"""The same for one that has, if only to say that it is busy: it is probably restarting."""
+LAG_SECONDS = 10.0
+"""How long a node may lack a schema that a producer has registered with another."""
+UNKNOWN_FOR_SECONDS = 10.0
+"""How long "no such schema" is believed, so that a run of such messages costs few requests."""
+REST_SECONDS = 60.0
+"""How long no id is waited for after a wait in vain, so that garbage cannot stall a job."""
 
 _ACCEPT = "application/vnd.schemaregistry.v1+json, application/vnd.schemaregistry+json, application/json"
 _PASSING_FAULTS = (408, 429, 500, 502, 503, 504)
 _SCHEMA_NOT_FOUND = 40403
 _MAX_REFERENCES = 500
+_MAX_UNKNOWN = 10_000
+_LONGEST_RETRY_AFTER = 300.0
 
 _log = logging.getLogger(__name__)
 
@@ -40,6 +51,21 @@ class Registered:
     text: str
     references: list[str]
     """The schemas that it needs, each after those that it needs in turn."""
+
+
+class _Answer(NamedTuple):
+    """One node's answer to one request."""
+
+    status: int
+    entry: dict[str, Any] | None
+    """The body, if it is a JSON object."""
+    retry_after: float
+
+    @property
+    def code(self) -> object:
+        """The registry's own code for what is wrong. A proxy, or a path that is not the API's, gives none."""
+        code = (self.entry or {}).get("error_code")
+        return None if code == 404 else code
 
 
 def parse_addresses(addresses: str) -> list[str]:
@@ -59,8 +85,14 @@ def parse_addresses(addresses: str) -> list[str]:
     raise ArgumentError("`schema_registry` must be a URL such as http://localhost:8081")
 
 
+@functools.cache
+def registry_at(addresses: str) -> "Registry":
+    """The process's one client of this registry. Decoders come and go with windows and bundles."""
+    return Registry(addresses)
+
+
 class Registry:
-    """A client of a schema registry.
+    """A client of a schema registry, which keeps what it has fetched. Threads may share it.
 
     Any answer but a schema or "no such schema" raises `SourceError`, and rejects no record.
     """
@@ -68,14 +100,37 @@ class Registry:
     def __init__(self, addresses: str) -> None:
         self._urls = parse_addresses(addresses)
         self._answered = False
+        self._lock = threading.Lock()
+        self._schemas: dict[int, Registered] = {}
         self._versions: dict[str, dict[str, Any]] = {}
+        self._unknown_until: dict[int, float] = {}
+        self._resting_until = 0.0
 
     def schema(self, schema_id: int) -> Registered | None:
-        """The schema with this id, or None if the registry has none."""
-        entry = self._get(f"/schemas/ids/{schema_id}", absent=_SCHEMA_NOT_FOUND)
-        if entry is None:
-            return None
-        return Registered(str(entry.get("schemaType") or "AVRO"), entry["schema"], self._references(entry))
+        """The schema with this id, or None if no node has it."""
+        if self._is_due(schema_id):
+            with self._lock:
+                if self._is_due(schema_id):
+                    self._fetch(schema_id)
+        return self._schemas.get(schema_id)
+
+    def _is_due(self, schema_id: int) -> bool:
+        return schema_id not in self._schemas and time.monotonic() >= self._unknown_until.get(schema_id, 0.0)
+
+    def _fetch(self, schema_id: int) -> None:
+        waits = schema_id not in self._unknown_until and time.monotonic() >= self._resting_until
+        path = f"/schemas/ids/{schema_id}"
+        answer = self._answer(path, LAG_SECONDS if waits else 0.0)
+        if (answer.status, answer.code) == (404, _SCHEMA_NOT_FOUND):
+            if len(self._unknown_until) >= _MAX_UNKNOWN:
+                self._unknown_until.clear()
+            self._unknown_until[schema_id] = time.monotonic() + UNKNOWN_FOR_SECONDS
+            if waits:
+                self._resting_until = time.monotonic() + REST_SECONDS
+        else:
+            entry = self._entry(path, answer)
+            kind = str(entry.get("schemaType") or "AVRO")
+            self._schemas[schema_id] = Registered(kind, entry["schema"], self._references(entry))
 
     def _references(self, entry: dict[str, Any]) -> list[str]:
         texts: list[str] = []
@@ -91,7 +146,8 @@ class Registry:
                 seen.add(path)
                 if len(seen) > _MAX_REFERENCES:
                     raise self._error(f"has a schema with over {_MAX_REFERENCES} references")
-                self._versions[path] = self._versions.get(path) or self._get(path) or {}
+                if path not in self._versions:
+                    self._versions[path] = self._entry(path, self._answer(path, LAG_SECONDS))
                 visit(self._versions[path])
                 texts.append(self._versions[path]["schema"])
 
@@ -104,49 +160,61 @@ class Registry:
     def _error(self, what: str) -> SourceError:
         return SourceError(f"the schema registry at {','.join(self._urls)} {what}")
 
-    def _get(self, path: str, absent: int | None = None) -> dict[str, Any] | None:
-        status, body = self._answer(path)
+    def _entry(self, path: str, answer: _Answer) -> dict[str, Any]:
+        status, entry = answer.status, answer.entry or {}
         if status in (401, 403):
             advice = (
                 "check the user and password" if _credentials() else f"put user:password in {AUTH_VARIABLE}"
             )
             raise self._error(f"refused access (HTTP {status}): {advice}")
-        try:
-            entry = orjson.loads(body)
-        except orjson.JSONDecodeError:
-            entry = None
-        if isinstance(entry, dict):
-            self._answered = True
-            if status == 200 and isinstance(entry.get("schema"), str):
-                return entry
-            if status == 404 and absent is not None and entry.get("error_code") == absent:
-                return None
-            if "error_code" in entry and entry["error_code"] != 404:
-                raise self._error(f"answered {path} with HTTP {status}: {str(entry.get('message'))!r:.200}")
+        if status == 200 and isinstance(entry.get("schema"), str):
+            return entry
+        if answer.code is not None:
+            raise self._error(f"answered {path} with HTTP {status}: {str(entry.get('message'))!r:.200}")
         raise self._error(f"answered {path} with HTTP {status} and no schema: check `schema_registry`")
 
-    def _answer(self, path: str) -> tuple[int, bytes]:
-        """The first answer that is not a passing fault, from any of the addresses."""
-        deadline = time.monotonic() + (PATIENCE_SECONDS if self._answered else FIRST_PATIENCE_SECONDS)
-        pause = first_pause = 0.05
+    def _answer(self, path: str, lag: float) -> _Answer:
+        """The first answer, from any of the addresses, that is neither a passing fault nor "not found".
+
+        The latter is believed once all have been asked twice, and for `lag` seconds.
+        """
+        began, pause, rounds, warned = time.monotonic(), 0.05, 0, False
+        not_before = dict.fromkeys(self._urls, began)
         while True:
-            for url in self._urls:
+            missing = stray = None
+            for url in [url for url, moment in not_before.items() if moment <= time.monotonic()]:
                 try:
-                    status, body = self._request(url + path)
+                    answer = self._request(url + path)
                 except OSError as error:
                     fault = _root_cause(error)
                     continue
-                if status not in _PASSING_FAULTS:
-                    return status, body
-                fault = f"HTTP {status}"
-            if time.monotonic() + pause > deadline:
+                fault = f"HTTP {answer.status}"
+                if answer.status == 404 and answer.code is None:
+                    stray = answer
+                    continue
+                self._answered |= answer.entry is not None or answer.status in _PASSING_FAULTS
+                if answer.status == 404:
+                    missing = answer
+                elif answer.status in _PASSING_FAULTS:
+                    not_before[url] = time.monotonic() + answer.retry_after
+                else:
+                    return answer
+            rounds, waited = rounds + 1, time.monotonic() - began
+            if missing:
+                if rounds > 1 and waited >= lag:
+                    return missing
+            elif waited >= (PATIENCE_SECONDS if self._answered else FIRST_PATIENCE_SECONDS):
+                if stray:
+                    return stray
                 raise self._error(f"is not available: {fault}")
-            if self._answered and pause == first_pause:
+            elif self._answered and not warned:
+                warned = True
                 _log.warning("the schema registry is not available (%s); trying again", fault)
-            time.sleep(pause)
+            if lag or not missing:
+                time.sleep(max(pause, min(not_before.values()) - time.monotonic()))
             pause = min(2 * pause, 2.0)
 
-    def _request(self, url: str) -> tuple[int, bytes]:
+    def _request(self, url: str) -> _Answer:
         import requests  # slow to import, and most jobs have no registry
 
         def sign(request: requests.PreparedRequest) -> requests.PreparedRequest:
@@ -162,7 +230,22 @@ class Registry:
                 body += piece
                 if len(body) > 2 * MAX_SCHEMA_BYTES:
                     raise self._error(f"sent a schema over the limit of {MAX_SCHEMA_BYTES >> 20} MiB")
-            return answer.status_code, bytes(body)
+        try:
+            entry = orjson.loads(body)
+        except orjson.JSONDecodeError:
+            entry = None
+        delay = _seconds_to_wait(answer.headers.get("Retry-After", ""))
+        return _Answer(answer.status_code, entry if isinstance(entry, dict) else None, delay)
+
+
+def _seconds_to_wait(retry_after: str) -> float:
+    """The header holds a number of seconds or a date."""
+    try:
+        date = parsedate_tz(retry_after)
+        seconds = mktime_tz(date) - time.time() if date else int(retry_after)
+    except (ValueError, OverflowError):
+        return 0.0
+    return min(max(seconds, 0.0), _LONGEST_RETRY_AFTER)
 
 
 def _credentials() -> bytes:

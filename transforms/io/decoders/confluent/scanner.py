@@ -1,7 +1,5 @@
 """Messages in Confluent's framing: a zero byte, a schema id of four bytes, then the datum."""
 
-import time
-
 import numpy as np
 
 from .....sketches.arrays import Ints
@@ -14,9 +12,6 @@ from ..scanner import CONFLUENT_HEADER_BYTES, Found, PlainScanner, Scanner, Want
 from .kernels import read_schema_ids
 from .registry import Registry
 
-UNKNOWN_FOR_SECONDS = 10.0
-"""How long "no such schema" is believed, so that a run of such messages costs one request."""
-_MAX_UNKNOWN = 10_000
 _MAX_UNKNOWN_AT_FIRST = 20
 
 
@@ -28,7 +23,7 @@ class ConfluentScanner:
         self._registry = registry
         self._names = Names()
         self._scanners: dict[int, Scanner | str] = {}
-        self._unknown_since: dict[int, float] = {}
+        self._unknown_at_first: set[int] = set()
 
     def scan(self, starts: Ints, ends: Ints, found: Found) -> None:
         ids = np.empty(len(starts), np.int64)
@@ -48,24 +43,21 @@ class ConfluentScanner:
         if schema_id < 0:
             return f"{self._wanted.name} is not in Confluent's framing: check `format`"
         if schema_id not in self._scanners:
-            since = self._unknown_since.get(schema_id)
-            if since is None or time.monotonic() - since >= UNKNOWN_FOR_SECONDS:
-                self._fetch(schema_id)
+            self._fetch(schema_id)
         unknown = f"{self._wanted.name} names a schema that `schema_registry` does not have: id {schema_id}"
         return self._scanners.get(schema_id, unknown)
 
     def _fetch(self, schema_id: int) -> None:
         registered = self._registry.schema(schema_id)
         if registered is None:
-            if len(self._unknown_since) >= _MAX_UNKNOWN_AT_FIRST and not self._scanners:
+            if not self._scanners:
+                self._unknown_at_first.add(schema_id)
+            if len(self._unknown_at_first) > _MAX_UNKNOWN_AT_FIRST:
                 # Unframed messages that start with a zero would each cost a request to the registry.
                 raise ArgumentError(
                     f"the first messages name over {_MAX_UNKNOWN_AT_FIRST} schemas, and `schema_registry` "
                     "has none of them: check its address, or give `schema` instead if they are plain Avro"
                 )
-            if len(self._unknown_since) >= _MAX_UNKNOWN:
-                self._unknown_since.clear()
-            self._unknown_since[schema_id] = time.monotonic()
         elif registered.type == "JSON":
             self._scanners[schema_id] = JsonScanner(self._wanted)
         elif registered.type != "AVRO":

@@ -2,13 +2,20 @@
 
 import pickle
 import socket
+import threading
+import time
 import traceback
+from email.utils import formatdate
 
 import pytest
 
 from freqsketch.sketches.errors import ArgumentError
-from freqsketch.transforms.io.decoders.confluent import scanner
-from freqsketch.transforms.io.decoders.confluent.registry import AUTH_FILE_VARIABLE, AUTH_VARIABLE, Registry
+from freqsketch.transforms.io.decoders.confluent import registry as client
+from freqsketch.transforms.io.decoders.confluent.registry import (
+    AUTH_FILE_VARIABLE,
+    AUTH_VARIABLE,
+    registry_at,
+)
 from freqsketch.transforms.io.decoders.decoder import MessageFormat, make_decoder
 from freqsketch.transforms.io.decoders.fields import Fields
 from freqsketch.transforms.model.errors import SourceError
@@ -20,6 +27,7 @@ FIELDS = Fields(("client",), "bytes")
 FIRST = record(client="string", bytes="int")
 DATUM = encode(FIRST, {"client": "a", "bytes": 5})
 BUSY = (503, '{"error_code": 50003, "message": "Error while forwarding the request to the leader"}')
+NOT_FOUND = (404, '{"error_code": 40403, "message": "Schema 1 not found"}')
 
 
 @pytest.fixture
@@ -27,7 +35,8 @@ def registry(monkeypatch):
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     monkeypatch.delenv(AUTH_VARIABLE, raising=False)
     monkeypatch.delenv(AUTH_FILE_VARIABLE, raising=False)
-    monkeypatch.setattr(f"{Registry.__module__}.FIRST_PATIENCE_SECONDS", 0.1)
+    monkeypatch.setattr(client, "FIRST_PATIENCE_SECONDS", 0.1)
+    monkeypatch.setattr(client, "LAG_SECONDS", 0.1)
     with LocalRegistry() as running:
         running.register("requests-value", FIRST)
         yield running
@@ -130,19 +139,95 @@ def test_messages_that_are_to_blame_are_rejected(registry):
         assert cause in reason
 
 
-def test_an_unknown_id_is_asked_for_again_later(registry, monkeypatch):
-    decoder, batch = make_decoder(FIELDS, confluent(registry.url)), messages([frame(2, DATUM)])
-    assert [len(decoder.decode(batch).rejects) for _ in range(3)] == [1, 1, 1]
-    assert len(registry.requests) == 1
+@pytest.fixture
+def pauses(monkeypatch):
+    """The client's sleeps, which move its clock on and take no time."""
+    slept = []
+
+    class Clock:
+        sleep = slept.append
+        monotonic = staticmethod(lambda: time.monotonic() + sum(slept))
+        time = staticmethod(lambda: time.time() + sum(slept))
+
+    monkeypatch.setattr(client, "time", Clock)
+    monkeypatch.setattr(client, "LAG_SECONDS", 10)
+    return slept
+
+
+def test_an_unknown_id_is_waited_for_once_and_asked_for_again_later(registry, pauses):
+    def rejected(schema_id):
+        return len(decode(FIELDS, [frame(schema_id, DATUM)], confluent(registry.url)).rejects)
+
+    assert rejected(2) == 1 and 9 < sum(pauses) < 13
+    asked, waited = len(registry.requests), sum(pauses)
+    assert [rejected(2) for _ in range(3)] == [1, 1, 1] and len(registry.requests) == asked
+    assert [rejected(other) for other in range(100, 110)] == [1] * 10 and sum(pauses) == waited
+    pauses.append(100)
+    assert rejected(2) == 1 and sum(pauses) == waited + 100
     registry.register("other", FIRST)
-    monkeypatch.setattr(scanner, "UNKNOWN_FOR_SECONDS", 0)
-    assert len(decoder.decode(batch).events) == 1
+    pauses.append(10)
+    assert rejected(2) == 0
 
 
-def test_plain_avro_does_not_flood_the_registry(registry):
+def test_a_node_that_lags_is_passed_over(registry, pauses):
+    with LocalRegistry() as lagging:
+        decoded = decode(FIELDS, [frame(1, DATUM)] * 3, confluent(f"{lagging.url},{registry.url}"))
+    assert len(decoded.events) == 3 and lagging.requests == registry.requests and not pauses
+
+
+def test_the_only_node_is_waited_for_while_it_lags(registry, monkeypatch):
+    monkeypatch.setattr(client, "LAG_SECONDS", 60)
+    threading.Timer(0.3, registry.register, ["later", FIRST]).start()
+    assert len(decode(FIELDS, [frame(2, DATUM)], confluent(registry.url)).events) == 1
+
+
+@pytest.mark.parametrize("fault", [NOT_FOUND, (404, "<html>no route</html>")])
+def test_a_passing_404_rejects_nothing(registry, pauses, fault):
+    registry.faults = [fault]
+    assert len(decode(FIELDS, [frame(1, DATUM)], confluent(registry.url)).events) == 1
+
+
+def test_a_reference_that_a_node_lacks_is_found_on_another(registry):
+    with LocalRegistry() as lagging:
+        lagging.register("requests-value", FIRST)
+        for node in (registry, lagging):
+            top = node.register("top", record(user="User"), [("User", "user", 1)])
+        registry.register("user", record("User", id="long"))
+        both = confluent(f"{lagging.url},{registry.url}")
+        assert decode(Fields(("user.id",)), [frame(top, b"\x02")], both).events.keys.texts() == ["1"]
+
+
+def test_a_registry_that_is_busy_from_the_first_gets_a_minute(registry, pauses):
+    registry.faults = [(503, "")] * 1000
+    with pytest.raises(SourceError, match="is not available: HTTP 503"):
+        decode(FIELDS, [frame(1, DATUM)], confluent(registry.url))
+    assert 55 < sum(pauses) < 63
+
+
+@pytest.mark.parametrize(
+    ("header", "seconds"), [("7", 7), ("90", 90), (None, 20), ("86400", 300), ("soon", 0), ("-5", 0)], ids=str
+)
+def test_retry_after_is_heeded(registry, pauses, header, seconds):
+    registry.faults = [(*BUSY, {"Retry-After": header or formatdate(time.time() + seconds, usegmt=True)})]
+    assert len(decode(FIELDS, [frame(1, DATUM)], confluent(registry.url)).events) == 1
+    assert len(registry.requests) == 2 and sum(pauses) == pytest.approx(seconds, abs=3)
+
+
+def test_a_two_pass_job_fetches_a_schema_once(registry, broker, run_cli):
+    topic, minutes = broker.topic(), range(5)
+    times = [1_700_000_040_000 + 60_000 * minute for minute in minutes]
+    broker.produce(topic, [frame(1, DATUM)] * 5, times=times)
+    flags = ["--key", "client", "--value", "bytes", "--window", "1m", "--until-end", "--sketch", "lp"]
+    outcome = run_cli("run", broker.url(topic), *flags, "--schema-registry", registry.url, "--stat", "total")
+    assert [record["value"] for record in outcome.records] == [5] * 5
+    assert registry.requests == ["/schemas/ids/1"]
+
+
+def test_plain_avro_does_not_flood_the_registry(registry, monkeypatch):
+    monkeypatch.setattr(client, "LAG_SECONDS", 0)
     with pytest.raises(ArgumentError, match="give `schema` instead"):
         decode(FIELDS, [frame(1000 + number, b"") for number in range(5000)], confluent(registry.url))
-    assert len(registry.requests) == 21
+    assert len(registry.requests) == 2 * 21
 
 
 def test_an_outage_stops_the_job_and_rejects_nothing(registry, monkeypatch):
@@ -150,7 +235,7 @@ def test_an_outage_stops_the_job_and_rejects_nothing(registry, monkeypatch):
     decoder.decode(messages([frame(1, DATUM)]))
     registry.faults = [BUSY, None, (429, "")]
     assert len(decoder.decode(messages([frame(registry.register("s", FIRST), DATUM)])).events) == 1
-    monkeypatch.setattr(f"{Registry.__module__}.PATIENCE_SECONDS", 0.1)
+    monkeypatch.setattr(client, "PATIENCE_SECONDS", 0.1)
     registry.faults = [BUSY] * 100
     batch = messages([frame(registry.register("s", FIRST), DATUM)])
     assert len(decoder.decode(messages([frame(1, DATUM)])).events) == 1
@@ -187,12 +272,14 @@ def test_the_password_comes_by_reference_and_is_never_shown(registry, monkeypatc
     (file := tmp_path / "secret").write_text(f"{registry.credentials}\n")
     monkeypatch.setenv(AUTH_FILE_VARIABLE, str(file))
     assert len(decode(FIELDS, values, confluent(registry.url)).events) == 1
+    registry_at.cache_clear()
     monkeypatch.delenv(AUTH_FILE_VARIABLE)
     monkeypatch.setenv(AUTH_VARIABLE, registry.credentials)
     assert len(decode(FIELDS, values, confluent(registry.url)).events) == 1
     assert b"ss@word" not in pickle.dumps(confluent(registry.url))
 
     wrong = "ann:hunter2"
+    registry_at.cache_clear()
     monkeypatch.setenv(AUTH_VARIABLE, wrong)
     with pytest.raises(SourceError, match="check the user and password") as refused:
         decode(FIELDS, values, confluent(registry.url))
