@@ -3,7 +3,7 @@
 from fnmatch import fnmatch
 
 FIXTURES = {
-    "broker": {"broker", "own_broker"},
+    "broker": {"broker", "own_broker", "running_brokers"},
     "runner": {"portable", "pool", "own_installation"},
     "browser": {"browser"},
     "slow": {"wheel"},

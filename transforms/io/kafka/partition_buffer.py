@@ -24,6 +24,7 @@ class PartitionBuffer:
         self.seen: float | None = None
         """When the broker last said where the partition ends."""
         self.quiet_since = began
+        self._stable = end
         self._fetched = tracker.position
         self._queue: deque[RecordBatches] = deque()
         self._pieces: Iterator[tuple[Messages, int]] | None = None
@@ -32,6 +33,15 @@ class PartitionBuffer:
     @property
     def lag(self) -> int:
         return max(0, (self.end if self._stop is None else self._stop) - self.tracker.position)
+
+    @property
+    def live(self) -> bool:
+        return self._stop is None
+
+    @property
+    def in_transaction(self) -> bool:
+        """Whether all is read up to a transaction that is still open."""
+        return self._stable <= self.tracker.position < self.end
 
     @property
     def finished(self) -> bool:
@@ -53,7 +63,7 @@ class PartitionBuffer:
         return self._fetched < self.end
 
     def receive(self, fetch: Fetch) -> None:
-        self.end, self.seen = fetch.end, fetch.seen
+        self.end, self._stable, self.seen = fetch.end, fetch.stable, fetch.seen
         if fetch.batches.stop > self._fetched:
             self._fetched = fetch.batches.stop
             self._queue.append(fetch.batches)

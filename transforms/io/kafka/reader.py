@@ -96,14 +96,15 @@ class TopicReader:
 
     def state(self) -> bytes:
         """What a reader needs to go on after the last poll, for a runner that has kept all that it gave."""
-        mark, shift = self._watermark, time.time() - time.monotonic()
+        mark, health, shift = self._watermark, self._fetcher.health, time.time() - time.monotonic()
         state = {
             "version": STATE_VERSION,
             "finished": self.finished,
             "times": [mark.time, mark.elsewhere, self._closed],
             "silence": [mark.silent, mark.silence],
             # Some runners make a new reader for every bundle, which is too short to find anything idle.
-            "moments": [moment + shift for moment in (mark.counted, self._glanced, self._fetcher.troubled)],
+            "moments": [moment + shift for moment in (mark.counted, self._glanced, health.troubled)],
+            "health": [mark.warn_at + shift, *health.state()],
             "lanes": [
                 [*key, buffer.quiet_since + shift, buffer.tracker.state()]
                 for key, buffer in self._buffers.items()
@@ -124,6 +125,8 @@ class TopicReader:
         self._fetcher.follow(
             {key: buffer.tracker.position for key, buffer in self._buffers.items()}, self._input.topics
         )
+        if not self._input.until_end:
+            self._fetcher.watch_health()
 
     def _restore(self, encoded: bytes) -> None:
         state, mark, shift = json.loads(encoded), self._watermark, time.time() - time.monotonic()
@@ -133,7 +136,10 @@ class TopicReader:
         mark.time, mark.elsewhere, self._closed = state["times"]
         mark.silent, mark.silence = state["silence"]
         mark.counted, self._glanced, troubled = (moment - shift for moment in state["moments"])
-        self._fetcher.troubled = max(self._fetcher.troubled, troubled)
+        self._fetcher.health.note(self._fetcher.health.cause, troubled)
+        if health := state.get("health"):
+            mark.warn_at = health[0] - shift
+            self._fetcher.health.restore(*health[1:])
         for topic, number, quiet_since, tracker in state["lanes"]:
             self._add(TopicPartition(topic, number), tracker).quiet_since = quiet_since - shift
 
@@ -181,7 +187,7 @@ class TopicReader:
             if decoded < _POLL_MESSAGES:
                 decoded += buffer.prepare(self._decode, bool(windows))
         horizon = -NEVER
-        if windows and (holding := self._watermark.holding(buffers, self._fetcher.troubled)):
+        if windows and (holding := self._watermark.holding(buffers, self._fetcher.health)):
             slowest = min(buffer.reach(windows.step, _WINDOWS_A_POLL) for buffer in holding)
             horizon = slowest + _WINDOWS_AHEAD * windows.step
         self._busy, moment = False, time.monotonic()
@@ -209,7 +215,7 @@ class TopicReader:
             if latest > mark.elsewhere:
                 mark.elsewhere = latest
                 mark.notice_events(buffers, self._glanced)  # ours may have new records too
-        mark.advance(buffers, self._fetcher.troubled)
+        mark.advance(buffers, self._fetcher.health)
         open_time = max(mark.front(buffers), mark.time)
         for buffer in buffers:
             buffer.tracker.place_rejects(open_time, out)

@@ -119,12 +119,15 @@ class KafkaInput:
         # A commit can be cut short between partitions, but none is made before its windows are written.
         closed = max(mark.closed for mark in committed.values())
         starts = {}
+        # Another tool can set an offset within an open transaction, past the end of what can be read.
+        ahead = [partition for partition, mark in committed.items() if mark.offset > extents[partition][1]]
+        limits = self.cluster.high_watermarks(ahead) if ahead else {}
         for partition, (first, end) in extents.items():
             mark = committed.get(partition, Checkpoint(first))
-            if max(mark.offset, mark.read) > end:
+            if max(mark.offset, mark.read) > (limit := limits.get(partition, end)):
                 raise SourceError(
                     f"`consumer_group` {self.consumer_group} has read {place(partition)} up to offset "
-                    f"{max(mark.offset, mark.read)}, but it ends at {end}; use a new group"
+                    f"{max(mark.offset, mark.read)}, but it ends at {limit}; use a new group"
                 )
             if mark.offset < first:
                 report_loss(partition, mark.offset, first)

@@ -23,6 +23,7 @@ from .writer import Output, RecentWrites, Writer, portions
 _DELIVERY_MS = int(OUTAGE_SECONDS * 1000)
 _FRAMING_BYTES = 128
 _CLOCK_SLACK = HOUR
+_SLOW_SECONDS = 15.0
 _log = logging.getLogger(__name__)
 
 
@@ -74,6 +75,7 @@ class TopicWriter(Writer):
             if not self._producer:
                 self._connect()
             sent = [(entry, list(self._send(entry))) for entry in entries]
+            self._warn_if_slow(future for _, messages in sent for future, _ in messages)
             failures = [(entry, failure) for entry, messages in sent if (failure := _wait(messages))]
             failed = {entry.identity for entry, _ in failures}
             for entry in entries:
@@ -88,6 +90,17 @@ class TopicWriter(Writer):
             self._limit = min(self._limit, size) * 3 // 4
             entries = [entry for entry, _ in failures]
             self.close()
+
+    def _warn_if_slow(self, futures: Iterable[Any]) -> None:
+        for future in futures:
+            with contextlib.suppress(KafkaError):
+                future.get(_SLOW_SECONDS)
+            if not future.is_done:
+                _log.warning(
+                    f"{self._url} has not taken {self._content.name} for {_SLOW_SECONDS:g} s, and the job "
+                    "waits for it; check that its partitions have a leader and enough replicas in sync"
+                )
+                return
 
     def _send(self, entry: Entry) -> Iterator[tuple[Any, int]]:
         for key, row in zip(

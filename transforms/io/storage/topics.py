@@ -9,7 +9,8 @@ from kafka import OffsetAndMetadata, TopicPartition
 from kafka.errors import KafkaError, KafkaTimeoutError
 
 from ...model.errors import SourceError
-from ..kafka.client.connection import Cluster, parse_url
+from ..kafka.client.connection import Cluster, no_leader, parse_url
+from ..kafka.client.internals import known_layout
 
 _PATIENCE_SECONDS = 20
 
@@ -134,6 +135,8 @@ class TopicTail:
             yield
         except KafkaError as error:
             if isinstance(error, KafkaTimeoutError) or error.retriable:
+                if cause := no_leader(known_layout(self._consumer)):
+                    raise UnreachableError(f"cannot read {self.url}: {cause}") from error
                 raise UnreachableError(f"the broker of {self.url} does not answer") from error
             raise SourceError(f"cannot read {self.url}: {error}") from error
 

@@ -10,6 +10,7 @@ from confluent_kafka.admin import NewPartitions
 
 from freqsketch.sketches.errors import ArgumentError
 from freqsketch.transforms.io.decoders.fields import Fields
+from freqsketch.transforms.io.kafka import watermark
 from freqsketch.transforms.io.kafka.reread import reread
 from freqsketch.transforms.model.batches import Batch
 from freqsketch.transforms.model.events import Reject, Tally
@@ -79,6 +80,25 @@ def test_when_all_fall_silent_time_moves_on_at_the_clocks_pace(broker):
         assert reading.reader.watermark <= at(57 + time.monotonic() - began)
         send(broker, topic, [59])
         assert reading.until_read(3).rejects == [(0, 1, True)]
+
+
+def test_the_watermark_never_passes_the_present_less_the_lateness(broker):
+    topic = broker.topic()
+    send(broker, topic, [time.time() - EPOCH + ahead for ahead in (0, 40, 41)])
+    with live(broker, topic) as reading:
+        assert reading.until_read(3).linger(1.5).reader.watermark <= (time.time() - 5) * SECOND
+
+
+def test_a_partition_whose_time_stands_still_is_named_once(broker, monkeypatch, caplog):
+    monkeypatch.setattr(watermark, "STANDING_SECONDS", 0.5)
+    topic = broker.topic(partitions=2)
+    send(broker, topic, [30, 0], partition=[0, 1])
+    with live(broker, topic) as reading:
+        for _ in range(8):
+            send(broker, topic, [0], partition=1)
+            reading.linger(0.2)
+    (warning,) = [line for line in caplog.messages if line.startswith("windows are not closing")]
+    assert f"topic {topic}, partition 1" in warning and "2023-11-14T22:14:00" in warning
 
 
 def test_a_replay_that_stalls_loses_nothing_of_the_partition_that_resumes_second(broker):

@@ -2,8 +2,8 @@
 
 import re
 import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -13,6 +13,7 @@ from .....sketches.errors import ArgumentError, suggest
 from ....model.errors import SourceError
 from . import internals
 from .properties import load_properties
+from .record_batches import place
 from .security import client_settings
 
 Client = TypeVar("Client")
@@ -58,7 +59,9 @@ class Cluster:
             "allow_auto_create_topics": False,
             "metrics_enabled": False,
         }
-        return self._connect(KafkaConsumer, patience, defaults | settings)
+        consumer = self._connect(KafkaConsumer, patience, defaults | settings)
+        internals.await_leaders(consumer)
+        return consumer
 
     def producer(self, patience: float = 0, **settings: Any) -> KafkaProducer:
         return self._connect(KafkaProducer, patience, {"metrics_enabled": False} | settings)
@@ -82,12 +85,24 @@ class Cluster:
             for number in sorted(internals.known_partitions(consumer, topic))
         ]
 
+    def high_watermarks(self, partitions: list[TopicPartition]) -> dict[TopicPartition, int]:
+        """Where the partitions end, open transactions included."""
+        with (
+            closing(self.consumer(isolation_level="read_uncommitted")) as consumer,
+            self.explaining(consumer),
+        ):
+            return dict(consumer.end_offsets(partitions, TIMEOUT_MS))
+
     @contextmanager
     def explaining(self, consumer: KafkaConsumer) -> Iterator[None]:
         """Turns the library's errors into ours."""
         try:
             yield
         except errors.KafkaError as error:
+            if isinstance(error, errors.KafkaTimeoutError) and (
+                missing := no_leader(internals.known_layout(consumer))
+            ):
+                raise SourceError(f"cannot read from Kafka at {self.bootstrap}: {missing}") from None
             for address, cause in internals.connection_failures(consumer).items():
                 if address not in self.bootstrap.split(",") and not isinstance(cause, _LOGIN_ERRORS):
                     raise SourceError(
@@ -118,6 +133,17 @@ class Cluster:
                     raise SourceError(f"cannot connect to Kafka at {self.bootstrap}: {cause}") from None
                 else:
                     time.sleep(0.25)
+
+
+def no_leader(layout: Mapping[TopicPartition, internals.Replicas]) -> str | None:
+    """Names the first partition that has no leader, if any, and the brokers that could lead it."""
+    leaderless = sorted(partition for partition, replicas in layout.items() if replicas.leader < 0)
+    if not leaderless:
+        return None
+    replicas, others = layout[leaderless[0]], len(leaderless) - 1
+    nodes = " or ".join(map(str, sorted(replicas.in_sync or replicas.assigned)))
+    more = f" (and {others:,} more)" if others else ""
+    return f"{place(leaderless[0])}{more} has no leader until broker {nodes} is back"
 
 
 def _plain(error: Exception) -> str:

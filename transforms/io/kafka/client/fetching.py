@@ -9,7 +9,8 @@ from kafka import TopicPartition, errors
 from ....model.errors import SourceError
 from ...decoders.messages import Messages
 from . import internals
-from .connection import OUTAGE_SECONDS, TIMEOUT_MS, Cluster
+from .connection import OUTAGE_SECONDS, TIMEOUT_MS, Cluster, no_leader
+from .health import Health
 from .internals import Fetch
 from .record_batches import place
 
@@ -18,7 +19,7 @@ DISCOVERY_MS = 2000
 
 _BUFFER_BYTES = 8 << 20
 _QUIET_SECONDS = 5.0
-_LONG_AGO = 1e9
+_LONGEST_GAP_SECONDS = 1.0
 _log = logging.getLogger(__name__)
 
 
@@ -40,11 +41,14 @@ class Fetcher:
             enable_incremental_fetch_sessions=False,
         )
         self._seam = internals.WholeFetches(self.consumer)
-        self.troubled = time.monotonic() if time.monotonic() > began + _QUIET_SECONDS else -_LONG_AGO
-        """The monotonic time at which the cluster was last seen to fail."""
+        self.health = Health()
+        if time.monotonic() > began + _QUIET_SECONDS:
+            self.health.note("the cluster could not be reached")
         self._paused: set[TopicPartition] = set()
         self._topic_ids: dict[str, object] = {}
-        self._waited = 0.0
+        self._unanswered: dict[TopicPartition, float] = {}
+        """The seconds for which each partition has been asked for in vain."""
+        self._polled = time.monotonic()
         self._warned = False
 
     def follow(self, offsets: Mapping[TopicPartition, int], watching: Sequence[str] = ()) -> None:
@@ -54,6 +58,10 @@ class Fetcher:
         internals.watch_topics(self.consumer, watching)
         for partition, offset in offsets.items():
             self.consumer.seek(partition, offset)
+
+    def watch_health(self) -> None:
+        """From now on `health` also knows of what holds up producers and not fetches."""
+        self.health.watch(internals.Probe(self.consumer))
 
     def pause_only(self, partitions: set[TopicPartition]) -> None:
         self.consumer.pause(*partitions - self._paused)
@@ -76,9 +84,9 @@ class Fetcher:
         for topic, identity in internals.topic_ids(self.consumer).items():
             if self._topic_ids.setdefault(topic, identity) != identity:
                 raise SourceError(f"topic {topic} was deleted and made anew while it was being read")
-        self.troubled = max(self.troubled, self._seam.troubled)
-        if self._paused != self.consumer.assignment():
-            self._watch_for_outage(bool(fetches), time.monotonic() - began)
+        self.health.check()
+        self.health.note("a broker did not answer", self._seam.troubled)
+        self._watch_for_outage(fetches, began)
         return fetches
 
     def prefetch(self) -> None:
@@ -100,16 +108,34 @@ class Fetcher:
             report_loss(partition, position, firsts[partition])
             self.consumer.seek(partition, firsts[partition])
 
-    def _watch_for_outage(self, answered: bool, waited: float) -> None:
-        self._waited = 0.0 if answered else self._waited + waited
-        if self._waited > OUTAGE_SECONDS:
-            raise SourceError(
-                f"Kafka at {self.cluster.bootstrap} has not answered for {OUTAGE_SECONDS / 60:g} minutes"
-            )
-        if self._warned != (self._waited > _QUIET_SECONDS):
+    def _watch_for_outage(self, fetches: list[Fetch], began: float) -> None:
+        now, assigned = time.monotonic(), self.consumer.assignment()
+        # A caller that was long away, such as in a write, has not been asking.
+        waited, self._polled = now - max(self._polled, began - _LONGEST_GAP_SECONDS), now
+        for partition in assigned - self._paused:
+            self._unanswered[partition] = self._unanswered.get(partition, 0.0) + waited
+        for fetch in fetches:
+            self._unanswered.pop(fetch.batches.partition, None)
+        longest = max(self._unanswered.values(), default=0.0)
+        if longest > OUTAGE_SECONDS:
+            raise SourceError(f"{self._outage()}; gave up after {OUTAGE_SECONDS / 60:g} minutes")
+        if self._warned != (longest > _QUIET_SECONDS):
             self._warned = not self._warned
-            news = "is not answering; still trying" if self._warned else "is answering again"
-            _log.warning("Kafka at %s %s", self.cluster.bootstrap, news)
+            if self._warned:
+                _log.warning("%s; still trying", self._outage())
+            else:
+                _log.warning("Kafka at %s is answering again", self.cluster.bootstrap)
+
+    def _outage(self) -> str:
+        silent = {key for key, seconds in self._unanswered.items() if seconds > _QUIET_SECONDS / 2}
+        layout = {key: each for key, each in internals.known_layout(self.consumer).items() if key in silent}
+        if cause := no_leader(layout):
+            return f"Kafka at {self.cluster.bootstrap}: {cause}"
+        if not layout or len(silent) == len(self.consumer.assignment()):
+            return f"Kafka at {self.cluster.bootstrap} is not answering"
+        first = min(layout)
+        leader = f"broker {layout[first].leader}, the leader of {place(first)},"
+        return f"Kafka at {self.cluster.bootstrap}: {leader} is not answering"
 
     def read(self, ranges: Mapping[TopicPartition, tuple[int, int]]) -> Iterator[Messages]:
         """The messages of each partition from one offset up to another, in order within the partition."""

@@ -7,21 +7,34 @@ version, and the tests compare what comes through here with a plain `poll`.
 import logging
 import ssl
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from kafka import KafkaConsumer, TopicPartition
-from kafka.errors import KafkaConnectionError, KafkaError, NodeNotReadyError, UnknownBrokerIdError
+from kafka.errors import (
+    IncompatibleBrokerVersion,
+    KafkaConnectionError,
+    KafkaError,
+    NodeNotReadyError,
+    UnknownBrokerIdError,
+)
 from kafka.future import Future
 from kafka.net.compat import KafkaNetClient
 from kafka.net.manager import KafkaConnectionManager
 from kafka.net.selector import NetworkSelector
+from kafka.protocol.admin import DescribeConfigsRequest
+from kafka.protocol.consumer import ListOffsetsRequest, OffsetSpec
 
 from .record_batches import RecordBatches
 
+STALL_SECONDS = 5.0
+
 _RECEIVE_BYTES = 1 << 20
-_STALL_SECONDS = 5.0
+_GREETING_MS = 3000
+_TOPIC_RESOURCE = 2
+# Who asks for a partition's end: a consumer is told the high watermark, and a debugger the end of the log.
+_CONSUMER, _DEBUGGER = -1, -2
 
 # At the debug level these print the client's settings and every byte sent, passwords included.
 for _name in ("kafka.admin.client", "kafka.net.connection", "kafka.protocol.parser"):
@@ -36,6 +49,20 @@ class _Manager(KafkaConnectionManager):
         super().__init__(net, **settings)
         # The library drops this setting on its way, so that asking after a misspelt topic creates it.
         self.cluster.config["allow_auto_create_topics"] = settings.get("allow_auto_create_topics", False)
+        self._bootstrap_brokers, self.cluster.bootstrap_brokers = (
+            self.cluster.bootstrap_brokers,
+            self._untried,
+        )
+
+    def _untried(self) -> list[Any]:
+        nodes = self._bootstrap_brokers()
+        return [node for node in nodes if f"{node.host}:{node.port}" not in self.failures] or list(nodes)
+
+    def get_connection(self, node_id: Any, timeout_ms: float | None = None, **settings: Any) -> Any:
+        """The library gives all its time to the first address that it tries, which may have hung."""
+        if timeout_ms and self.cluster.is_bootstrap(node_id) and len(self._untried()) > 1:
+            timeout_ms = min(timeout_ms, _GREETING_MS)
+        return super().get_connection(node_id, timeout_ms, **settings)
 
     def send(self, *arguments: Any, **settings: Any) -> Any:
         """A fetch may name a new leader before the metadata has it, which the library takes for fatal."""
@@ -114,6 +141,42 @@ def known_partitions(consumer: KafkaConsumer, topic: str) -> set[int]:
     return consumer._cluster.partitions_for_topic(topic) or set()
 
 
+class Replicas(NamedTuple):
+    """The brokers that hold a partition. The leader is -1 while there is none."""
+
+    leader: int
+    epoch: int
+    assigned: Sequence[int]
+    in_sync: Sequence[int]
+
+
+def known_layout(consumer: KafkaConsumer) -> dict[TopicPartition, Replicas]:
+    """The partitions of the consumer's topics, as it last heard of them."""
+    topics, wanted = consumer._cluster._partitions, consumer._cluster._topics
+    return {
+        TopicPartition(topic, number): _replicas(partition)
+        for topic, partitions in topics.items()
+        if topic in wanted
+        for number, partition in partitions.items()
+    }
+
+
+def _replicas(partition: Any) -> Replicas:
+    return Replicas(partition.leader_id, partition.leader_epoch, partition.replica_nodes, partition.isr_nodes)
+
+
+def await_leaders(consumer: KafkaConsumer) -> None:
+    """Makes a search for offsets wait for a partition without a leader, which the library leaves out."""
+    search, leader_of = consumer._fetcher._send_list_offsets_requests, consumer._cluster.leader_for_partition
+
+    async def search_all(times: Mapping[TopicPartition, int]) -> tuple[Any, set[TopicPartition]]:
+        leaderless = {partition for partition in times if leader_of(partition) in (None, -1)}
+        found, again = await search(times)
+        return found, again | leaderless
+
+    consumer._fetcher._send_list_offsets_requests = search_all
+
+
 def refresh_metadata(consumer: KafkaConsumer, topics: list[str] | None, timeout_ms: int) -> set[str]:
     """The names that exist among `topics`, or in the cluster. The library's own call has no time limit."""
     metadata = consumer._cluster
@@ -146,6 +209,86 @@ def unauthorized_topics(consumer: KafkaConsumer) -> set[str]:
     return set(consumer._cluster.unauthorized_topics)
 
 
+class Probe:
+    """Questions about a consumer's topics, asked on its network thread. Each may raise `KafkaError`."""
+
+    def __init__(self, consumer: KafkaConsumer) -> None:
+        self._consumer, self._manager, self._metadata = consumer, consumer._manager, consumer._cluster
+        self._turn = 0
+
+    def repeat(self, step: Callable[["Probe"], Awaitable[float]]) -> Future:
+        """Runs `step` until the consumer is closed, and after each sleeps for the seconds that it returns."""
+
+        async def run() -> None:
+            while not self._manager.closed:
+                await self._consumer._net.sleep(await step(self))
+
+        return self._manager.call_soon(run)
+
+    def known_layout(self) -> dict[TopicPartition, Replicas]:
+        return known_layout(self._consumer)
+
+    async def layout(self) -> dict[TopicPartition, Replicas]:
+        """The library's own refresh can wait half a minute for a broker that has hung, so it is told too."""
+        self._metadata.update_metadata(await self._ask_any(self._metadata.metadata_request()))
+        return self.known_layout()
+
+    async def ends(
+        self, layout: Mapping[TopicPartition, Replicas]
+    ) -> tuple[dict[TopicPartition, int], dict[TopicPartition, int]]:
+        """The log ends and then the high watermarks, of the partitions whose leaders give them."""
+        led: dict[int, dict[str, list[Any]]] = {}
+        latest = ListOffsetsRequest.ListOffsetsTopic.ListOffsetsPartition
+        for (topic, number), replicas in layout.items():
+            if replicas.leader >= 0:
+                wanted = latest(partition_index=number, current_leader_epoch=-1, timestamp=OffsetSpec.LATEST)
+                led.setdefault(replicas.leader, {}).setdefault(topic, []).append(wanted)
+        sent = [
+            (asker, self._manager.send(_list_offsets(asker, topics), node))
+            for node, topics in led.items()
+            for asker in (_DEBUGGER, _CONSUMER)
+        ]
+        found: dict[int, dict[TopicPartition, int]] = {_DEBUGGER: {}, _CONSUMER: {}}
+        for asker, future in sent:
+            answer = await self._manager.wait_for(future, STALL_SECONDS * 1000)
+            found[asker] |= {
+                TopicPartition(topic.name, partition.partition_index): partition.offset
+                for topic in answer.topics
+                for partition in topic.partitions
+                if not partition.error_code
+            }
+        return found[_DEBUGGER], found[_CONSUMER]
+
+    async def min_in_sync(self, topics: Collection[str]) -> dict[str, int]:
+        """The `min.insync.replicas` of those topics whose settings this user may read."""
+        resources = [(_TOPIC_RESOURCE, topic, ["min.insync.replicas"]) for topic in topics]
+        try:
+            answer = await self._ask_any(DescribeConfigsRequest(resources=resources))
+        except IncompatibleBrokerVersion:
+            return {}
+        return {
+            result.resource_name: int(setting.value)
+            for result in answer.results
+            for setting in result.configs
+            if setting.name == "min.insync.replicas" and setting.value
+        }
+
+    async def _ask_any(self, request: Any) -> Any:
+        """Keeps to one broker until it fails. Leaders come first, since they are connected already."""
+        nodes = [node.node_id for node in self._metadata.brokers()]
+        nodes.sort(key=lambda node: (not self._metadata.partitions_for_broker(node), node))
+        try:
+            future = self._manager.send(request, nodes[self._turn % len(nodes)])
+            return await self._manager.wait_for(future, STALL_SECONDS * 1000)
+        except KafkaError:
+            self._turn += 1
+            raise
+
+
+def _list_offsets(asker: int, topics: Mapping[str, list[Any]]) -> ListOffsetsRequest:
+    return ListOffsetsRequest(replica_id=asker, isolation_level=0, topics=list(topics.items()), min_version=1)
+
+
 @dataclass(frozen=True, slots=True)
 class Fetch:
     """A broker's answer for one partition, which may be that there is nothing new."""
@@ -153,6 +296,8 @@ class Fetch:
     batches: RecordBatches
     end: int
     """The partition's high watermark."""
+    stable: int
+    """The first offset of its oldest open transaction, or else `end`."""
     seen: float
     """The monotonic time at which `end` was known to be true."""
 
@@ -212,7 +357,7 @@ class WholeFetches:
 
     def _note_response(self, node: int, offsets: Any, sent: float, response: Any) -> None:
         now = time.monotonic()
-        self._note(node, now - sent > _STALL_SECONDS)
+        self._note(node, now - sent > STALL_SECONDS)
         seen = min(now, sent + self._consumer.config["fetch_max_wait_ms"] / 1000)
         self._seen.update(dict.fromkeys(offsets, seen))
         self._on_response(node, offsets, sent, response)
@@ -235,6 +380,7 @@ class WholeFetches:
             subscription.assignment[partition].position.leader_epoch,
             [(aborted.producer_id, aborted.first_offset) for aborted in answer.aborted_transactions or ()],
         )
-        fetch = Fetch(batches, answer.high_watermark, self._seen[partition])
+        end, stable = answer.high_watermark, answer.last_stable_offset
+        fetch = Fetch(batches, end, end if stable < 0 else stable, self._seen[partition])
         # A partition that had data goes last in the next request, so that all get their turn.
         return _WholeFetch(partition, fetch, subscription.move_partition_to_end)

@@ -8,6 +8,7 @@ import pytest
 from confluent_kafka import Producer
 from kafka import OffsetAndMetadata, TopicPartition
 
+from freqsketch.transforms.io.kafka import watermark
 from freqsketch.transforms.io.kafka.client.fetching import Fetcher
 from freqsketch.transforms.model.errors import SourceError
 from freqsketch.transforms.model.events import Reject, Tally
@@ -89,7 +90,8 @@ def test_only_committed_records_count_and_the_run_ends_on_a_marker(broker, trans
     assert_same_as_poll(broker, topic, 7)
 
 
-def test_an_open_transaction_is_not_idleness(broker, transactional):
+def test_an_open_transaction_is_not_idleness(broker, transactional, monkeypatch, caplog):
+    monkeypatch.setattr(watermark, "STANDING_SECONDS", 1)
     topic = broker.topic()
     send(broker, topic, [59.9])
     transact(transactional, topic, "a", commit=None, second=59.95)
@@ -97,6 +99,20 @@ def test_an_open_transaction_is_not_idleness(broker, transactional):
         assert reading.until_read(1).linger(2.5).reader.watermark == at(59.9)
         transactional.commit_transaction(30)
         assert reading.until_past(60).counts == {0: 2}
+    assert caplog.text.count(f"topic {topic}, partition 0, where a transaction is open from offset 1") == 1
+
+
+def test_a_group_reset_to_latest_during_an_open_transaction_starts_there(broker, transactional):
+    topic = broker.topic()
+    send(broker, topic, [0])
+    transact(transactional, topic, "ab", commit=None)
+    group = commit_offset(broker, topic, 3)
+    assert to_end(broker, topic, consumer_group=group).commit().keys == []
+    with live(broker, topic, consumer_group=group) as reading:
+        send(broker, topic, [1])
+        reading.linger(0.3)
+        transactional.commit_transaction(30)
+        assert reading.until_read(1).linger(0.3).keys == ["1"]
 
 
 def test_a_compacted_log_resumed_in_a_gap(broker, transactional):
