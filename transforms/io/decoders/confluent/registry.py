@@ -203,7 +203,7 @@ class Registry:
             if missing:
                 if rounds > 1 and waited >= lag:
                     return missing
-            elif waited >= (PATIENCE_SECONDS if self._answered else FIRST_PATIENCE_SECONDS):
+            elif rounds > 1 and waited >= (PATIENCE_SECONDS if self._answered else FIRST_PATIENCE_SECONDS):
                 if stray:
                     return stray
                 raise self._error(f"is not available: {fault}")
