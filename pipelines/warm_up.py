@@ -33,14 +33,16 @@ from .sketch_flag import sketch_factory
 
 _ROWS = [
     {"name": f"é{n}", "id": n, "amount": n / 2, "text": f"{n}.5", "time": f"2026-01-01T00:00:{n:02}Z"}
+    | {"address": f"192.0.2.{n}"}
     for n in range(1, 60)
 ] * 50  # enough for the JSON decoder to learn their shape
-_TYPES = {"name": "string", "id": "long", "amount": "double", "text": "string", "time": "string"}
+_TYPES = dict.fromkeys(_ROWS[0], "string") | {"id": "long", "amount": "double"}
 _SCHEMA = {"type": "record", "name": "Row", "fields": [{"name": n, "type": t} for n, t in _TYPES.items()]}
 _FIELDS = (
-    Fields(("name",), "amount", "time", "id"),
-    Fields(("id", "name"), "text", "id", "name", time_unit="s"),
+    Fields(("name",), "amount", "time", ("id",)),
+    Fields(("id", "name"), "text", "id", ("name",), time_unit="s"),
     Fields(("amount",), "id", "time", time_format="%Y-%m-%dT%H:%M:%SZ"),
+    Fields(("net",), where="amount > 0 AND name <> ''", let=(("net", "ip_prefix(address, 24, 48)"),)),
 )
 _KINDS = ("universal", "ppswor", "priority", "lp", "lp:p=1.5,replacement", "concave", "concave:log")
 _LZ4 = 3

@@ -23,6 +23,18 @@ _OPTIONS = (
         help="The field to total by: a.b is nested, @key is the message's key; repeat it for several fields.",
     ),
     click.option("--value", metavar="FIELD", help="The field to add up.  [default: 1 for each record]"),
+    click.option(
+        "--where",
+        metavar="SQL",
+        multiple=True,
+        help="Take only the records for which this is true, as in 'status >= 500'.",
+    ),
+    click.option(
+        "--let",
+        metavar="NAME=SQL",
+        multiple=True,
+        help="Derive a field, as in 'net=ip_prefix(client, 24, 48)'; repeatable.",
+    ),
     click.option("--format", metavar="NAME", help="csv, json, parquet, avro or text.  [default: found out]"),
     click.option(
         "--encoding", metavar="NAME", help="Of text files, as cp1252.  [default: UTF-8 or as marked]"
@@ -47,6 +59,8 @@ class Reading:
     sources: tuple[str, ...]
     key: tuple[str, ...]
     value: str | None
+    where: tuple[str, ...]
+    let: tuple[str, ...]
     format: str | None
     encoding: str | None
     delimiter: str | None
@@ -69,6 +83,8 @@ class Reading:
         for name in names:
             if getattr(self, name) is not None:
                 raise ArgumentError(f"`{name}` is for {other}")
+        if len(self.where) > 1:
+            raise ArgumentError("give `where` once, and join its conditions with AND or OR")
         if self.is_kafka and not self.key and self.format != "text":
             raise ArgumentError("name the field to total by with `key`")
 
@@ -79,16 +95,18 @@ class Reading:
     def fields(self) -> "Fields":
         from ...transforms.io.decoders.fields import Fields
 
-        return Fields(self.key, self.value, decimal=self.decimal, allow_rejects=self.allow_rejects)
+        return Fields(**self._field_settings())
+
+    def _field_settings(self) -> dict[str, Any]:
+        settings = {name: getattr(self, name) for name in ("key", "value", "let", "decimal", "allow_rejects")}
+        return settings | {"where": next(iter(self.where), None)}
 
     def source(self, **settings: Any) -> "ReadFiles | ReadKafka":
         """The public source, given these further arguments."""
         from ... import transforms  # a name is imported at its use, and Kafka's client is slow to import
 
         own = ("schema", "schema_registry", "kafka_config") if self.is_kafka else ("encoding", "delimiter")
-        settings |= {
-            name: getattr(self, name) for name in ("key", "value", "decimal", "allow_rejects", "format", *own)
-        }
+        settings |= self._field_settings() | {name: getattr(self, name) for name in ("format", *own)}
         return (transforms.ReadKafka if self.is_kafka else transforms.ReadFiles)(self.sources, **settings)
 
     def files(self, fields: "Fields") -> "FileInput":

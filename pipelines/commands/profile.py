@@ -46,4 +46,4 @@ def command(reading: Reading, statistics: tuple[str, ...], error: float, as_json
         click.echo(orjson.dumps(findings).decode())
     else:
         print_findings(findings)
-    click.echo(str(monitor.tally), err=True)
+    click.echo(monitor.tally.line(bool(reading.where)), err=True)

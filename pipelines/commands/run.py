@@ -22,7 +22,9 @@ _START = Parsed("start", lambda text: text if text in ("earliest", "latest") els
 
 @click.command("run", cls=TakesBeamFlags)
 @input_options
-@click.option("--by", metavar="FIELD", help="Keep a sketch for each value of this field.")
+@click.option(
+    "--by", metavar="FIELD", multiple=True, help="Keep a sketch for each value of this field; repeatable."
+)
 @click.option("--time", metavar="FIELD", help="The event's time.  [default: the message's timestamp]")
 @click.option("--time-format", metavar="FORMAT", help="As in '%d/%m/%Y %H:%M'.  [default: ISO 8601 or epoch]")
 @click.option("--time-unit", metavar="UNIT", help="Of epoch times: s, ms, us or ns.  [default: found out]")
@@ -106,7 +108,7 @@ def command(
     max_groups: int,
     max_open_windows: int,
     beam_flags: tuple[str, ...],
-    **field_settings: str | None,
+    **field_settings: str | tuple[str, ...] | None,
 ) -> None:
     """Sketch files or Kafka topics, window by window.
 
@@ -162,7 +164,8 @@ def command(
             sketches=destination(sketches),
             rejects=destination(rejects),
             beam_flags=beam_flags,
-        )
+        ),
+        filtering=bool(reading.where),
     )
 
 
@@ -180,7 +183,7 @@ def _refuse(*names: str, because: str) -> None:
             raise ArgumentError(f"`{name}` {because}")
 
 
-def _run(job: "Job") -> None:
+def _run(job: "Job", filtering: bool) -> None:
     from ...transforms import Monitor
     from ..jobs.execution import run_job
     from ..terminal.status import showing_status
@@ -188,4 +191,7 @@ def _run(job: "Job") -> None:
     monitor, stoppable = Monitor(), threading.Event()
     with stopping_on_signals(monitor.request_stop, stoppable.is_set), showing_status(monitor):
         tally = run_job(job, monitor, stoppable.set)
-    click.echo("submitted; the counts are in the runner's metrics" if tally is None else str(tally), err=True)
+    click.echo(
+        "submitted; the counts are in the runner's metrics" if tally is None else tally.line(filtering),
+        err=True,
+    )

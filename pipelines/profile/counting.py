@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING
 
 from ...transforms.beam.monitor import Monitor
 from ...transforms.model.batches import Batch
-from ...transforms.model.events import Tally
 from .key_totals import KeyTotals
 
 if TYPE_CHECKING:
@@ -20,7 +19,7 @@ def count_files(source: "FileInput", monitor: Monitor) -> KeyTotals:
         for split in plan.splits:
             for decoded in split.read():
                 totals.add(decoded.events.keys, decoded.events.values)
-                monitor.tally += Tally(len(decoded.events), len(decoded.rejects))
+                monitor.tally += decoded.tally
             monitor.bytes_done += split.bytes
     return totals
 

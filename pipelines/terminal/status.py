@@ -50,7 +50,11 @@ class Status:
             parts.append(f"watermark {format_instant(monitor.watermark // SECOND * SECOND)}")
         parts += [
             f"{count:,} {name}"
-            for count, name in ((tally.rejected, "rejected"), (tally.late, "late"))
+            for count, name in (
+                (tally.rejected, "rejected"),
+                (tally.late, "late"),
+                (tally.filtered, "filtered"),
+            )
             if count
         ]
         if monitor.stop_requested:

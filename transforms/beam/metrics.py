@@ -11,7 +11,7 @@ from ..model.events import Tally
 from ..runners.capabilities import fresh_metrics
 
 NAMESPACE = "freqsketch"
-_COUNTS = ("sketched", "rejected", "late")
+_COUNTS = ("sketched", "rejected", "late", "filtered")
 
 
 def count(tally: Tally) -> None:

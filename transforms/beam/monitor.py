@@ -13,7 +13,7 @@ class Monitor(ByReference):
     On other runners, read the metrics.
 
     Attributes:
-        tally: the records read so far: `sketched`, `rejected`, `late`, and their sum, `read`.
+        tally: the records read so far: `sketched`, `rejected`, `late`, `filtered`, and their sum, `read`.
         bytes_done: of files, counted once for each pass.
         bytes_total: the same at the end; None for a topic, and until the files are planned.
         lag: messages not yet read; None for files.

@@ -43,7 +43,7 @@ def chunks_of_pieces(
     wanted: int | None = None
     window = windows.containing(first_time)[0] if windows and first_time is not None else None
     for piece in pieces:
-        yield Chunk((), piece.rejects, Tally(len(piece.events), len(piece.rejects)))
+        yield Chunk((), piece.rejects, piece.tally)
         rejected += len(piece.rejects)
         events = piece.events
         if not len(events):

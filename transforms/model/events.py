@@ -1,12 +1,16 @@
 """What decoding gives: events as columns, the records that were turned away, and the count of both."""
 
-from collections.abc import Sequence
+from bisect import bisect_left
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ...sketches.arrays import Bools, Floats, Ints
 from ...sketches.keys import Keys
+
+NO_TIME = -(2**62)
+"""The time of a filtered record that has no valid one."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -58,14 +62,63 @@ class Reject:
     position: int
     reason: str
     late: bool = False
+    passed: bool = False
+    """Whether it had passed a filter, and was rejected for something else."""
+
+
+@dataclass(frozen=True, slots=True)
+class Filtered:
+    """The records that `where` left out, in the order read. They still show how far event time has come."""
+
+    positions: Ints
+    times: Ints | None
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+    def take(self, rows: Bools | slice) -> "Filtered":
+        return Filtered(self.positions[rows], None if self.times is None else self.times[rows])
 
 
 @dataclass(frozen=True, slots=True)
 class Decoded:
-    """Every record given to a decoder is in one of the two."""
+    """What a decoder made of some records. Each is an event, a reject, or filtered."""
 
     events: Events
     rejects: Sequence[Reject] = ()
+    filtered: Filtered | None = None
+    absent: Mapping[str, str] | None = None
+    """With expressions: the fields that look misspelt, each with a hint. None if the records cannot tell."""
+
+    @property
+    def tally(self) -> "Tally":
+        return Tally(len(self.events), len(self.rejects), filtered=len(self.filtered or ()))
+
+    def timeline(self) -> tuple[Ints, Ints | None]:
+        """The positions and times, in order, of the records that move event time: events and filtered."""
+        events, filtered = self.events, self.filtered
+        if not filtered or events.times is None or filtered.times is None:
+            return events.positions, events.times
+        if (untimed := filtered.times == NO_TIME).any():
+            return Decoded(events, (), filtered.take(~untimed)).timeline()
+        positions = np.concatenate([events.positions, filtered.positions])
+        order = positions.argsort(kind="stable")
+        return positions[order], np.concatenate([events.times, filtered.times])[order]
+
+    def cut(self, position: int) -> tuple["Decoded", "Decoded"]:
+        """The records before `position`, and the others. The rejects must be in order."""
+        events, rejects, filtered = self.events, self.rejects, self.filtered
+        rows = int(np.searchsorted(events.positions, position))
+        before = bisect_left(rejects, position, key=lambda reject: reject.position)
+        left_out = int(np.searchsorted(filtered.positions, position)) if filtered else 0
+        return (
+            Decoded(events.take(slice(rows)), rejects[:before], filtered and filtered.take(slice(left_out))),
+            Decoded(
+                events.take(slice(rows, None)),
+                rejects[before:],
+                filtered and filtered.take(slice(left_out, None)),
+            ),
+        )
 
 
 @dataclass(frozen=True, slots=True)
@@ -75,14 +128,25 @@ class Tally:
     sketched: int = 0
     rejected: int = 0
     late: int = 0
+    filtered: int = 0
 
     @property
     def read(self) -> int:
-        return self.sketched + self.rejected + self.late
+        return self.sketched + self.rejected + self.late + self.filtered
 
     def __add__(self, other: "Tally") -> "Tally":
-        return Tally(self.sketched + other.sketched, self.rejected + other.rejected, self.late + other.late)
+        return Tally(
+            self.sketched + other.sketched,
+            self.rejected + other.rejected,
+            self.late + other.late,
+            self.filtered + other.filtered,
+        )
 
     def __str__(self) -> str:
+        return self.line()
+
+    def line(self, filtering: bool = False) -> str:
+        """A job's closing line. One that is `filtering` gives that count even if it is 0."""
         parts = f"sketched {self.sketched:,} + rejected {self.rejected:,} + late {self.late:,}"
-        return f"read {self.read:,} = {parts}"
+        filtered = f" + filtered {self.filtered:,}" if filtering or self.filtered else ""
+        return f"read {self.read:,} = {parts}{filtered}"

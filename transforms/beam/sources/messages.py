@@ -15,7 +15,6 @@ from ...io.decoders.messages import Messages
 from ...model.batches import batches_of
 from ...model.chunks import Chunk
 from ...model.clock import EARLIEST, Duration
-from ...model.events import Tally
 from ...model.windows import Windows
 from .. import metrics
 from ..lineage import Feed
@@ -103,7 +102,7 @@ class _Decode(beam.DoFn):
         if self._windows and not self._fields.time and earliest < EARLIEST:
             raise ArgumentError("`window` needs elements with timestamps, or a `time` field")
         decoded = self._decoder.decode(Messages.from_pairs(pairs, times))
-        tally = Tally(len(decoded.events), len(decoded.rejects))
+        tally = decoded.tally
         metrics.count(tally)
         self._monitor._add(tally)
         chunk = Chunk(list(batches_of(decoded.events, self._windows)), decoded.rejects, tally)

@@ -181,4 +181,9 @@ class _Reader(unbounded_source.UnboundedReader):
     def _newly_counted(self) -> Tally:
         before, now = self._counted, self._reader.tally
         self._counted = now
-        return Tally(now.sketched - before.sketched, now.rejected - before.rejected, now.late - before.late)
+        return Tally(
+            now.sketched - before.sketched,
+            now.rejected - before.rejected,
+            now.late - before.late,
+            now.filtered - before.filtered,
+        )

@@ -29,7 +29,7 @@ def from_arrow(array: pa.Array) -> Column:
     if pa.types.is_run_end_encoded(kind):
         return from_arrow(pc.run_end_decode(array))
     if kind in (pa.string_view(), pa.binary_view()):
-        return from_arrow(array.cast(pa.large_binary()))
+        return from_arrow(array.cast(pa.large_string() if kind == pa.string_view() else pa.large_binary()))
     if isinstance(kind, pa.BaseExtensionType):
         if kind.extension_name == "arrow.bool8":
             return from_arrow(array.storage.cast(pa.bool_()))
@@ -68,7 +68,8 @@ def _fill(column: Column, array: pa.Array) -> None:
     if kind in _OFFSET_TYPES:
         offsets = _raw(array, _OFFSET_TYPES[kind], extra=1)
         column.data = frozen(np.frombuffer(array.buffers()[2] or b"", np.uint8))
-        cells[0], cells[1], cells[2] = tags.BYTES, offsets[:-1], offsets[1:]
+        cells[0] = tags.TEXT if kind in (pa.string(), pa.large_string()) else tags.BYTES
+        cells[1], cells[2] = offsets[:-1], offsets[1:]
     elif types.is_integer(kind):
         numbers = _raw(array, np.dtype(str(kind)))  # Arrow and NumPy name their integers alike
         cells[0], cells[1] = tags.INTEGER, numbers

@@ -1,7 +1,7 @@
 """One field of a batch of records, located but not yet interpreted."""
 
 import io
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from decimal import Decimal
 from uuid import UUID
@@ -36,9 +36,27 @@ class Column:
     cells: Ints
     symbols: Bytes = field(default_factory=lambda: NO_BYTES)
     objects: dict[int, object] = field(default_factory=dict)
+    absence: Callable[[int, int], str] | None = None
+    """Given a missing cell's two numbers, says what its record has instead."""
 
     def __len__(self) -> int:
         return int(self.cells.shape[1])
+
+    def take(self, rows: Ints) -> "Column":
+        cells = self.cells.take(rows, axis=1)
+        held = np.flatnonzero(cells[0] == tags.PYTHON).tolist() if self.objects else []
+        objects = {at: self.objects[int(rows[at])] for at in held}
+        return Column(self.data, cells, self.symbols, objects, self.absence)
+
+    def filled(self) -> Bools:
+        """Which cells are neither null nor missing."""
+        filled: Bools = (self.cells[0] != tags.MISSING) & ~self.nulls()
+        return filled
+
+    def nulls(self) -> Bools:
+        nulls: Bools = self.cells[0] == tags.NULL
+        nulls[[row for row, item in self.objects.items() if item is None]] = True
+        return nulls
 
     def put(self, row: int, item: object) -> None:
         self.cells[0, row] = tags.PYTHON
@@ -51,7 +69,7 @@ class Column:
             case tags.PYTHON:
                 return self.objects[row]
             case tags.MISSING:
-                raise UnusableError("is missing")
+                raise UnusableError("is missing" + (f": {self.absence(first, last)}" if self.absence else ""))
             case tags.NULL:
                 return None
             case tags.INTEGER:
@@ -111,6 +129,17 @@ class Failures(dict[int, str]):
     def add(self, rows: Bools, reason: str) -> None:
         for row in self.untouched(rows):
             self[row] = reason
+
+    def mask(self, rows: int) -> Bools:
+        """Which of so many rows are rejected."""
+        mask = np.zeros(rows, np.bool_)
+        mask[list(self)] = True
+        return mask
+
+    def take(self, rows: Ints) -> "Failures":
+        """The reasons of these rows, by their places among them."""
+        places = np.flatnonzero(np.isin(rows, list(self))).tolist() if self else []
+        return Failures({place: self[int(rows[place])] for place in places})
 
     def untouched(self, rows: Bools) -> Iterator[int]:
         """Those of `rows` that are not rejected yet."""

@@ -10,6 +10,7 @@ from ....sketches.errors import ArgumentError, suggest
 from ...model.events import Decoded
 from ..filesystem import read_whole
 from ..limits import MAX_MESSAGE_BYTES, MAX_SCHEMA_BYTES
+from . import tags
 from .avro.scanner import AvroScanner
 from .avro.schema import parse_schema
 from .columns import Column, Failures, frozen
@@ -90,7 +91,8 @@ class Decoder(Assembler):
                 groups.setdefault(("value", parsed), {})[None if path == WHOLE_MESSAGE else path] = path
         self._scans: list[tuple[str, list[str], Scanner]] = []
         for (part, parsed), paths in groups.items():
-            wanted = Wanted(part, {inner: self._subjects[path] for inner, path in paths.items()})
+            subjects = {inner: self._subjects[path] for inner, path in paths.items()}
+            wanted = Wanted(part, subjects, optional=fields.has_expressions)
             self._scans.append(
                 (part, list(paths.values()), self._scanner(wanted) if parsed else PlainScanner())
             )
@@ -114,11 +116,12 @@ class Decoder(Assembler):
         columns: dict[str, Column] = {}
         for part, paths, scanner in self._scans:
             if part not in spans:
-                spans[part] = _spans(
-                    data, messages.key_starts, messages.key_ends, "the message has no key", failures
-                )
+                if_null = None if self.fields.has_expressions else "the message has no key"
+                spans[part] = _spans(data, messages.key_starts, messages.key_ends, if_null, failures)
             found = Found(data, len(paths), len(messages), failures)
             scanner.scan(*spans[part], found)
+            if part == "key" and self.fields.has_expressions:
+                found.cells[:, 0, messages.key_starts < 0] = tags.NULL
             columns.update(zip(paths, found.columns, strict=True))
         return self._assemble(
             columns, failures, messages.positions, messages.origin, messages.partition, messages.times
@@ -136,14 +139,17 @@ def make_decoder(fields: Fields, message_format: MessageFormat | None = None) ->
     return Decoder(fields, message_format or MessageFormat())
 
 
-def _spans(data: Bytes, starts: Ints, ends: Ints, if_null: str, failures: Failures) -> tuple[Ints, Ints]:
-    """Spans that kernels can trust. Null and oversized parts are rejected, and start at -1."""
+def _spans(
+    data: Bytes, starts: Ints, ends: Ints, if_null: str | None, failures: Failures
+) -> tuple[Ints, Ints]:
+    """Spans that kernels can trust. Null and oversized parts start at -1. A null is rejected `if_null`."""
     starts, ends = (np.require(offsets, np.int64, ("C", "W", "A")) for offsets in (starts, ends))
     if not len(starts):
         return starts, ends
     lengths = ends - starts
     if starts.min() < 0 or lengths.max() > MAX_MESSAGE_BYTES:
-        failures.add(starts < 0, if_null)
+        if if_null:
+            failures.add(starts < 0, if_null)
         failures.add(
             lengths > MAX_MESSAGE_BYTES,
             f"the message is larger than the limit of {MAX_MESSAGE_BYTES >> 20} MiB",

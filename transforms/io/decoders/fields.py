@@ -1,15 +1,22 @@
 """Which fields of a record make an event, and how their numbers and times are spelt."""
 
+import re
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 from ....sketches.errors import ArgumentError
 from ...model.clock import PER_SECOND
+from .expressions.inference import NUMBER, WHOLE
+from .expressions.programs import Program, Programs, compile_programs
 from .rules.time_text import check_format
 from .rules.zones import parse_zone
 
 MESSAGE_KEY = "@key"
 WHOLE_MESSAGE = "@value"
 EITHER_MARK = "either"
+
+_NAME = re.compile(r"[^\W\d]\w*")
 
 
 @dataclass(frozen=True)
@@ -20,6 +27,9 @@ class Fields:
     what an empty `key` means. A decoder settles `time_unit` and `decimal` from the first records that it
     sees, if they are left out. With `allow_rejects`, a job goes on even if most of those are rejected.
 
+    `where` is an SQL condition. `let` names SQL expressions, as a mapping or as "NAME=SQL" texts, and
+    any other setting may use such a name in place of a field.
+
     >>> Fields(("region", "client.id"), value="bytes").paths
     ('region', 'client.id', 'bytes')
     """
@@ -27,16 +37,22 @@ class Fields:
     key: tuple[str, ...] = ()
     value: str | None = None
     time: str | None = None
-    by: str | None = None
+    by: tuple[str, ...] = ()
     time_format: str | None = None
     time_unit: str | None = None
     timezone: str | None = None
     decimal: str | None = None
     allow_rejects: bool = False
+    where: str | None = None
+    let: tuple[tuple[str, str], ...] = ()
 
     def __post_init__(self) -> None:
-        given: object = self.key
-        object.__setattr__(self, "key", (given,) if isinstance(given, str) else tuple(self.key))
+        for setting in ("key", "by"):
+            given = getattr(self, setting)
+            object.__setattr__(
+                self, setting, tuple(given) if isinstance(given, list | tuple) else _one(given)
+            )
+        object.__setattr__(self, "let", _definitions(self.let))
         for setting, path in self.settings:
             if not isinstance(path, str) or not path:
                 raise ArgumentError(f"`{setting}` must be the name of a field, not {path!r}")
@@ -45,13 +61,39 @@ class Fields:
         if self.decimal not in (None, ".", ",", EITHER_MARK):
             raise ArgumentError(f"`decimal` must be '.' or ',', not {self.decimal!r}")
         for setting in ("time_format", "time_unit", "timezone"):
-            if self.time is None and getattr(self, setting) is not None:
+            used = self.time is not None or (setting == "timezone" and self.has_expressions)
+            if not used and getattr(self, setting) is not None:
                 raise ArgumentError(f"`{setting}` describes the time field: name one with `time`")
         if self.time_format is not None:
             if self.time_unit is not None:
                 raise ArgumentError("give `time_format` for text or `time_unit` for numbers, not both")
             check_format(self.time_format)
         parse_zone(self.timezone)
+        if self.where is not None and not (isinstance(self.where, str) and self.where.strip()):
+            raise ArgumentError(f"`where` must be an SQL condition, not {self.where!r}")
+        self._check_programs()
+
+    def _check_programs(self) -> None:
+        if self.programs.derived or self.programs.where:
+            for setting, name in self.settings:
+                if (program := self.program_for(setting, name)) and not program.is_scalar:
+                    raise ArgumentError(f"`let` {name} is {program.type}, which cannot be the `{setting}`")
+            if not self.paths:
+                raise ArgumentError(
+                    "the expressions use no field; in SQL, 'a' is text and a or \"a\" a field"
+                )
+
+    @property
+    def has_expressions(self) -> bool:
+        return self.where is not None or bool(self.let)
+
+    @property
+    def programs(self) -> Programs:
+        return compile_programs(self.where, self.let)
+
+    def program_for(self, setting: str, name: str) -> Program | None:
+        """The expression that `name` stands for in this setting, unless it is a field."""
+        return (self.programs.values if setting == "value" else self.programs.derived).get(name)
 
     @property
     def key_paths(self) -> tuple[str, ...]:
@@ -59,19 +101,92 @@ class Fields:
 
     @property
     def settings(self) -> list[tuple[str, str]]:
-        """Each field to read, after the setting that names it."""
-        others = {"value": self.value, "time": self.time, "by": self.by}
-        keys = [("key", path) for path in self.key_paths]
-        return keys + [(setting, path) for setting, path in others.items() if path is not None]
+        """Each field or expression that makes an event, after the setting that names it."""
+        others = {"value": self.value, "time": self.time}
+        return [
+            *(("key", name) for name in self.key_paths),
+            *((setting, name) for setting, name in others.items() if name is not None),
+            *(("by", name) for name in self.by),
+        ]
 
     @property
     def paths(self) -> tuple[str, ...]:
         """Each field to read, once."""
-        return tuple(dict.fromkeys(path for _, path in self.settings))
+        named = [name for setting, name in self.settings if not self.program_for(setting, name)]
+        return tuple(dict.fromkeys([*named, *self.operand_paths]))
+
+    @property
+    def operand_paths(self) -> tuple[str, ...]:
+        """The fields that the expressions in use read."""
+        return tuple(dict.fromkeys(o.path for program in self._programs_used() for o in program.operands))
+
+    @property
+    def number_paths(self) -> tuple[str, ...]:
+        """The fields that are read as numbers, and so show the decimal mark."""
+        named = [] if self.value is None or self.program_for("value", self.value) else [self.value]
+        operands = [operand for program in self._programs_used() for operand in program.operands]
+        return tuple(dict.fromkeys(named + [o.path for o in operands if o.type in (NUMBER, WHOLE)]))
+
+    def _programs_used(self) -> list[Program]:
+        programs = [self.programs.where, *(self.program_for(*use) for use in self.settings)]
+        return [program for program in programs if program]
+
+    @property
+    def identity(self) -> tuple[object, ...]:
+        """What a default source name takes from the fields. A setting that is not used must add nothing."""
+        by = self.by if len(self.by) > 1 else next(iter(self.by), None)
+        expressions = [(self.where, self.let, self.timezone)] if self.has_expressions else []
+        return (self.key, self.value, self.time, by, *expressions)
+
+    def binding_settings(self) -> dict[str, str]:
+        """The settings that a resumed run must share with the run before, by the names users know."""
+        return {
+            "`key`": ",".join(self.key),
+            "`value`": self.value or "",
+            "`time`": self.time or "",
+            "`by`": ",".join(self.by),
+            "`timezone`": self.timezone or "",
+            "`where`": self.where or "",
+            "`let`": "; ".join(map("=".join, self.let)),
+        }
+
+    def subject(self, setting: str, name: str) -> str:
+        """How a message refers to what a setting names."""
+        if name == WHOLE_MESSAGE and setting == "key" and not self.key:
+            return "the whole record, which is the key unless `key` names a field,"
+        return f"the `{setting}` field {name!r}"
 
     def describe(self, path: str) -> str:
-        """How a message refers to this field."""
-        if path == WHOLE_MESSAGE and not self.key:
-            return "the whole record, which is the key unless `key` names a field,"
-        setting = next(setting for setting, named in self.settings if named == path)
-        return f"the `{setting}` field {path!r}"
+        """How a message refers to one of `paths`."""
+        for setting, name in self.settings:
+            if name == path and not self.program_for(setting, name):
+                return self.subject(setting, name)
+        user = next(p for p in self._programs_used() if any(o.path == path for o in p.operands))
+        return f"the field {path!r} in {user.subject}"
+
+
+def _one(name: Any) -> tuple[Any, ...]:
+    return () if name is None else (name,)
+
+
+def _definitions(given: Any) -> tuple[tuple[str, str], ...]:
+    """`let` as (name, SQL) pairs."""
+    items = (
+        given.items()
+        if isinstance(given, Mapping)
+        else given
+        if isinstance(given, list | tuple)
+        else _one(given)
+    )
+    found: dict[str, str] = {}
+    for item in items:
+        match item.split("=", 1) if isinstance(item, str) else item:
+            case (str(name), str(text)) if _NAME.fullmatch(name := name.strip()) and text.strip():
+                if name in found:
+                    raise ArgumentError(f"`let` gives the name {name} twice")
+                found[name] = text.strip()
+            case _:
+                raise ArgumentError(
+                    f"`let` must be NAME=SQL, with a name of letters, digits and _, not {item!r}"
+                )
+    return tuple(found.items())

@@ -15,12 +15,17 @@ _FEW = 20
 
 
 class RejectGuard:
-    """A check that most of the first 1,000 records are usable. Tombstones and late ones do not count."""
+    """A check that most of the first 1,000 records are usable, and that some have each expression's fields.
+
+    Tombstones and late records do not count, nor do filtered ones towards the first check.
+    """
 
     def __init__(self) -> None:
         self._seen = 0
         self._rejects: list[Reject] = []
         self._units: dict[str, str] = {}
+        self._filtered = 0
+        self._absent: dict[str, str] | None = None
 
     @property
     def done(self) -> bool:
@@ -33,6 +38,10 @@ class RejectGuard:
         """
         if self.done:
             return
+        self._filtered += len(decoded.filtered or ())
+        if decoded.absent is not None:
+            earlier = decoded.absent if self._absent is None else self._absent
+            self._absent = {field: hint for field, hint in earlier.items() if field in decoded.absent}
         room = _WATCHED - self._seen
         rejects = [reject for reject in decoded.rejects if not reject.late and reject.reason != TOMBSTONE]
         rejects = sorted(rejects, key=lambda reject: reject.position)[:room]
@@ -41,25 +50,46 @@ class RejectGuard:
         self._seen += len(first)
         self._rejects += rejects[: np.count_nonzero(first < len(rejects))]
         self._units |= {reject.origin: unit for reject in rejects}
+        if self._seen + self._filtered >= _WATCHED:
+            self._refuse_absent()
         if self._seen >= _ENOUGH:
-            self.finish()
+            self._refuse_rejects()
 
     def finish(self) -> None:
         """Judges an input that ended early. Fewer than 20 records stop the job only if all are rejected."""
-        rejected = len(self._rejects)
-        if rejected * 2 <= self._seen or (rejected < self._seen < _FEW):
+        self._refuse_absent()
+        self._refuse_rejects()
+
+    def _refuse_absent(self) -> None:
+        for field, hint in (self._absent or {}).items():
+            raise ArgumentError(
+                f"{field} is in none of the first {self._seen + self._filtered:,} records, so it is probably "
+                f"misspelt (if it is only rare, give `allow_rejects`): {hint}"
+            )
+
+    def _refuse_rejects(self) -> None:
+        """A record that never passed the filter is weighed against the filtered too, and others are not."""
+        rejects, seen = self._rejects, self._seen
+        which = ""
+        if self._filtered:
+            rejects = [reject for reject in self._rejects if reject.passed]
+            seen, which = self._seen - len(self._rejects) + len(rejects), " to pass `where`"
+            if len(self._rejects) * 2 > self._seen + self._filtered:
+                rejects, seen, which = self._rejects, self._seen + self._filtered, ""
+        rejected = len(rejects)
+        if rejected * 2 <= seen or (rejected < seen < _FEW):
             return
-        commonest = Counter(map(_cause, self._rejects)).most_common(1)[0][0]
-        alike = [reject for reject in self._rejects if _cause(reject) == commonest]
+        self._refuse_absent()
+        commonest = Counter(map(_cause, rejects)).most_common(1)[0][0]
+        alike = [reject for reject in rejects if _cause(reject) == commonest]
         advice = Counter(map(_advice, alike)).most_common(1)[0][0]
         example = next(reject for reject in alike if _advice(reject) == advice)
         place = f"{self._units[example.origin]} {example.position}"
         if example.partition is not None:
             place = f"partition {example.partition}, offset {example.position}"
-        share = (
-            f"{rejected:,} of the first {self._seen:,} records are" if rejected > 1 else "the only record is"
-        )
-        hopeless = rejected == self._seen < _ENOUGH
+        share = f"{rejected:,} of the first {seen:,} records" if rejected > 1 else "the only record"
+        share += which + (" are" if rejected > 1 else " is")
+        hopeless = rejected == seen < _ENOUGH and not self._filtered
         way_out = "" if hopeless else " (if not, give `allow_rejects`)"
         raise ArgumentError(
             f"{share} rejected, so a setting is probably wrong{way_out}; "

@@ -21,6 +21,8 @@ class Wanted:
     part: str
     subjects: Mapping[str | None, str]
     """For each path, how a reason refers to it. The path None is the whole part."""
+    optional: bool = False
+    """Whether a message that lacks a field leaves its cell missing, and is not rejected for it here."""
 
     @property
     def paths(self) -> list[str | None]:

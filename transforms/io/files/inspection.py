@@ -50,7 +50,7 @@ class Inspection:
         events = next((decoded.events for decoded in sample if len(decoded.events)), None)
         if events is None:
             reject = next((reject for decoded in sample for reject in decoded.rejects), None)
-            if reject and not self._fields.allow_rejects:
+            if reject and not self._fields.allow_rejects and not any(decoded.filtered for decoded in sample):
                 place = f"{_unit(reader)} {reject.position}"
                 yield "rejects", f"all its first records are rejected; in {place}, {reject.reason}"
             return

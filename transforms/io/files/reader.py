@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ...model.events import Decoded, Reject
 from ..decoders.fields import Fields
@@ -60,4 +60,4 @@ def even_offsets(size: int, split_bytes: int) -> list[int]:
 def with_faults(decoded: Decoded, origin: str, faults: list[tuple[int, str]]) -> Decoded:
     """Add the (line, reason) of rows that never reached the decoder, keeping the rejects in order."""
     rejects = [*decoded.rejects, *(Reject(origin, None, line, reason) for line, reason in faults)]
-    return Decoded(decoded.events, sorted(rejects, key=lambda reject: reject.position))
+    return replace(decoded, rejects=sorted(rejects, key=lambda reject: reject.position))

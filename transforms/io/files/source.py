@@ -18,6 +18,7 @@ from .csv.layout import check_delimiter
 from .formats import FORMATS, choose_reader
 from .inspection import Inspection
 from .listing import advice_on_stray, is_pipe, list_files
+from .reader import Reader
 from .split import Split
 from .streams import File
 from .text import check_encoding
@@ -72,6 +73,8 @@ class FileInput:
                     raise ArgumentError(f"{error}{advice_on_stray(file, files, self.paths)}") from None
                 reader = dataclasses.replace(reader, fields=settled)
                 inspection.add(reader, sample)
+                if settled.where is not None and first_event is None:
+                    first_event = _first_record(reader, sample)
                 for decoded in sample:
                     first_event = first_event or _first_event(decoded)
                     if first_time is None and decoded.events.times is not None and len(decoded.events):
@@ -106,15 +109,22 @@ class FileInput:
         places = {
             os.path.realpath(path) if is_local(path) else path for path in self.paths if not is_pipe(path)
         }
-        fields = self.fields
-        digest = hashlib.sha256(
-            ascii((sorted(places), fields.key, fields.value, fields.time, fields.by, first_event)).encode()
-        )
+        digest = hashlib.sha256(ascii((sorted(places), *self.fields.identity, first_event)).encode())
         for file in files:
             if file.name == "standard input" or is_pipe(file.name):
                 for block in dataclasses.replace(file, compression=None).blocks(0, file.size):
                     digest.update(block)
         return f"files-{digest.hexdigest()[:16]}"
+
+
+def _first_record(reader: Reader, sample: Sequence[Decoded]) -> tuple[object, ...] | None:
+    """What marks the start of a file whose first records may all be filtered: its first event, or time."""
+    unfiltered = dataclasses.replace(reader.fields, where=None)
+    events = map(_first_event, dataclasses.replace(reader, fields=unfiltered).sample()[0])
+    times = (
+        tuple(d.filtered.times[:1].tolist()) for d in sample if d.filtered and d.filtered.times is not None
+    )
+    return next(filter(None, events), None) or next(times, None)
 
 
 def _first_event(decoded: Decoded) -> tuple[object, ...] | None:

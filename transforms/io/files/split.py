@@ -35,7 +35,7 @@ class Split:
             if decoded.rejects and self.index:
                 before = self._positions_before()
                 rejects = [dataclasses.replace(r, position=r.position + before) for r in decoded.rejects]
-                decoded = Decoded(decoded.events, rejects)
+                decoded = dataclasses.replace(decoded, rejects=rejects)
             yield decoded
 
     def _positions_before(self) -> int:

@@ -1,12 +1,13 @@
 """Which times of a topic's messages can be believed."""
 
 import time
+from dataclasses import replace
 
 import numpy as np
 
-from ....sketches.arrays import Ints
+from ....sketches.arrays import Bools, Ints
 from ...model.clock import DAY, EARLIEST, HOUR, LATEST, MINUTE, format_instant
-from ...model.events import Decoded, Reject
+from ...model.events import NO_TIME, Decoded, Reject
 from ..decoders.decoder import MessageFormat, make_decoder
 from ..decoders.fields import Fields
 from ..decoders.messages import Messages
@@ -43,20 +44,40 @@ class TimedDecoder:
 
     def decode(self, messages: Messages) -> Decoded:
         decoded = self._decoder.decode(messages)
-        events, times, limit = decoded.events, decoded.events.times, now() + HOUR
-        if not self._timed or times is None or not len(times):
+        events, filtered, limit = decoded.events, decoded.filtered, now() + HOUR
+        if not self._timed or (times := events.times) is None:
             return decoded
-        if times.min() >= _SECONDS_TO and times.max() <= limit:
+        if (
+            filtered
+            and filtered.times is not None
+            and (wrong := self._wrong(filtered.times, limit)) is not None
+        ):
+            decoded = replace(
+                decoded, filtered=replace(filtered, times=np.where(wrong, NO_TIME, filtered.times))
+            )
+        if (wrong := self._wrong(times, limit)) is None:
             return decoded
-        wrong = times > limit
-        if self.fields.time is None:
-            wrong |= (times <= _NO_TIMESTAMP) | ((times >= _SECONDS_FROM) & (times < _SECONDS_TO))
         rejects = [
-            Reject(messages.origin, messages.partition, offset, _objection(instant, limit))
+            Reject(
+                messages.origin,
+                messages.partition,
+                offset,
+                _objection(instant, limit),
+                passed=filtered is not None,
+            )
             for offset, instant in zip(events.positions[wrong].tolist(), times[wrong].tolist(), strict=True)
         ]
         in_order = sorted([*decoded.rejects, *rejects], key=lambda reject: reject.position)
-        return Decoded(events.take(~wrong), in_order) if rejects else decoded
+        return replace(decoded, events=events.take(~wrong), rejects=in_order)
+
+    def _wrong(self, times: Ints, limit: int) -> Bools | None:
+        """Which times cannot be right, if any."""
+        if not len(times) or (times.min() >= _SECONDS_TO and times.max() <= limit):
+            return None
+        wrong = times > limit
+        if self.fields.time is None:
+            wrong |= (times <= _NO_TIMESTAMP) | ((times >= _SECONDS_FROM) & (times < _SECONDS_TO))
+        return wrong if wrong.any() else None
 
 
 def _objection(instant: int, limit: int) -> str:

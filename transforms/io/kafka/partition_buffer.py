@@ -81,11 +81,9 @@ class PartitionBuffer:
                 self._queue.popleft()
                 continue
             decoded = decode(messages)
-            times = decoded.events.times
+            times = decoded.timeline()[1] if timed else None
             clocks = (
-                clocks_of(times, tracker.clock, tracker.previous)
-                if timed and times is not None
-                else np.array([NEVER])
+                clocks_of(times, tracker.clock, tracker.previous) if times is not None else np.array([NEVER])
             )
             self._piece = Piece(decoded, clocks, max(tracker.position, batches.start), stop)
             if stop == batches.stop:

@@ -4,7 +4,6 @@ A record's fate depends on the records before it in its partition and on the `fl
 A checkpoint holds both, so a resumed run decides as the first did.
 """
 
-from bisect import bisect_left
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -29,16 +28,13 @@ class Piece:
 
     decoded: Decoded
     clocks: Ints
-    """The partition's clock before each event, and after the last."""
+    """The partition's clock before each record of the decoded timeline, and after the last."""
     start: int
     stop: int
 
     def cut(self, rows: int) -> tuple["Piece", "Piece"]:
-        events, rejects = self.decoded.events, self.decoded.rejects
-        offset = int(events.positions[rows])
-        before = bisect_left(rejects, offset, key=lambda reject: reject.position)
-        head = Decoded(events.take(slice(rows)), rejects[:before])
-        tail = Decoded(events.take(slice(rows, None)), rejects[before:])
+        offset = int(self.decoded.timeline()[0][rows])
+        head, tail = self.decoded.cut(offset)
         first = Piece(head, self.clocks[: rows + 1], self.start, offset)
         return first, Piece(tail, self.clocks[rows:], offset, self.stop)
 
@@ -74,6 +70,8 @@ class PartitionTracker:
         self._unplaced = 0
         """Rejects from before any time was known, which no window counts yet."""
         self._unplaced_from = start.offset
+        self.timed_filtered = 0
+        """How many filtered records have shown a time. They keep the partition from being idle."""
 
     def state(self) -> list[object]:
         places = [self.position, self.clock, self.previous, self._unplaced, self._unplaced_from]
@@ -88,6 +86,8 @@ class PartitionTracker:
         """Accounts for the next records. The job has closed the windows that end by `watermark`."""
         events, rejects = piece.decoded.events, piece.decoded.rejects
         refused: list[int] = []
+        if filtered := piece.decoded.filtered:  # those that an earlier run has read are in its count
+            out.tally += Tally(filtered=int(np.count_nonzero(filtered.positions >= self._replayed_until)))
         if self._windows is None:
             out.tally += Tally(len(events), len(rejects))
             out.items += [*rejects, counts_only(None, len(rejects))] if rejects else []
@@ -124,13 +124,18 @@ class PartitionTracker:
         """The events to sketch, and the offsets of those that a second reading must not take for such."""
         events, rejects = piece.decoded.events, piece.decoded.rejects
         times, clocks, step = events.times, piece.clocks, windows.step
-        assert times is not None
+        timed, timeline = piece.decoded.timeline()
+        assert times is not None and timeline is not None
+        self.timed_filtered += len(timeline) - len(times)
         floor = (max(piece.start, self._replayed_until), watermark - watermark % step)
         earliest = int(times.min()) if len(times) else -NEVER
         late: Bools | None = None
         refused = [reject.position for reject in rejects if reject.reason.startswith(IN_THE_FUTURE)]
         if earliest - earliest % step + step <= max(clocks[-1] - self._lateness, watermark):
-            passed = np.maximum(clocks[:-1] - self._lateness, self._floors_at(events.positions, floor))
+            before = (
+                clocks[:-1] if timed is events.positions else clocks[np.searchsorted(timed, events.positions)]
+            )
+            passed = np.maximum(before - self._lateness, self._floors_at(events.positions, floor))
             late = times < passed - passed % step
             if late.any():
                 offsets = events.positions[late].tolist()
@@ -141,8 +146,8 @@ class PartitionTracker:
                 refused = sorted(refused + offsets)
         if rejects:
             self._turn_away(piece, rejects, floor, windows, out)
-        self._note_needs(piece, times, windows)
-        self.clock, self.previous = int(clocks[-1]), int(times[-1]) if len(times) else self.previous
+        self._note_needs(piece, timed, timeline, windows)
+        self.clock, self.previous = int(clocks[-1]), int(timeline[-1]) if len(timeline) else self.previous
         keep = None if late is None else ~late
         written = self._written - windows.length + step  # all the windows of an earlier time are written
         if earliest < written:
@@ -162,7 +167,7 @@ class PartitionTracker:
     ) -> None:
         """Counts each in the first window of its partition's time, unless that one is already written."""
         offsets = np.array([reject.position for reject in rejects])
-        clocks = piece.clocks[np.searchsorted(piece.decoded.events.positions, offsets)]
+        clocks = piece.clocks[np.searchsorted(piece.decoded.timeline()[0], offsets)]
         floors = self._floors_at(offsets, floor)
         times = np.maximum(clocks, floors)
         ends = np.where(times <= NEVER, NEVER, times - times % windows.step + windows.step)
@@ -184,7 +189,7 @@ class PartitionTracker:
             else:
                 out.items.append(counts_only(Window(end - windows.length, end), tally.rejected, tally.late))
 
-    def _note_needs(self, piece: Piece, times: Ints, windows: Windows) -> None:
+    def _note_needs(self, piece: Piece, offsets: Ints, times: Ints, windows: Windows) -> None:
         step, length = windows.step, windows.length
         covered = self._needs[-1].until - length + step if self._needs else NEVER
         if not len(times) or times.max() < covered:
@@ -193,9 +198,7 @@ class PartitionTracker:
         while (row := int(np.searchsorted(latest, covered))) < len(times):
             pane = int(times[row]) // step * step
             previous = int(times[row - 1]) if row else self.previous
-            self._need(
-                pane + length, int(piece.decoded.events.positions[row]), int(piece.clocks[row]), previous
-            )
+            self._need(pane + length, int(offsets[row]), int(piece.clocks[row]), previous)
             covered = pane + step
 
     def _need(self, until: int, offset: int, clock: int, previous: int) -> None:

@@ -190,14 +190,16 @@ class TopicReader:
         if windows and (holding := self._watermark.holding(buffers, self._fetcher.health)):
             slowest = min(buffer.reach(windows.step, _WINDOWS_A_POLL) for buffer in holding)
             horizon = slowest + _WINDOWS_AHEAD * windows.step
-        self._busy, moment = False, time.monotonic()
+        self._busy, spoke, moment = False, False, time.monotonic()
         for buffer in buffers:
-            before = out.tally
+            before, filtered = out.tally, buffer.tracker.timed_filtered
             if buffer.release(horizon, self._watermark.time, out):
                 self._busy = True
-                if out.tally.sketched > before.sketched:  # a stream of nothing but rejects is idle
+                # A stream of nothing but rejects is idle, and one whose records are filtered is not.
+                if out.tally.sketched > before.sketched or buffer.tracker.timed_filtered > filtered:
+                    spoke = True
                     buffer.quiet_since = moment
-        if out.tally.sketched or out.tally.late:
+        if spoke or out.tally.late:
             self._watermark.notice_events(buffers, moment)
 
     def _decode(self, messages: Messages) -> Decoded:

@@ -51,7 +51,7 @@ def latest_time(plan: KafkaPlan, partitions: Sequence[TopicPartition]) -> int:
             partition: (max(first, end - _LAST_OFFSETS), end) for partition, (first, end) in extents.items()
         }
         for messages in fetcher.read(tails):
-            if (times := decoder.decode(messages).events.times) is not None:
+            if (times := decoder.decode(messages).timeline()[1]) is not None:
                 latest = max(latest, int(clocks_of(times, NEVER, NEVER)[-1]))
     return latest
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from contextlib import closing
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from kafka import TopicPartition
@@ -76,11 +76,10 @@ class KafkaInput:
 
     def binding_settings(self) -> dict[str, str]:
         """The settings that a resumed run must share with the run before, by the names users know."""
-        windows, fields = self.windows, self.fields
+        windows = self.windows
         return {
             "topics": ",".join(self.topics),
-            "`key`": ",".join(fields.key),
-            **{f"`{name}`": getattr(fields, name) or "" for name in ("value", "time", "by", "timezone")},
+            **self.fields.binding_settings(),
             "`window`": format_duration(windows.length) if windows else "",
             "`slide`": format_duration(windows.step) if windows and windows.step != windows.length else "",
             "`lateness`": format_duration(self.lateness) if windows else "",
@@ -95,8 +94,11 @@ class KafkaInput:
             ends = {partition: end for partition, (_, end) in extents.items()}
             trusted = self.fields.allow_rejects or any(mark.closed != NEVER for mark in committed.values())
             fields, judged = self._sample(fetcher, starts, ends, judge=not trusted)
-            identity = [internals.cluster_id(fetcher.consumer) or self.cluster.bootstrap, self.topics]
-        identity.append(tuple(asdict(self.fields)[name] for name in ("key", "value", "time", "by")))
+            identity: list[object] = [
+                internals.cluster_id(fetcher.consumer) or self.cluster.bootstrap,
+                self.topics,
+            ]
+        identity.append(self.fields.identity)
         if self.consumer_group and not self.windows:
             # Each run reads on from the last, so their sketches must add up and not supersede each other.
             identity.append(digest([[*partition, mark.offset] for partition, mark in sorted(starts.items())]))

@@ -84,7 +84,7 @@ def plain_row(fields, datum):
         key = parts[0] if len(parts) == 1 else join_fields(parts)
         value = as_value(items[fields.value], fields.decimal) if fields.value else None
         time = TimeReader(fields, "").stamp(items[fields.time]).microseconds if fields.time else None
-        group = as_key(items[fields.by]) if fields.by else None
+        group = as_key(items[fields.by[0]]) if fields.by else None
     except (IndexError, UnusableError):
         return None
     return (key, value, time, group) if len(key) <= MAX_KEY_BYTES else None

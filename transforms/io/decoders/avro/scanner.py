@@ -1,5 +1,7 @@
 """Avro messages that were all written with one schema."""
 
+from functools import partial
+
 import numpy as np
 
 from .....sketches.arrays import Bytes, Ints
@@ -37,15 +39,20 @@ class AvroScanner:
     ) -> None:
         self._framed = schema_id is not None
         schema = "the Avro schema" if schema_id is None else f"schema {schema_id}"
-        for path, subject in wanted.subjects.items():
+        self._lacking: dict[int, str] = {}
+        for slot, (path, subject) in enumerate(wanted.subjects.items()):
             if not reaches(root, path):
-                raise ArgumentError(f"{subject} is not in {schema}: {hint(path, field_names(root))}")
+                self._lacking[slot] = f"in {schema}, {hint(path, field_names(root))}"
+                if not (wanted.optional and self._framed):  # a topic's other schemas may have it
+                    raise ArgumentError(f"{subject} is not in {schema}: {hint(path, field_names(root))}")
         self._misfit = f"{wanted.name} does not fit {schema}"
         self._names = names or Names()
         self._program = compile_program(root, wanted.paths, self._names)
 
     def scan(self, starts: Ints, ends: Ints, found: Found) -> None:
         verdicts = self.run(starts, ends, found, chained=False)
+        for slot, instead in self._lacking.items():
+            found.columns[slot].absence = partial(_constant, instead)
         if verdicts is None:
             return
         found.cells[:, :, verdicts != kernels.VALID] = 0
@@ -71,6 +78,10 @@ class AvroScanner:
             verdicts,
         )
         return verdicts if bad else None
+
+
+def _constant(text: str, *_: int) -> str:
+    return text
 
 
 def _advice(head: bytes) -> str:

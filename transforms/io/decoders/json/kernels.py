@@ -211,6 +211,7 @@ def scan_json(
     nodes: Ints,
     edges: Ints,
     names: Bytes,
+    required: int,
     scratch: Ints,
     cells: Ints,
     declined: Bools,
@@ -218,7 +219,8 @@ def scan_json(
     """Fill ``cells[slot, :, row]`` for each message whose start is not negative.
 
     A message that is not declined is valid JSON. Declined are invalid and very deep ones, and
-    those in which a wanted member is missing, repeated, or might be hidden by an escaped name.
+    those with fewer than `required` wanted members, or one that is repeated or might be hidden by an
+    escaped name.
     `scratch` has `MAX_DEPTH` + 1 places for the open containers' nodes, then one a node, at -1.
     """
     for index in range(len(starts)):
@@ -287,7 +289,7 @@ def scan_json(
                 break
             at += 1
             node = -1
-        declined[row] = not valid or found < len(cells)
+        declined[row] = not valid or found < required
 
 
 @scan

@@ -3,12 +3,14 @@
 import codecs
 import json
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import orjson
 
 from .....sketches.arrays import Bools, Bytes, Ints
 from ...limits import MAX_NESTING, TOO_DEEP
+from .. import tags
 from ..columns import Failures, frozen
 from ..paths import ABSENT, describe_absence, look_up
 from ..scanner import CONFLUENT_HINT, Found, Wanted, looks_framed
@@ -30,26 +32,31 @@ class JsonScanner:
         self._shapes: list[Ints] = []
 
     def scan(self, starts: Ints, ends: Ints, found: Found) -> None:
-        starts = starts.copy()
-        if not self._match_shapes(starts, ends, found):
-            return
-        declined = self._parse(starts, ends, found)
-        if not declined.any():
-            return
-        found.cells[:, :, declined] = 0
-        for row in found.failures.untouched(declined):
-            items = self.read(found.data[starts[row] : ends[row]].tobytes())
-            if isinstance(items, str):
-                found.failures[row] = items
-            else:
+        left = starts.copy()
+        if self._match_shapes(left, ends, found) and (declined := self._parse(left, ends, found)).any():
+            found.cells[:, :, declined] = 0
+            for row in found.failures.untouched(declined):
+                items = self.read(found.data[starts[row] : ends[row]].tobytes())
+                if isinstance(items, str):
+                    found.failures[row] = items
+                    continue
                 for column, item in zip(found.columns, items, strict=True):
-                    column.put(row, item)
+                    if item is not ABSENT:
+                        column.put(row, item)
+        for path, column in zip(self._wanted.paths, found.columns, strict=True):
+            if self._wanted.optional and path is not None and not column.cells[0].all():
+                missing = (column.cells[0] == tags.MISSING) & (starts >= 0)
+                np.copyto(column.cells[1], starts, where=missing)
+                np.copyto(column.cells[2], ends, where=missing)
+                column.absence = partial(_absence, found.data, path)
 
     def _parse(self, starts: Ints, ends: Ints, found: Found) -> Bools:
         scratch, declined = np.full(MAX_DEPTH + 1 + len(self._nodes), -1), np.zeros(len(starts), np.bool_)
-        scan_json(
-            found.data, starts, ends, self._nodes, self._edges, self._names, scratch, found.cells, declined
+        graph, required = (
+            (self._nodes, self._edges, self._names),
+            len(found.cells) * (not self._wanted.optional),
         )
+        scan_json(found.data, starts, ends, *graph, required, scratch, found.cells, declined)
         return declined
 
     def _match_shapes(self, starts: Ints, ends: Ints, found: Found) -> int:
@@ -64,6 +71,8 @@ class JsonScanner:
                 break
             matched = match_shape(found.data, starts, ends, self._shapes[place], found.cells)
             left -= matched
+            if left and self._wanted.optional:  # a message that matched in part may not have those fields
+                np.copyto(found.cells[:, 0], tags.MISSING, where=starts >= 0)
             if matched * 4 < left >= WORTH_A_SHAPE:
                 del self._shapes[place:]
                 break
@@ -90,7 +99,7 @@ class JsonScanner:
             return f"{self._wanted.name} {TOO_DEEP}"
         items = [look_up(record, path) for path in self._wanted.subjects]
         for (path, subject), item in zip(self._wanted.subjects.items(), items, strict=True):
-            if path is not None and item is ABSENT:
+            if path is not None and item is ABSENT and not self._wanted.optional:
                 return f"{subject} is missing: {describe_absence(record, path)}"
         if any(isinstance(item, float) and abs(item) >= 2.0**63 for item in items):
             # orjson rounds integers beyond 64 bits, which would make neighbouring keys one.
@@ -99,6 +108,13 @@ class JsonScanner:
             items = [look_up(exact, path) for path in self._wanted.subjects]
         # Keep only the type of an object or array, which may be large.
         return [type(item)() if isinstance(item, dict | list) else item for item in items]
+
+
+def _absence(data: Bytes, path: str, start: int, end: int) -> str:
+    try:
+        return describe_absence(orjson.loads(data[start:end].tobytes().removeprefix(codecs.BOM_UTF8)), path)
+    except orjson.JSONDecodeError:  # a topic in Confluent's framing can mix JSON and Avro
+        return "its schema lacks it"
 
 
 def _advice(message: bytes, error: orjson.JSONDecodeError) -> str:

@@ -21,6 +21,8 @@ def shape_of(message: bytes, cells: Ints) -> Ints | None:
     for slot, (tag, first, last) in enumerate(cells.tolist()):
         if tag in (tags.OBJECT, tags.ARRAY):
             return None
+        if tag == tags.MISSING:
+            continue
         quoted = tag in (tags.TEXT, tags.ESCAPED)
         slots[last if tag in (tags.NULL, tags.BOOLEAN) else first - quoted] = slot
     rows: list[tuple[int, int, int, int]] = []

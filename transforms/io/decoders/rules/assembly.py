@@ -3,20 +3,19 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
-import numpy as np
-
-from .....sketches.arrays import Floats, Ints
+from .....sketches.arrays import Ints
 from .....sketches.errors import ArgumentError
-from ....model.events import Decoded, Events, Reject
+from ....model.events import Decoded
 from ..columns import Column, Failures
+from ..expressions.evaluator import Evaluator
 from ..fields import Fields
-from .keys import join_keys, to_keys
+from .question import Question, Records
 from .times import TimeReader
-from .values import settle_decimal, to_values
+from .values import settle_decimal
 
 
 class Assembler:
-    """The base of the decoders: it makes events of columns, by the rules for keys, values and times."""
+    """The base of the decoders: it reads the times in scanned columns, and puts its question to them."""
 
     refuses_doubt = False
     """Whether a decimal mark that the first records leave in doubt stops the job, or only rejects them."""
@@ -25,6 +24,9 @@ class Assembler:
         self.fields = fields
         self._subjects = {path: fields.describe(path) for path in fields.paths}
         self._times = TimeReader(fields, f"the `time` field {fields.time!r}")
+        derived = fields.programs.derived.get(fields.time or "")
+        self._derived_time = derived and Evaluator([derived], fields)
+        self._question = Question(fields)
 
     def _assemble(
         self,
@@ -35,37 +37,29 @@ class Assembler:
         partition: int | None = None,
         times: Ints | None = None,
     ) -> Decoded:
-        fields = self.fields
-        parts = [to_keys(columns[path], self._subjects[path], failures) for path in fields.key_paths]
-        keys = join_keys(parts, failures)
-        values = None if fields.value is None else self._values(columns[fields.value], failures)
-        if fields.time is not None:
-            times = self._times.read(columns[fields.time], failures)
-            if self._times.unit != fields.time_unit:
-                self.fields = replace(self.fields, time_unit=self._times.unit)
-        groups = None
-        if fields.by is not None:
-            groups = to_keys(columns[fields.by], f"the `by` field {fields.by!r}", failures)
-        events = Events(keys, values, times, groups, positions)
-        if not failures:
-            return Decoded(events)
-        rejected = sorted(failures)
-        kept = np.ones(len(events), np.bool_)
-        kept[rejected] = False
-        places = positions[rejected].tolist()
-        return Decoded(
-            events.take(kept),
-            [
-                Reject(origin, partition, place, failures[row])
-                for row, place in zip(rejected, places, strict=True)
-            ],
+        if self.fields.decimal is None and len(positions):
+            self._settle_decimal(columns)
+        untimed = Failures()
+        if self.fields.time is not None:
+            untimed.update(failures)
+            times = self._read_times(self.fields.time, columns, len(positions), untimed)
+        return self._question.answer(
+            Records(columns, failures, times, untimed, self.fields.decimal, positions, origin, partition)
         )
 
-    def _values(self, column: Column, failures: Failures) -> Floats:
-        subject = f"the `value` field {self.fields.value!r}"
-        if self.fields.decimal is None and len(column):
-            mark, doubt = settle_decimal(column)
+    def _read_times(self, name: str, columns: Mapping[str, Column], rows: int, failures: Failures) -> Ints:
+        if self._derived_time:
+            (column,) = self._derived_time.columns(columns, rows, self.fields.decimal, failures)
+        else:
+            column = columns[name]
+        times = self._times.read(column, failures)
+        if self._times.unit != self.fields.time_unit:
+            self.fields = replace(self.fields, time_unit=self._times.unit)
+        return times
+
+    def _settle_decimal(self, columns: Mapping[str, Column]) -> None:
+        if paths := self.fields.number_paths:
+            mark, doubt = settle_decimal({self._subjects[path]: columns[path] for path in paths})
             if doubt and self.refuses_doubt:
-                raise ArgumentError(f"{subject} {doubt}")
+                raise ArgumentError(doubt)
             self.fields = replace(self.fields, decimal=mark)
-        return to_values(column, self.fields.decimal, subject, failures)

@@ -16,7 +16,7 @@ from .key_kernels import append_field, room_for_keys, spell_keys
 _TOO_LONG = f"is longer than the limit of {MAX_KEY_BYTES:,} bytes"
 
 
-def as_key(item: object) -> bytes:
+def as_key(item: object, longest: int | None = MAX_KEY_BYTES) -> bytes:
     """One item's key. A date or time is its ISO 8601 text."""
     if item is None or isinstance(item, dict | list):
         raise refuse(item, "text or a number")
@@ -24,12 +24,12 @@ def as_key(item: object) -> bytes:
         key = canonical(item.text() if isinstance(item, Stamp) else item)
     except ArgumentError as error:
         raise UnusableError(f"cannot be a key: {error}") from None
-    if len(key) > MAX_KEY_BYTES:
+    if longest and len(key) > longest:
         raise UnusableError(f"{_TOO_LONG}: it has {len(key):,}")
     return key
 
 
-def to_keys(column: Column, subject: str, failures: Failures) -> Keys:
+def to_keys(column: Column, subject: str, failures: Failures, longest: int | None = MAX_KEY_BYTES) -> Keys:
     """The column as keys, without a copy if it is all plain text. A rejected row's key is empty."""
     room = room_for_keys(column.cells)
     if room < 0:
@@ -45,7 +45,7 @@ def to_keys(column: Column, subject: str, failures: Failures) -> Keys:
     extra = bytearray()
     for rows in _alike(column, declined):
         try:
-            key = as_key(column.item(int(rows[0])))
+            key = as_key(column.item(int(rows[0])), longest)
         except UnusableError as error:
             reason = f"{subject} {error}"
             for row in rows.tolist():
@@ -72,7 +72,7 @@ def _alike(column: Column, wanted: Bools) -> Iterator[Ints]:
         )
 
 
-def join_keys(fields: Sequence[Keys], failures: Failures) -> Keys:
+def join_keys(fields: Sequence[Keys], failures: Failures, what: str = "key") -> Keys:
     """Row by row, what `join_fields` makes of these keys."""
     if len(fields) == 1:
         return fields[0]
@@ -81,5 +81,5 @@ def join_keys(fields: Sequence[Keys], failures: Failures) -> Keys:
     out, ends = np.empty(int(room.sum()), np.uint8), starts.copy()
     for place, keys in enumerate(fields):
         append_field(keys.data, keys.starts, keys.ends, place > 0, out, ends)
-    failures.add(ends - starts > MAX_KEY_BYTES, f"the key, with its fields joined, {_TOO_LONG}")
+    failures.add(ends - starts > MAX_KEY_BYTES, f"the {what}, with its fields joined, {_TOO_LONG}")
     return Keys(out, starts, ends)

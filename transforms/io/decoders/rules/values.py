@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Mapping
 from decimal import Decimal
 
 import numpy as np
@@ -85,18 +86,22 @@ def as_value(item: object, decimal: str | None) -> float:
     return value
 
 
-def settle_decimal(column: Column) -> tuple[str, str | None]:
-    """The decimal mark that the first cells prove, or `EITHER_MARK`; and the doubt, if one is left."""
+def settle_decimal(columns: Mapping[str, Column]) -> tuple[str, str | None]:
+    """The decimal mark that the first cells prove, or `EITHER_MARK`; and the doubt, if one is left.
+
+    The columns are given by how a message refers to them.
+    """
     proven, doubt = set(), None
-    first = column.cells[0, :FIRST_RECORDS]
-    for row in np.flatnonzero(np.isin(first, (tags.TEXT, tags.BYTES, tags.ESCAPED, tags.PYTHON))).tolist():
-        text = (as_text(column.item(row)) or "").strip()
-        if "." in text or "," in text:
-            marks = [mark for mark in _GRAMMARS if _spelt_with(text, mark) is not None]
-            if len(marks) == 1:
-                proven.update(marks)
-            elif marks and "," in text:
-                doubt = doubt or _ambiguity(text)
+    for subject, column in columns.items():
+        texts = np.isin(column.cells[0, :FIRST_RECORDS], (tags.TEXT, tags.BYTES, tags.ESCAPED, tags.PYTHON))
+        for row in np.flatnonzero(texts).tolist():
+            text = (as_text(column.item(row)) or "").strip()
+            if "." in text or "," in text:
+                marks = [mark for mark in _GRAMMARS if _spelt_with(text, mark) is not None]
+                if len(marks) == 1:
+                    proven.update(marks)
+                elif marks and "," in text:
+                    doubt = doubt or f"{subject} {_ambiguity(text)}"
     return (proven.pop(), None) if len(proven) == 1 else (EITHER_MARK, doubt)
 
 

@@ -85,8 +85,10 @@ class CsvReader(TextReader):
 
     def _refuse_doubtful_point(self, rows: Rows) -> None:
         """Semicolons come from places where a point may well set off thousands."""
-        cells = rows.batch[self.fields.value].to_pylist() if self.fields.value else []
-        for line, cell in zip(rows.lines.tolist(), cells, strict=False):
+        columns = (rows.batch[path].to_pylist() for path in self.fields.number_paths)
+        for line, cell in (
+            pair for cells in columns for pair in zip(rows.lines.tolist(), cells, strict=True)
+        ):
             if cell and _THOUSANDS.fullmatch(cell):
                 raise ArgumentError(
                     f"line {line} of {self.file.name} has the value {cell.decode().strip()}, whose point may "

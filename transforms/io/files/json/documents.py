@@ -102,4 +102,8 @@ def _placed(decoded: Decoded, lines: Ints, records_before: int) -> Decoded:
         )
         for reject in decoded.rejects
     ]
-    return Decoded(dataclasses.replace(decoded.events, positions=lines[decoded.events.positions]), rejects)
+    events = dataclasses.replace(decoded.events, positions=lines[decoded.events.positions])
+    filtered = decoded.filtered and dataclasses.replace(
+        decoded.filtered, positions=lines[decoded.filtered.positions]
+    )
+    return Decoded(events, rejects, filtered, decoded.absent)

@@ -19,7 +19,8 @@ from .pages import PageKind, pages_of
 from .text import DeclinedError, TextChunk
 
 _PIECE_BYTES = 16 << 20
-_TEXT_TYPES = (pa.string(), pa.binary(), pa.large_string(), pa.large_binary())
+_STRING_TYPES = (pa.string(), pa.large_string())
+_TEXT_TYPES = (*_STRING_TYPES, pa.binary(), pa.large_binary())
 
 
 @contextlib.contextmanager
@@ -93,11 +94,15 @@ class RowGroups:
             )
             for name, leaf in texts.items()
         }
+        strings = {field.name for field in self.parquet.schema_arrow if field.type in _STRING_TYPES}
+        kinds = {name: pa.large_string() if name in strings else pa.large_binary() for name in texts}
         row_bytes = self._row_bytes(group, [leaf for leaf in self.leaves if leaf not in texts.values()])
         rows = _rows_that_fit(row_bytes + sum(chunk.row_bytes for chunk in chunks.values()), most_rows)
         for batch in self._by_arrow([group], [name for name in self.selection if name not in texts], rows):
             columns = dict(zip(batch.schema.names, batch.columns, strict=True))
-            yield pa.record_batch(columns | {name: chunk.take(len(batch)) for name, chunk in chunks.items()})
+            for name, chunk in chunks.items():
+                columns[name] = chunk.take(len(batch)).view(kinds[name])
+            yield pa.record_batch(columns)
 
     def _row_bytes(self, group: int, leaves: Sequence[int]) -> int:
         """What to allow for a row of this group in memory, which its size on disk does not tell."""

@@ -1,0 +1,1 @@
+"""The SQL of `where` and `let`: parsed, typed and checked once, then run by DuckDB on whole batches."""

@@ -1,0 +1,146 @@
+"""DuckDB, shut off from files, the network and the machine's time zone. It is imported at its first use."""
+
+import json
+import os
+import re
+import threading
+from collections.abc import Sequence
+from datetime import timedelta
+from functools import cache
+from typing import TYPE_CHECKING, Any
+
+from .....sketches.errors import ArgumentError
+from ..rules.zones import parse_zone
+from .addresses import prefixes_of_texts
+
+if TYPE_CHECKING:
+    from duckdb import DuckDBPyConnection
+
+Node = dict[str, Any]
+"""A node of DuckDB's syntax tree, in its JSON form."""
+
+_SETTINGS: dict[str, Any] = {
+    "enable_external_access": False,
+    "autoinstall_known_extensions": False,
+    "autoload_known_extensions": False,
+    "python_enable_replacements": False,
+    "temp_directory": "",
+    "threads": 1,  # the runner's threads are the parallelism
+}
+_opening = threading.Lock()
+
+
+@cache
+def _database(process: int) -> "DuckDBPyConnection":
+    """One for each `process`, since a database does not survive a fork."""
+    import duckdb
+
+    database = duckdb.connect(config=_SETTINGS)
+    arrow: Any = "arrow"
+    types: Any = ["VARCHAR", "INTEGER", "INTEGER"]
+    database.create_function("ip_prefix", prefixes_of_texts, types, types[0], type=arrow)
+    return database
+
+
+def connect(timezone: str | None = None) -> "DuckDBPyConnection":
+    """A connection for one thread, in `timezone` or else UTC."""
+    import duckdb
+
+    with _opening:
+        connection = _database(os.getpid()).cursor()
+    zone = parse_zone(timezone)
+    name = str(zone)
+    if (offset := zone.utcoffset(None)) is not None:
+        hours, minutes = divmod(abs(offset) // timedelta(minutes=1), 60)
+        name = f"GMT{'-' if offset < timedelta() else '+'}{hours:02}:{minutes:02}" if offset else "UTC"
+    try:
+        connection.execute(f"SET TimeZone = {quoted(name)}")
+    except duckdb.Error:
+        raise ArgumentError(f"expressions do not know the `timezone` {timezone}: name another") from None
+    connection.execute("SET Calendar = 'gregorian'")  # the default follows the machine's locale
+    return connection
+
+
+def quoted(text: str) -> str:
+    return "'" + text.replace("'", "''") + "'"
+
+
+def first_line(error: Exception) -> str:
+    """DuckDB's message without its class, and without the query, which is not the one that the user wrote."""
+    line = re.sub(r"^[\w ]+ Error: ", "", str(error).partition("\n")[0])
+    line = re.sub(r"^Python exception occurred while executing the UDF: \w+: ", "", line)
+    return re.sub(r" when casting from source column \w+| in expression \(.*|, or SET .*", "", line)
+
+
+class Syntax:
+    """DuckDB's parser, printer and binder."""
+
+    def __init__(self) -> None:
+        self._connection = connect()
+        self.bare = self.parse("1")
+        """The parse of a statement that has no clause but its one column."""
+
+    def _value(self, query: str) -> str:
+        return str(self._connection.execute(query).fetchall()[0][0])
+
+    def parse(self, expression: str) -> Node:
+        """The statements of `SELECT expression`, or the error."""
+        parsed: Node = json.loads(self._value(f"SELECT json_serialize_sql({quoted('SELECT ' + expression)})"))
+        return parsed
+
+    def node(self, expression: str) -> Node:
+        """The tree of an expression that is known to be right."""
+        node: Node = self.parse(expression)["statements"][0]["node"]["select_list"][0]
+        return node
+
+    def sql(self, node: Node) -> str:
+        (statement,) = self.bare["statements"]
+        tree = {
+            **self.bare,
+            "statements": [{**statement, "node": {**statement["node"], "select_list": [node]}}],
+        }
+        return self._value(f"SELECT json_deserialize_sql({quoted(json.dumps(tree))})").removeprefix("SELECT ")
+
+    def type_of(self, node: Node, types: Sequence[str], run: bool = False) -> str:
+        """The SQL type of `node` over columns named for their `types`. Raises `ArgumentError` if none.
+
+        Some mistakes, such as a wrong regular expression, show only if it is `run`, which is on no rows.
+        """
+        import duckdb
+
+        sql = self.sql(node)
+        try:
+            if run:
+                self._connection.execute(
+                    f"SELECT {sql} FROM (SELECT {_row(types, 'unnest([]::{}[])')})"
+                ).fetchall()
+            return self._value(f"SELECT typeof({sql}) FROM (SELECT {_row(types, 'NULL::{}')})")
+        except duckdb.Error as error:
+            raise ArgumentError(first_line(error)) from None
+
+
+def _row(types: Sequence[str], cell: str) -> str:
+    return ", ".join(f'{cell.format(kind)} AS "{kind}"' for kind in types)
+
+
+@cache
+def functions() -> tuple[frozenset[str], frozenset[str]]:
+    """The functions whose result depends on their arguments alone, and all that DuckDB has."""
+    rows = connect().execute(
+        "SELECT DISTINCT function_name, function_type, stability FROM duckdb_functions()"
+    )
+    pure, impure, known = set(), set(_OF_THE_SESSION), set()
+    for name, kind, stability in rows.fetchall():
+        known.add(name := name.lower())
+        if stability == "VOLATILE" or name.startswith("__"):
+            impure.add(name)
+        elif (kind, stability) == ("scalar", "CONSISTENT") or (kind == "macro" and _PURE_MACROS.match(name)):
+            pure.add(name)
+    return frozenset(pure - impure), frozenset(known)
+
+
+# DuckDB does not say of macros what they depend on, and calls these few functions consistent.
+_PURE_MACROS = re.compile(
+    r"(list|array|map_contains|md5_number)_|(if|nullif|split_part|date_add|days_in_month)$"
+)
+_OF_THE_SESSION = ("age", "version", "json_serialize_plan", "json_serialize_sql", "json_deserialize_sql")
