@@ -3,7 +3,6 @@
 import logging
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
 from functools import partial
 from typing import Any
 
@@ -51,7 +50,7 @@ def contents(inventory: Inventory, statistics: Sequence[Statistic], room: int) -
         "summary": _summary(windows, len(events)),
         "start": span.start // 1000,
         "end": span.end // 1000,
-        "tally": asdict(tally) if inventory.knows_left_out else None,
+        "tally": _counts(tally) if inventory.knows_left_out else None,
         "left_out": _columns(left_out if len(windows) > 1 else {}),
         "statistics": [{"name": str(statistic), "title": _title(statistic)} for statistic in plotted],
     }
@@ -87,6 +86,11 @@ def _events_by_group(inventory: Inventory, counted: set[Window]) -> Counter[str 
     if not events:
         raise SourceError("there is nothing to report: no stored sketch that was chosen has any events")
     return Counter(events)
+
+
+def _counts(tally: Tally) -> dict[str, int]:
+    """Those that are stored with sketches."""
+    return {"sketched": tally.sketched, "rejected": tally.rejected, "late": tally.late}
 
 
 def _columns(left_out: Mapping[Window, Tally]) -> dict[str, list[int]]:

@@ -28,7 +28,7 @@ def relocked(folder, project):
 def test_it_agrees_with_the_project_and_would_not_after_a_change(tmp_path):
     project = (ROOT / "pyproject.toml").read_text()
     assert relocked(tmp_path, project) == LOCK, "run `make lock`"
-    assert relocked(tmp_path, project.replace('    "duckdb",\n', "")) != LOCK
+    assert relocked(tmp_path, project.replace('    "datasketches",\n', "")) != LOCK
 
 
 def test_it_holds_only_exact_versions():
