@@ -63,7 +63,9 @@ def command(
     from ..rollups.merging import Merge, merge_once
 
     destination = Destination.parse(sketches, stored.kafka_config)
-    merge = Merge(stored.locations, destination, rollup, stored.selection, stored.kafka_config, source)
+    merge = Merge(
+        stored.locations, destination, rollup, stored.selection(rollup), stored.kafka_config, source
+    )
     if follow:
         from ..rollups.following import follow_topics
         from ..rollups.view import Pace

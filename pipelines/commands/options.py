@@ -1,7 +1,7 @@
 """The value types and options that several commands share."""
 
-import dataclasses
 import functools
+import inspect
 import re
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from ...sketches.errors import ArgumentError
+from ...transforms.model.calendar import parse_window
 from ...transforms.model.clock import parse_duration, parse_instant
 
 if TYPE_CHECKING:
@@ -49,9 +50,16 @@ def _name(text: str) -> str:
     return text
 
 
+def _instant(text: str) -> str:
+    """It stays text, since its zone can depend on other options."""
+    parse_instant(text)
+    return text
+
+
 NAME = Parsed("name", _name)
 DURATION = Parsed("duration", parse_duration)
-INSTANT = Parsed("time", parse_instant)
+WINDOW = Parsed("window", parse_window)
+INSTANT = Parsed("time", _instant)
 SHARE = Parsed("share", _share)
 
 
@@ -61,7 +69,7 @@ def gathered(name: str, kind: Any, *options: Callable[[Any], Any]) -> Callable[[
     def decorate(command: Command) -> Command:
         @functools.wraps(command)
         def gathering(*arguments: Any, **values: Any) -> None:
-            whole = kind(**{field.name: values.pop(field.name) for field in dataclasses.fields(kind)})
+            whole = kind(**{part: values.pop(part) for part in inspect.signature(kind).parameters})
             command(*arguments, **values, **{name: whole})
 
         for option in reversed(options):

@@ -1,5 +1,7 @@
 """`freqsketch query`: estimates from stored sketches."""
 
+from dataclasses import replace
+
 import click
 from click.core import ParameterSource
 
@@ -8,7 +10,7 @@ from .options import estimates_option, parse_statistics, stat_option
 from .stored_options import Stored, mention_sources, rollup_options, stored_options
 
 _ABOUT_ESTIMATES = ("statistics", "quantiles", "keys", "estimates")
-_ABOUT_RESULTS = (*_ABOUT_ESTIMATES, "window", "merge_groups", "key_pattern", "samples")
+_ABOUT_RESULTS = (*_ABOUT_ESTIMATES, "window", "timezone", "merge_groups", "key_pattern", "samples")
 
 
 @click.command("query")
@@ -73,13 +75,13 @@ def command(
     from ..rollups.querying import answer
     from ..rollups.questions import Questions
 
-    locations, selection, kafka_config = stored.locations, stored.selection, stored.kafka_config
+    locations, selection, kafka_config = stored.locations, stored.selection(rollup), stored.kafka_config
     if describe:
         print_descriptions(latest_records(locations, selection, kafka_config))
         return
     if "statistics" not in given and (quantiles or keys or (samples and "estimates" not in given)):
         statistics = ()  # The default ones are for a query that asks nothing else.
-    destination = Destination.parse(estimates, kafka_config)
+    destination = replace(Destination.parse(estimates, kafka_config), windows=rollup.windows)
     # A folder of sketches may hold estimates too, since its readers pass over them.
     destination.check_apart("estimates", [place for place in locations if place.endswith(".avro")])
     summary = Summary()

@@ -2,15 +2,15 @@
 
 import click
 
-from ...transforms.io.storage.selection import Rollup
-from .options import DURATION, merge_groups_option, parse_statistics
-from .stored_options import Stored, stored_options
+from .options import WINDOW, merge_groups_option, parse_statistics
+from .stored_options import Stored, rollup_of, stored_options, timezone_option
 
 
 @click.command("report")
 @stored_options
 @click.option("--output", metavar="FILE.html", required=True, help="The page to write.")
-@click.option("--window", type=DURATION, help="Merge into windows of this length.  [default: as stored]")
+@click.option("--window", type=WINDOW, help="Merge into these, as in 1h, day or month.  [default: as stored]")
+@timezone_option
 @merge_groups_option
 @click.option(
     "--stat",
@@ -24,7 +24,8 @@ from .stored_options import Stored, stored_options
 def command(
     stored: Stored,
     output: str,
-    window: int | None,
+    window: int | str | None,
+    timezone: str | None,
     merge_groups: bool,
     statistics: tuple[str, ...],
 ) -> None:
@@ -44,8 +45,10 @@ def command(
 
     from ..report.writing import write_report
 
-    rollup = Rollup(window, each=window is None, merge_groups=merge_groups)
+    rollup = rollup_of(window, timezone, each=window is None, merge_groups=merge_groups)
     asked = parse_statistics(statistics)
     with Console(stderr=True).status("reading sketches"):
-        size = write_report(output, stored.locations, rollup, stored.selection, stored.kafka_config, asked)
+        size = write_report(
+            output, stored.locations, rollup, stored.selection(rollup), stored.kafka_config, asked
+        )
     click.echo(f"wrote {output} ({size / 1e6:.1f} MB)", err=True)

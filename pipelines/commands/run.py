@@ -10,7 +10,7 @@ from ...sketches.errors import ArgumentError
 from ...transforms.model.clock import MINUTE, format_duration, format_instant, parse_instant
 from .beam_flags import TakesBeamFlags, beam_flags_option
 from .input_options import Reading, input_options
-from .options import DURATION, NAME, SHARE, Parsed, estimates_option, parse_statistics, stat_option
+from .options import DURATION, NAME, SHARE, WINDOW, Parsed, estimates_option, parse_statistics, stat_option
 from .signals import stopping_on_signals
 
 if TYPE_CHECKING:
@@ -28,8 +28,16 @@ _START = Parsed("start", lambda text: text if text in ("earliest", "latest") els
 @click.option("--time", metavar="FIELD", help="The event's time.  [default: the message's timestamp]")
 @click.option("--time-format", metavar="FORMAT", help="As in '%d/%m/%Y %H:%M'.  [default: ISO 8601 or epoch]")
 @click.option("--time-unit", metavar="UNIT", help="Of epoch times: s, ms, us or ns.  [default: found out]")
-@click.option("--timezone", metavar="ZONE", help="Of times that name none, as Europe/Oslo.  [default: UTC]")
-@click.option("--window", type=DURATION, help="As in 10s or 1h.  [default: all in one; 1m on a live topic]")
+@click.option(
+    "--timezone",
+    metavar="ZONE",
+    help="Of calendar windows and of times that name none, as Europe/Oslo.  [default: UTC]",
+)
+@click.option(
+    "--window",
+    type=WINDOW,
+    help="As in 10s or 1h; or day, week or month.  [default: all in one; 1m on a live topic]",
+)
 @click.option("--slide", type=DURATION, help="Start a window this often, so that they overlap.")
 @stat_option
 @click.option(
@@ -88,7 +96,7 @@ _START = Parsed("start", lambda text: text if text in ("earliest", "latest") els
 @beam_flags_option
 def command(
     reading: Reading,
-    window: int | None,
+    window: int | str | None,
     slide: int | None,
     statistics: tuple[str, ...],
     sketch: str,
@@ -169,8 +177,8 @@ def command(
     )
 
 
-def _text(duration: int | None) -> str | None:
-    return None if duration is None else format_duration(duration)
+def _text(duration: int | str | None) -> str | None:
+    return format_duration(duration) if isinstance(duration, int) else duration
 
 
 def _is_given(name: str) -> bool:

@@ -4,9 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import click
+from click.core import ParameterSource
 
 from ...transforms.io.storage.selection import Rollup, Selection
-from .options import DURATION, INSTANT, gathered, kafka_config_option, merge_groups_option
+from ...transforms.model.calendar import CalendarWindows, mention_calendar
+from ...transforms.model.clock import parse_instant, parse_zone
+from .options import INSTANT, WINDOW, gathered, kafka_config_option, merge_groups_option
 
 
 @dataclass(frozen=True)
@@ -14,14 +17,28 @@ class Stored:
     """The values of `stored_options`."""
 
     locations: tuple[str, ...]
-    since: int | None
-    until: int | None
+    since: str | None
+    until: str | None
     groups: tuple[str, ...]
     kafka_config: str | None
 
-    @property
-    def selection(self) -> Selection:
-        return Selection(self.since, self.until, self.groups)
+    def selection(self, rollup: Rollup) -> Selection:
+        zone = parse_zone(rollup.calendar.zone if rollup.calendar else None)
+        since, until = (
+            None if text is None else parse_instant(text, zone) for text in (self.since, self.until)
+        )
+        return Selection(since, until, self.groups)
+
+
+def rollup_of(window: int | str | None, timezone: str | None, each: bool, merge_groups: bool) -> Rollup:
+    """A settings file's `timezone` may be meant for `run`, so only a typed one must have a use."""
+    if isinstance(window, str):
+        return Rollup(CalendarWindows(window, timezone or "UTC"), each, merge_groups)
+    if click.get_current_context().get_parameter_source("timezone") is ParameterSource.COMMANDLINE:
+        raise click.UsageError("--timezone needs --window day, week or month; other windows follow UTC")
+    rollup = Rollup(window, each, merge_groups)
+    mention_calendar(rollup.windows, timezone)
+    return rollup
 
 
 stored_options = gathered(
@@ -36,10 +53,19 @@ stored_options = gathered(
     kafka_config_option,
 )
 
+timezone_option = click.option(
+    "--timezone",
+    metavar="ZONE",
+    help="Of day, week and month, and then of --since and --until.  [default: UTC]",
+)
+
 rollup_options = gathered(
     "rollup",
-    Rollup,
-    click.option("--window", type=DURATION, help="Merge into windows of this length.  [default: all in one]"),
+    rollup_of,
+    click.option(
+        "--window", type=WINDOW, help="Merge into these, as in 1h, day or month.  [default: all in one]"
+    ),
+    timezone_option,
     click.option("--each", is_flag=True, help="Keep the stored windows apart, as sliding ones must be."),
     merge_groups_option,
 )

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 from ...sketches.statistics import Statistic, Top
+from ...transforms.model.calendar import CalendarWindows
 from ...transforms.model.clock import format_duration
 from ...transforms.model.errors import LimitError, SourceError
 from ...transforms.model.events import Tally
@@ -47,7 +48,7 @@ def contents(inventory: Inventory, statistics: Sequence[Statistic], room: int) -
     span, left_out = span_of(windows), inventory.left_out()
     tally = sum(left_out.values(), Tally(events.total()))
     frame = {
-        "summary": _summary(windows, len(events)),
+        "summary": _summary(windows, len(events), inventory.calendar),
         "start": span.start // 1000,
         "end": span.end // 1000,
         "tally": _counts(tally) if inventory.knows_left_out else None,
@@ -106,13 +107,14 @@ def _title(statistic: Statistic) -> str:
     return _TITLES.get(name, name).format(number)
 
 
-def _summary(windows: Sequence[Window], groups: int) -> str:
+def _summary(windows: Sequence[Window], groups: int, calendar: CalendarWindows | None) -> str:
     parts = ["The whole input, as one window"]
     if windows != [TIMELESS]:
         lengths = {format_duration(end - start) for start, end in windows}
-        count = f"{len(windows):,} windows" if len(windows) > 1 else "one window"
+        noun = calendar.unit if calendar else "window"
+        count = f"{len(windows):,} {noun}s" if len(windows) > 1 else f"one {noun}"
         parts = [
-            f"{label(span_of(windows))} UTC",
-            f"{count} of {min(lengths)}" if len(lengths) == 1 else count,
+            f"{label(span_of(windows))} {calendar.zone if calendar else 'UTC'}",
+            f"{count} of {min(lengths)}" if len(lengths) == 1 and not calendar else count,
         ]
     return " · ".join([*parts, f"{groups:,} groups"] if groups > 1 else parts)

@@ -7,6 +7,7 @@ from ...transforms.io.storage.overlap import refuse_overlaps
 from ...transforms.io.storage.rollup import merge_records
 from ...transforms.io.storage.selection import Selection
 from ...transforms.io.storage.staging import StagingStore
+from ...transforms.model.calendar import CalendarWindows
 from ...transforms.model.events import Tally
 from ...transforms.model.records import WindowSketch
 from ...transforms.model.windows import Window
@@ -19,9 +20,11 @@ class Inventory:
     """An index of the staged sketches, with their counts of records.
 
     `tallies` are by group and window, and `windows` are those of all groups; both are in order of time.
+    With a `calendar`, windows are as its zone's clocks show them.
     """
 
-    def __init__(self, staging: StagingStore, selection: Selection) -> None:
+    def __init__(self, staging: StagingStore, selection: Selection, calendar: CalendarWindows | None) -> None:
+        self.calendar = calendar
         self._staging = staging
         self._results = {}
         self.knows_left_out = not selection.groups
@@ -31,6 +34,7 @@ class Inventory:
             refuse_overlaps(staging.records(result))
             # A window that the time range cuts is labelled with the span that is left.
             window = selection.clip(result.window) or TIMELESS
+            window = calendar.on_wall(window) if calendar else window
             labels = (record.labels for record in staging.records(result))
             counts = (Tally(each["events"], each["rejected"], each["late"]) for each in labels)
             self.tallies[result.group][window] = sum(counts, Tally())

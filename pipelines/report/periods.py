@@ -31,6 +31,11 @@ def end_to_end(windows: Sequence[Window]) -> set[Window]:
 def cut_into_periods(windows: Sequence[Window]) -> list[list[Window]]:
     """Windows in order, none overlapping, in at most `MOST_PERIODS` runs that follow the clock."""
     longest = max(end - start for start, end in windows)
+    # Months, and days of changing length, fit no round length. A time range cuts only the outer windows.
+    whole = windows if len(windows) <= MOST_PERIODS else windows[1:-1]
+    if longest >= _DAY and len({end - start for start, end in whole}) > 1:
+        size = -(-len(windows) // MOST_PERIODS)
+        return [list(windows[at : at + size]) for at in range(0, len(windows), size)]
     first, last = windows[0].start, windows[-1].start
     lengths = [
         longest,

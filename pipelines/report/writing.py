@@ -26,7 +26,8 @@ def write_report(
     """Returns the size of the file, which appears whole or not at all."""
     with open_staging() as staging:
         stage_records(staging, locations, rollup, selection, kafka_config)
-        html = page(contents(Inventory(staging, selection), statistics, room=MOST_BYTES - len(page(None))))
+        inventory = Inventory(staging, selection, rollup.calendar)
+        html = page(contents(inventory, statistics, room=MOST_BYTES - len(page(None))))
     with writing("the report", path), write_whole(path) as stream:
         stream.write(html)
     return len(html)

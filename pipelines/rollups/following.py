@@ -14,7 +14,7 @@ from ...transforms.io.sinks.writer import Writer
 from ...transforms.io.storage.locations import Found, read_message, reading
 from ...transforms.io.storage.staging import open_staging
 from ...transforms.io.storage.topics import Message, TopicTail, UnreachableError, open_tails
-from ...transforms.model.clock import SECOND, format_duration
+from ...transforms.model.clock import SECOND
 from ...transforms.model.windows import Window
 from .checkpoints import Checkpoints
 from .earlier_results import EarlierResults
@@ -168,5 +168,6 @@ class _Follower:
 
 
 def _settings(merge: Merge) -> str:
-    window = "as stored" if merge.rollup.window is None else format_duration(merge.rollup.window)
+    calendar = merge.rollup.calendar
+    window = f"{calendar} in {calendar.zone}" if calendar else merge.rollup.windows or "as stored"
     return f"windows {window}, name {merge.name}, destination {digest(str(merge.destination))}"

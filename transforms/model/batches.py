@@ -150,12 +150,11 @@ def _groups(events: Events) -> tuple[list[str | None], Ints | int]:
 
 
 def _panes(events: Events, windows: Windows | None) -> Ints | int:
-    """A pane is the time from one window's start to the next one's; pane 0 starts at the epoch."""
     if windows is None:
         return 0
     assert events.times is not None
-    first, last = int(events.times.min()) // windows.step, int(events.times.max()) // windows.step
-    return first if first == last else events.times // windows.step
+    first, last = windows.pane(int(events.times.min())), windows.pane(int(events.times.max()))
+    return first if first == last else windows.panes(events.times)
 
 
 def _at(column: Ints | int, rows: Ints) -> list[int]:
@@ -190,8 +189,7 @@ def _windows(
     if windows is None:
         yield from ((None, run, run) for run in range(len(groups)))
         return
-    step, length = windows.step, windows.length
-    overlap, last = length // step, 0
+    overlap, last = windows.overlap, 0
     for run, (group, pane) in enumerate(zip(groups, panes, strict=True)):
         earliest = pane - overlap + 1
         if run and groups[run - 1] is group:
@@ -200,4 +198,4 @@ def _windows(
         for start in range(earliest, pane + 1):
             while last + 1 < len(panes) and groups[last + 1] is group and panes[last + 1] < start + overlap:
                 last += 1
-            yield Window(start * step, start * step + length), run, last
+            yield windows.window(start), run, last

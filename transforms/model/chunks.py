@@ -41,7 +41,7 @@ def chunks_of_pieces(
     gathered: list[Events] = []
     rows = size = rejected = 0
     wanted: int | None = None
-    window = windows.containing(first_time)[0] if windows and first_time is not None else None
+    window = windows.earliest(first_time) if windows and first_time is not None else None
     for piece in pieces:
         yield Chunk((), piece.rejects, piece.tally)
         rejected += len(piece.rejects)
@@ -52,7 +52,7 @@ def chunks_of_pieces(
         rows += len(events)
         size += events.keys.nbytes + (events.groups.nbytes if events.groups else 0)
         if windows and events.times is not None:
-            window = windows.containing(int(events.times[-1]))[0]
+            window = windows.earliest(int(events.times[-1]))
         if rejected:
             yield Chunk([counts_only(window, rejected)])
             rejected = 0

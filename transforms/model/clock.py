@@ -1,10 +1,12 @@
-"""Instants and durations as whole microseconds, and their texts."""
+"""Instants and durations as whole microseconds, their texts, and time zones."""
 
 import re
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from fractions import Fraction
+from functools import cache
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
 
-from ...sketches.errors import ArgumentError
+from ...sketches.errors import ArgumentError, suggest
 
 SECOND = 1_000_000
 MINUTE = 60 * SECOND
@@ -20,6 +22,8 @@ Duration = str | float | timedelta
 _UNITS = {"w": 7 * DAY, "d": DAY, "h": HOUR, "m": MINUTE, "s": SECOND, "ms": 1000}
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _PART = re.compile(r"([0-9]{1,12}(?:\.[0-9]{1,9})?)(ms|s|m|h|d|w)")
+_OFFSET = re.compile(r"(?:UTC|GMT)?([+-])([01]?[0-9]|2[0-3])(?::?([0-5][0-9]))?")
+_MACHINE_ZONES = ("localtime", "posixrules")
 
 EARLIEST = (datetime.min.replace(tzinfo=UTC) - _EPOCH) // MICROSECOND
 LATEST = (datetime.max.replace(tzinfo=UTC) - _EPOCH) // MICROSECOND
@@ -53,13 +57,13 @@ def format_duration(duration: int) -> str:
     return f"{duration / 1000:g}ms" if duration else "0s"
 
 
-def parse_instant(text: str) -> int:
-    """Reads an ISO 8601 date or time; without a zone it is UTC."""
+def parse_instant(text: str, zone: tzinfo = UTC) -> int:
+    """Reads an ISO 8601 date or time, which is in `zone` unless it names one."""
     try:
         moment = datetime.fromisoformat(text)
     except ValueError:
         raise ArgumentError(f"{text!r} is not a time; write one as 2026-01-31 or 2026-01-31T09:30Z") from None
-    return (moment.replace(tzinfo=moment.tzinfo or UTC) - _EPOCH) // MICROSECOND
+    return (moment.replace(tzinfo=moment.tzinfo or zone) - _EPOCH) // MICROSECOND
 
 
 def format_instant(instant: int) -> str:
@@ -67,3 +71,28 @@ def format_instant(instant: int) -> str:
     moment = _EPOCH + timedelta(microseconds=min(max(instant, EARLIEST), LATEST))
     digits = "microseconds" if instant % 1000 else "milliseconds" if instant % SECOND else "seconds"
     return moment.replace(tzinfo=None).isoformat(timespec=digits) + "Z"
+
+
+@cache
+def parse_zone(name: str | None) -> tzinfo:
+    """The zone for an IANA name or an offset such as +02:00. None is UTC, and never the machine's zone."""
+    if name is None or name.upper() in ("UTC", "Z"):
+        return UTC
+    if match := _OFFSET.fullmatch(name):
+        offset = timedelta(hours=int(match[2]), minutes=int(match[3] or 0))
+        return timezone(-offset if match[1] == "-" else offset)
+    try:
+        if name.casefold() not in _MACHINE_ZONES:
+            return ZoneInfo(name)
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        pass
+    raise ArgumentError(
+        f"`timezone` must be a name such as Europe/Paris or an offset such as +02:00, not {name!r}"
+        + suggest(name, sorted(available_timezones().difference(_MACHINE_ZONES)))
+    )
+
+
+def wall_time(instant: int, zone: tzinfo) -> int:
+    """What the clocks in `zone` show at an instant, as microseconds since they showed 1970."""
+    moment = _EPOCH + min(max(instant, EARLIEST + 2 * DAY), LATEST - 2 * DAY) * MICROSECOND
+    return instant + (moment.astimezone(zone).utcoffset() or timedelta()) // MICROSECOND

@@ -1,10 +1,13 @@
-"""Windows of event time, aligned to the epoch as Beam's are."""
+"""Windows of event time, and those of one length, which are aligned to the epoch as Beam's are."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from ...sketches.errors import ArgumentError
 from .clock import DAY, LATEST, format_duration, format_instant
+
+if TYPE_CHECKING:
+    from ...sketches.arrays import Ints
 
 MAX_OVERLAP = 1000
 TICK = 1000
@@ -29,28 +32,68 @@ def end_of(window: Window | None) -> int:
 
 @dataclass(frozen=True, slots=True)
 class Windows:
-    """Windows of `length` microseconds, one starting every `slide`; without a slide they are end to end."""
+    """Windows of `length` microseconds, one starting every `slide`; without a slide they are end to end.
+
+    A pane is the time from one window's start to the next one's. Panes are numbered in order of time, and a
+    window has the number of its first. `CalendarWindows` has panes of unequal lengths, so all arithmetic on
+    windows must go through these methods.
+    """
 
     length: int
     slide: int | None = None
 
     def __post_init__(self) -> None:
-        for setting, length in (("window", self.length), ("slide", self.step)):
-            if length <= 0:
+        for setting, length in (("window", self.length), ("slide", self.slide)):
+            if length is not None and length <= 0:
                 raise ArgumentError(f"`{setting}` must be longer than 0")
-        if self.length % self.step:
-            window, step = format_duration(self.length), format_duration(self.step)
-            raise ArgumentError(f"`slide` must divide `window`, and {step} does not divide {window}")
-        if self.length // self.step > MAX_OVERLAP:
+        if self.slide and self.length % self.slide:
+            raise ArgumentError(
+                f"`slide` must divide `window`, and {format_duration(self.slide)} does not divide {self}"
+            )
+        if self.overlap > MAX_OVERLAP:
             raise ArgumentError(f"`window` may be at most {MAX_OVERLAP:,} times as long as `slide`")
+        if self.slide == self.length:
+            object.__setattr__(self, "slide", None)
+
+    def __str__(self) -> str:
+        """The `window` setting."""
+        return format_duration(self.length)
 
     @property
-    def step(self) -> int:
-        """The time from one window's start to the next one's."""
-        return self.length if self.slide is None else self.slide
+    def overlap(self) -> int:
+        """The number of panes in a window, and of windows over a pane."""
+        return self.length // self.slide if self.slide else 1
+
+    def pane(self, time: int) -> int:
+        """The number of the pane that holds `time`."""
+        return time // (self.slide or self.length)
+
+    def start(self, pane: int) -> int:
+        return pane * (self.slide or self.length)
+
+    def panes(self, times: "Ints") -> "Ints":
+        return times // (self.slide or self.length)
+
+    def starts(self, panes: "Ints") -> "Ints":
+        return panes * (self.slide or self.length)
+
+    def floor(self, time: int, later: int = 0) -> int:
+        """The start of the pane that holds `time`, or of the one that is so many panes later."""
+        return self.start(self.pane(time) + later)
+
+    def floors(self, times: "Ints", later: int = 0) -> "Ints":
+        panes = self.panes(times)
+        return self.starts(panes + later if later else panes)
+
+    def window(self, pane: int) -> Window:
+        """The window that starts with this pane."""
+        return Window(self.start(pane), self.start(pane + self.overlap))
+
+    def earliest(self, time: int) -> Window:
+        """The first window that holds `time`, which is in its last pane."""
+        return self.window(self.pane(time) - self.overlap + 1)
 
     def containing(self, time: int) -> list[Window]:
         """The windows that hold `time`, earliest first."""
-        last = time - time % self.step
-        starts = range(last - self.length + self.step, last + 1, self.step)
-        return [Window(start, start + self.length) for start in starts]
+        last = self.pane(time)
+        return [self.window(pane) for pane in range(last - self.overlap + 1, last + 1)]

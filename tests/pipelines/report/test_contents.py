@@ -9,9 +9,11 @@ from freqsketch.pipelines.report import contents, writing
 from freqsketch.pipelines.report.page import page
 from freqsketch.pipelines.report.periods import MOST_PERIODS, cut_into_periods, label
 from freqsketch.sketches.samplers.sketches import PpsworSketch
+from freqsketch.transforms.model.calendar import CalendarWindows
+from freqsketch.transforms.model.clock import parse_instant
 from freqsketch.transforms.model.records import WindowSketch
 from freqsketch.transforms.model.windows import Window
-from tests.support.stored import MIDNIGHT, minutes, part, write
+from tests.support.stored import MIDNIGHT, MINUTE, minutes, part, write
 
 
 def top(group, period):
@@ -154,3 +156,20 @@ def test_periods_hold_every_window_once(count, length, periods):
 )
 def test_a_period_has_a_short_name(span, text):
     assert label(span) == text
+
+
+def test_calendar_windows_are_shown_by_their_local_dates(report):
+    first = (parse_instant("2026-03-07T05:00Z") - MIDNIGHT) // MINUTE
+    hours = [part(first + 60 * hour, "a", length=60) for hour in range(71)]
+    data = report(hours, "--window", "day", "--timezone", "America/New_York", "--stat", "total")
+    (group,) = data["groups"]
+    assert data["summary"] == "2026-03-07 to 2026-03-10 America/New_York · 3 days"
+    assert [period["label"] for period in group["periods"][1:]] == ["2026-03-07", "2026-03-08", "2026-03-09"]
+    assert [value for value, *_ in group["series"][0]] == [24, 23, 24]
+    assert group["starts"][0] * 1000 == parse_instant("2026-03-07")
+
+
+@pytest.mark.parametrize(("count", "size"), [(24, 1), (48, 2)])
+def test_periods_have_equally_many_months(count, size):
+    months = [CalendarWindows("month", "Europe/Oslo").window(number) for number in range(600, 600 + count)]
+    assert {len(run) for run in cut_into_periods(months)} == {size}

@@ -179,3 +179,13 @@ def test_pairs_from_another_reader():
 def test_bounded_pairs_may_have_a_time_field():
     pairs = pipeline() | beam.Create([(None, json.dumps(row)) for row in ROWS])
     assert sketched(pairs | DecodeMessages(window="10s", time="time", **FIELDS)) == expected(0)
+
+
+def test_a_source_puts_its_batches_in_calendar_windows(tmp_path):
+    midnights = [1_772_859_600, 1_772_946_000, 1_773_028_800]  # in New York, from 2026-03-07
+    times = range(midnights[0], midnights[-1], 3600)
+    (tmp_path / "a.csv").write_text("time,user\n" + "".join(f"{time},ann\n" for time in times))
+    days = ReadFiles(tmp_path / "a.csv", key="user", time="time", window="day", timezone="America/New_York")
+    results = run(pipeline() | days | BuildSketch.Globally().without_defaults())
+    found = sorted((int(at.start), int(at.end), sketch.events) for at, sketch in results)
+    assert found == [(*midnights[:2], 24), (*midnights[1:], 23)]

@@ -51,6 +51,8 @@ class _Write(beam.PTransform):
         destination.check_apart(content, [place for feed in feeds for place in feed.places])
         destination.check(content, endless=any(not plan.input.until_end for plan in plans))
         anew = bool(plans) and not any(plan.resumed for plan in plans)
+        if len(windows := {feed.windows for feed in feeds}) == 1:
+            destination = replace(destination, windows=windows.pop())
         source = "+".join(self._sources(elements))
         return elements | "Write" >> WriteResults(content, destination, source=source, anew=anew)
 

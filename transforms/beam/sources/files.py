@@ -30,8 +30,9 @@ class ReadFiles(Source):
 
     Args:
         paths: one or several files, folders or globs; or "-", if the workers are on this machine.
-        window: puts the batches in windows of this length, such as "1m". Any windows whose bounds are
-            multiples of it can be applied afterwards, and others are refused.
+        window: puts the batches in windows of this length, such as "1m", or in each "day", "week" or
+            "month" of `timezone`. Any windows made of whole ones can be applied afterwards, and others are
+            refused.
         slide: starts a window this often, so that they overlap.
         source: names these events in stored results; by default, a name is made from the paths and fields.
         with_rejects: gives (batches, rejects). Rejects are counted in the metrics either way.

@@ -12,8 +12,9 @@ from apache_beam.utils import timestamp as beam_time
 from ....sketches.errors import ArgumentError, suggest
 from ...io.decoders.fields import Fields
 from ...model.batches import Batch
+from ...model.calendar import CalendarWindows, as_windows, mention_calendar
 from ...model.chunks import Chunk
-from ...model.clock import EARLIEST, Duration, as_duration, format_instant
+from ...model.clock import EARLIEST, Duration, format_instant
 from ...model.events import Reject
 from ...model.windows import TICK, Windows
 from ...runners import capabilities
@@ -44,8 +45,15 @@ class Source(beam.PTransform):
         if window is None and slide is not None:
             raise ArgumentError("`slide` needs `window`")
         self._fields, self._with_rejects = Fields(**fields), with_rejects
-        step = None if slide is None else as_duration("slide", slide)
-        self._windows = None if window is None else Windows(as_duration("window", window), step)
+        zone = self._fields.timezone
+        self._windows = None if window is None else as_windows(window, slide, zone)
+        reads_times = self._fields.time or self._fields.has_expressions
+        if zone is not None and not reads_times and not isinstance(self._windows, CalendarWindows):
+            raise ArgumentError(
+                "`timezone` is that of the time field, of expressions, or of a `window` of day, week or month: "
+                "name a field with `time`, or give such a window"
+            )
+        mention_calendar(self._windows, zone)
         self._name = None if source is None else check_name(source)
         self._monitor = Monitor()
 
@@ -105,7 +113,7 @@ class _Unpack(beam.DoFn):
         """The moment of its window's last slide that is nearest to `time`: never behind the watermark."""
         if not (self._windows and batch.window):
             return time
-        return max(batch.window.end - self._windows.step, min(time, batch.window.end - TICK))
+        return max(self._windows.floor(batch.window.end - 1), min(time, batch.window.end - TICK))
 
 
 def _refuse_straddling(batch: Batch, time: int, windowfn: beam_window.WindowFn) -> None:
@@ -123,26 +131,26 @@ def _refuse_straddling(batch: Batch, time: int, windowfn: beam_window.WindowFn) 
 
 
 def _windowfn(windows: Windows) -> beam_window.WindowFn:
-    if windows.step == windows.length:
+    if not windows.slide and not isinstance(windows, CalendarWindows):
         return beam_window.FixedWindows(beam_time.Duration(micros=windows.length))
-    return _OwnSlidingWindow(windows)
+    return _OwnWindow(windows)
 
 
-class _OwnSlidingWindow(beam_window.NonMergingWindowFn):
-    """The one sliding window whose last slide holds the timestamp, since each has a batch of its own."""
+class _OwnWindow(beam_window.NonMergingWindowFn):
+    """The one window whose last pane holds the timestamp, since each sliding one has its own batch."""
 
     def __init__(self, windows: Windows) -> None:
         self._windows = windows
 
     def assign(self, context: Any) -> list[beam_window.IntervalWindow]:
-        bounds = self._windows.containing(context.timestamp.micros)[0]
+        bounds = self._windows.earliest(context.timestamp.micros)
         return [beam_window.IntervalWindow(*(beam_time.Timestamp(micros=bound) for bound in bounds))]
 
     def get_window_coder(self) -> beam.coders.Coder:
         return beam.coders.coders.IntervalWindowCoder()
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _OwnSlidingWindow) and self._windows == other._windows
+        return isinstance(other, _OwnWindow) and self._windows == other._windows
 
     def __hash__(self) -> int:
         return hash(self._windows)

@@ -96,9 +96,9 @@ class SketchWindows(beam.PTransform):
         if not self._every:
             return
         if windows and self._every >= windows.length:
-            every, window = format_duration(self._every), format_duration(windows.length)
+            every = format_duration(self._every)
             raise ArgumentError(
-                f"`every` must be shorter than `window`, and {every} is not shorter than {window}"
+                f"`every` must be shorter than `window`, and {every} is not shorter than {windows}"
             )
         if bounded:
             _log.warning("`every` has no effect on files, whose results all come at the end")

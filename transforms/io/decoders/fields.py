@@ -6,11 +6,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from ....sketches.errors import ArgumentError
-from ...model.clock import PER_SECOND
+from ...model.clock import PER_SECOND, parse_zone
 from .expressions.inference import NUMBER, WHOLE
 from .expressions.programs import Program, Programs, compile_programs
 from .rules.time_text import check_format
-from .rules.zones import parse_zone
 
 MESSAGE_KEY = "@key"
 WHOLE_MESSAGE = "@value"
@@ -60,9 +59,8 @@ class Fields:
             raise ArgumentError(f"`time_unit` must be one of {', '.join(PER_SECOND)}, not {self.time_unit!r}")
         if self.decimal not in (None, ".", ",", EITHER_MARK):
             raise ArgumentError(f"`decimal` must be '.' or ',', not {self.decimal!r}")
-        for setting in ("time_format", "time_unit", "timezone"):
-            used = self.time is not None or (setting == "timezone" and self.has_expressions)
-            if not used and getattr(self, setting) is not None:
+        for setting in ("time_format", "time_unit"):
+            if self.time is None and getattr(self, setting) is not None:
                 raise ArgumentError(f"`{setting}` describes the time field: name one with `time`")
         if self.time_format is not None:
             if self.time_unit is not None:

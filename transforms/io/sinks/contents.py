@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Literal, NamedTuple
 
 import orjson
 
+from ...model.calendar import usual_length
 from ...model.clock import DAY, HOUR, MINUTE, SECOND, format_duration, format_instant, parse_instant
 from ...model.events import Reject
 from ...model.records import WindowSketch
@@ -202,7 +203,7 @@ def _period(window: Window | None, live: bool) -> str:
     """A live job has a file for each window. In a bounded one minutes share an hour's file, and so on."""
     if window is None:
         return "all"
-    length = window.end - window.start
+    length = usual_length(window)
     characters = None if live else next((count for most, count in _PERIODS if length <= most), 4)
     start = format_instant(window.start)[:characters].replace("-", "").replace(":", "")
     return f"{format_duration(length)}-{start}"

@@ -4,11 +4,12 @@ import logging
 import os
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path, PurePath, PurePosixPath
 from typing import TYPE_CHECKING, Literal
 
 from ....sketches.errors import ArgumentError, suggest
+from ...model.windows import Windows
 from .. import filesystem
 from .contents import CONTENTS, ContentName
 from .files import FileWriter, FolderWriter
@@ -34,6 +35,8 @@ class Destination:
     suffix: str = ""
     """The suffix that chooses the files' format; empty for the default."""
     cluster: "Cluster | None" = None
+    windows: Windows | None = field(default=None, compare=False)
+    """Those of the results, by which a terminal heads calendar windows with their local dates."""
 
     @classmethod
     def of(cls, place: "str | os.PathLike[str] | Destination", kafka_config: str | None) -> "Destination":
@@ -122,7 +125,7 @@ class Destination:
 
             return TopicWriter(output, self.cluster, self.name)
         if self.kind in ("stdout", "device"):
-            return StreamWriter(output, self.name if self.kind == "device" else None)
+            return StreamWriter(output, self.name if self.kind == "device" else None, self.windows)
         if self.kind == "folder":
             return FolderWriter(output, self.name, self._suffix(content))
         grows = live and self._can_grow(content)

@@ -9,6 +9,7 @@ from typing import BinaryIO, TextIO
 
 from ....sketches.errors import ArgumentError
 from ...model.errors import SinkError
+from ...model.windows import Windows
 from .contents import ContentName, Entry
 from .terminal import EstimateTable, reject_lines, show
 from .writer import Output, RecentWrites, Writer, portions, writing
@@ -26,7 +27,7 @@ class StreamWriter(Writer):
     A table on a terminal, and otherwise the default encoding. No `path` means standard output.
     """
 
-    def __init__(self, output: Output, path: str | None = None) -> None:
+    def __init__(self, output: Output, path: str | None = None, windows: Windows | None = None) -> None:
         super().__init__(output)
         self._path = path
         self._device: BinaryIO | None = None
@@ -34,7 +35,7 @@ class StreamWriter(Writer):
         self._skipped_header = 0
         self._recent_writes = RecentWrites()
         self._closed: ClosedPipeError | None = None
-        self._table = EstimateTable()
+        self._table = EstimateTable(windows)
 
     @staticmethod
     def check(content: ContentName) -> None:

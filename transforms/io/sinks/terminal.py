@@ -9,6 +9,9 @@ from rich.cells import cell_len, set_cell_size
 from rich.console import Console
 from rich.text import Text
 
+from ...model.calendar import CalendarWindows
+from ...model.clock import DAY, format_instant, parse_instant
+from ...model.windows import Window, Windows
 from ..storage.record import Row
 
 _HEADINGS = ("statistic", "key", "estimate", "95% interval", "±", "certified")
@@ -22,7 +25,8 @@ _KEY = _HEADINGS.index("key")
 class EstimateTable:
     """A table that is printed as its windows come. Its columns only ever widen, under a new heading."""
 
-    def __init__(self) -> None:
+    def __init__(self, windows: Windows | None = None) -> None:
+        self._calendar = windows if isinstance(windows, CalendarWindows) else None
         self._widths = [0] * len(_HEADINGS)
 
     def lines(self, windows: Sequence[list[Row]]) -> Iterator[Text]:
@@ -31,7 +35,7 @@ class EstimateTable:
         for rows, lines in zip(windows, cells, strict=True):
             if any(self._widths):
                 yield Text()
-            yield _title(rows[0])
+            yield _title(rows[0], self._calendar)
             if widths != self._widths:
                 self._widths = widths
                 yield self._line(_HEADINGS, ("dim",) * len(_HEADINGS))
@@ -109,9 +113,19 @@ def format_window(start: str | None, end: str | None) -> str:
     return f"{first_day} {first} to {last if first_day == last_day else f'{last_day} {last}'}"
 
 
-def _title(row: Row) -> Text:
-    window = format_window(row["window_start"], row["window_end"])
-    parts = [Text(window if row["window_start"] is None else f"{window} UTC", "bold")]
+def _when(start: str | None, end: str | None, calendar: CalendarWindows | None) -> str:
+    if start is None or end is None:
+        return format_window(start, end)
+    if calendar is None:
+        return f"{format_window(start, end)} UTC"
+    wall = calendar.on_wall(Window(parse_instant(start), parse_instant(end)))
+    start, end = map(format_instant, wall)
+    is_day = wall.end - wall.start == DAY and wall.start % DAY == 0
+    return f"{start[:10] if is_day else format_window(start, end)} {calendar.zone}"
+
+
+def _title(row: Row, calendar: CalendarWindows | None) -> Text:
+    parts = [Text(_when(row["window_start"], row["window_end"], calendar), "bold")]
     if row["group"] is not None:
         parts.append(Text(printable(row["group"]), "bold magenta"))
     parts.append(Text(f"{row['events']:,} event{'' if row['events'] == 1 else 's'}"))

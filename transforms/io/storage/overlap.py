@@ -55,7 +55,7 @@ def _describe(first: StagedRecord, second: StagedRecord, source: str) -> str:
     if first.labels["merged_by"] != second.labels["merged_by"]:
         advice = "give a roll-up or its inputs, not both"
     elif _end(first) - _start(first) == _end(second) - _start(second):
-        advice = "sliding windows can only be taken one by one, with `each`"
+        advice = "sliding windows can only be taken one by one, with `each`, and so can days of two zones"
     else:
         advice = "give the sketches of one window length only"
     return f"sketches of source {source!r} overlap, so events would count twice: {one}, and {other}; {advice}"

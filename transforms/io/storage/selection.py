@@ -1,10 +1,15 @@
 """Which stored sketches to use, and into which windows and groups to merge them."""
 
+import math
 from dataclasses import dataclass
+from functools import cached_property
 
 from ....sketches.errors import ArgumentError, MergeError
-from ...model.clock import format_duration
-from ...model.windows import Window
+from ...model.calendar import CalendarWindows
+from ...model.clock import HOUR, format_duration, format_instant
+from ...model.windows import Window, Windows
+
+_SHORTEST_DAY = 22 * HOUR
 
 
 @dataclass(frozen=True)
@@ -38,33 +43,56 @@ class Selection:
 class Rollup:
     """The windows and groups into which stored sketches are merged.
 
-    Merges into windows of length `window`; with `each`, keeps the stored windows; else makes one of all.
+    Merges into `window`, a length or a calendar; with `each`, keeps the stored ones; else makes one of all.
 
     Sources are always added up. Groups stay apart unless `merge_groups` is set.
     """
 
-    window: int | None = None
+    window: int | CalendarWindows | None = None
     each: bool = False
     merge_groups: bool = False
 
     def __post_init__(self) -> None:
-        if self.window is not None and self.window <= 0:
+        if isinstance(self.window, int) and self.window <= 0:
             raise ArgumentError("`window` must be longer than 0")
         if self.window is not None and self.each:
             raise ArgumentError("give `window` or `each`, not both")
 
+    @cached_property
+    def windows(self) -> Windows | None:
+        return Windows(self.window) if isinstance(self.window, int) else self.window
+
+    @property
+    def calendar(self) -> CalendarWindows | None:
+        return self.window if isinstance(self.window, CalendarWindows) else None
+
     def window_for(self, stored: Window | None) -> Window | None:
         """The window into which a stored one goes; None for the one that holds everything."""
-        if self.window is None:
+        if self.windows is None:
             return stored if self.each else None
-        length = format_duration(self.window)
         if stored is None:
-            raise MergeError(f"a sketch made without `window` has no time, so it fits no window of {length}")
-        start = stored.start - stored.start % self.window
-        if stored.end > start + self.window:
-            own = format_duration(stored.end - stored.start)
+            raise MergeError(f"a sketch made without `window` has no time, so it fits no {self._wording}")
+        window = self.windows.earliest(stored.start)
+        if stored.end > window.end:
             raise MergeError(
-                f"the stored window {stored} lies in no one window of {length}, and a sketch cannot be "
-                f"split: choose a multiple of {own}, or `each` for sliding windows"
+                f"the stored window {stored} lies in no one {self._wording}, and a sketch cannot be "
+                f"split: {self._advice(stored, window.end)}"
             )
-        return Window(start, start + self.window)
+        return window
+
+    @property
+    def _wording(self) -> str:
+        return f"{self.calendar} in {self.calendar.zone}" if self.calendar else f"window of {self.windows}"
+
+    def _advice(self, stored: Window, boundary: int) -> str:
+        length = stored.end - stored.start
+        if self.calendar:
+            return (
+                f"the next {self.calendar} starts at {format_instant(boundary)}; choose the `timezone` "
+                "that it was made for, or store the days of this one, or windows that divide "
+                f"{format_duration(math.gcd(boundary, HOUR))}"
+            )
+        advice = f"choose a multiple of {format_duration(length)}, or `each` for sliding windows"
+        if stored.start % length and length >= _SHORTEST_DAY:
+            advice += "; for calendar windows, give `window` day, week or month, and their `timezone`"
+        return advice

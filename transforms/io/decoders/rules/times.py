@@ -10,7 +10,7 @@ from itertools import islice
 import numpy as np
 
 from .....sketches.arrays import Bytes, Ints
-from ....model.clock import EARLIEST, LATEST, PER_SECOND, SECOND
+from ....model.clock import EARLIEST, LATEST, PER_SECOND, SECOND, parse_zone
 from .. import tags
 from ..columns import NO_BYTES, Column, Failures
 from ..fields import Fields
@@ -28,7 +28,7 @@ from .time_kernels import (
 )
 from .time_text import DIRECTIVE, parse_formatted, parse_iso
 from .values import FIRST_RECORDS, as_number
-from .zones import parse_zone, to_instants
+from .zones import to_instants
 
 _UNIT_NAMES = dict(zip(PER_SECOND, ("seconds", "milliseconds", "microseconds", "nanoseconds"), strict=True))
 _CALENDAR_DIGITS = re.compile(

@@ -1,37 +1,13 @@
-"""Time zones, which come from a setting and never from the machine."""
+"""Times that name no zone, as instants."""
 
-import re
-from datetime import UTC, datetime, timedelta, timezone, tzinfo
-from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
+from datetime import datetime, timedelta, timezone, tzinfo
 
 import numpy as np
 
 from .....sketches.arrays import Ints
-from .....sketches.errors import ArgumentError, suggest
 from ....model.clock import DAY, MICROSECOND, SECOND
 
 WALL_EPOCH = datetime(1970, 1, 1)
-
-_OFFSET = re.compile(r"(?:UTC|GMT)?([+-])([01]?[0-9]|2[0-3])(?::?([0-5][0-9]))?")
-_MACHINE_ZONES = ("localtime", "posixrules")
-
-
-def parse_zone(name: str | None) -> tzinfo:
-    """The zone for an IANA name or an offset such as +02:00. None is UTC."""
-    if name is None or name.upper() in ("UTC", "Z"):
-        return UTC
-    if match := _OFFSET.fullmatch(name):
-        offset = timedelta(hours=int(match[2]), minutes=int(match[3] or 0))
-        return timezone(-offset if match[1] == "-" else offset)
-    try:
-        if name.casefold() not in _MACHINE_ZONES:
-            return ZoneInfo(name)
-    except (ZoneInfoNotFoundError, ValueError, OSError):
-        pass
-    raise ArgumentError(
-        f"`timezone` must be a name such as Europe/Paris or an offset such as +02:00, not {name!r}"
-        + suggest(name, sorted(available_timezones().difference(_MACHINE_ZONES)))
-    )
 
 
 def to_instants(wall_times: Ints, zone: tzinfo) -> Ints:

@@ -391,7 +391,7 @@ def test_stated_formats(far_from_utc, time_format, text, expected):
         ({"time": "t", "time_format": "%Y%"}, "cannot use"),
         ({"time": "t", "time_format": "%s"}, "set `time_unit`"),
         ({"time": "t", "time_format": "%Y", "time_unit": "s"}, "not both"),
-        ({"timezone": "UTC"}, "name one with `time`"),
+        ({"time_unit": "s"}, "name one with `time`"),
         ({"decimal": ";"}, "`decimal` must be"),
         ({"value": ""}, "`value` must be the name"),
     ],
