@@ -135,10 +135,12 @@ def test_a_zone_in_a_settings_file_leaves_fixed_windows_alone(run_cli, hours, tm
 def test_a_topic_resumes_by_its_timestamps_in_one_zone_only(run_cli, broker, tmp_path):
     topic = broker.topic(partitions=2)
     command = ["run", broker.url(topic), "--until-end", "--consumer-group", uuid.uuid4().hex]
-    command += ["--sketches", tmp_path / "days"]
+    command += ["--key", "client", "--sketches", tmp_path / "days"]
     for numbers in (range(30), range(30, 50), range(50, 80)):
         times = [(START + number * HOUR) // 1000 for number in numbers]
-        broker.produce(topic, ["ann"] * len(times), times=times, partition=[n % 2 for n in numbers])
+        broker.produce(
+            topic, [{"client": "ann"}] * len(times), times=times, partition=[n % 2 for n in numbers]
+        )
         assert run_cli(*command, *DAYS, "--every", "6h").status == 0
     assert totals(run_cli("query", tmp_path / "days", "--each"))[:3] == LOCAL_DAYS
     assert "--timezone" in run_cli(*command, "--window", "day", "--timezone", "Europe/Paris").err

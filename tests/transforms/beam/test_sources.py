@@ -186,6 +186,6 @@ def test_a_source_puts_its_batches_in_calendar_windows(tmp_path):
     times = range(midnights[0], midnights[-1], 3600)
     (tmp_path / "a.csv").write_text("time,user\n" + "".join(f"{time},ann\n" for time in times))
     days = ReadFiles(tmp_path / "a.csv", key="user", time="time", window="day", timezone="America/New_York")
-    results = run(pipeline() | days | BuildSketch.Globally().without_defaults())
+    results = run(pipeline() | days | BuildSketch.Globally())
     found = sorted((int(at.start), int(at.end), sketch.events) for at, sketch in results)
     assert found == [(*midnights[:2], 24), (*midnights[1:], 23)]

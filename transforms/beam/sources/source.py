@@ -50,8 +50,8 @@ class Source(beam.PTransform):
         reads_times = self._fields.time or self._fields.has_expressions
         if zone is not None and not reads_times and not isinstance(self._windows, CalendarWindows):
             raise ArgumentError(
-                "`timezone` is that of the time field, of expressions, or of a `window` of day, week or month: "
-                "name a field with `time`, or give such a window"
+                "`timezone` is that of the time field, of expressions, or of a `window` of day, week or "
+                "month: name a field with `time`, or give such a window"
             )
         mention_calendar(self._windows, zone)
         self._name = None if source is None else check_name(source)

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ...model.events import Decoded
+from ...model.windows import Windows
 from ..decoders.messages import Messages
 from .client.internals import Fetch
 from .client.record_batches import RecordBatches
@@ -92,16 +93,16 @@ class PartitionBuffer:
             return len(messages)
         return 0
 
-    def reach(self, step: int, windows: int) -> int:
+    def reach(self, windows: Windows, most: int) -> int:
         """How far the clock can go with what is decoded, while it enters at most so many windows."""
         if self._piece is None:
             return self.tracker.clock
         clocks = self._piece.clocks
-        if clocks[-1] - clocks[0] <= step * windows:
+        if windows.pane(int(clocks[-1])) - windows.pane(int(clocks[0])) <= most:
             return int(clocks[-1])
-        panes = clocks // step
+        panes = windows.panes(clocks)
         entries = np.flatnonzero(panes[1:] != panes[:-1])
-        return int(clocks[entries[windows] if len(entries) > windows else -1])
+        return int(clocks[entries[most] if len(entries) > most else -1])
 
     def release(self, horizon: int, watermark: int, out: Output) -> bool:
         """Lets through the records that come while the clock is within `horizon`. Returns whether any did."""

@@ -16,7 +16,7 @@ from ....sketches.arrays import Bools, Ints
 from ...model.batches import Batch, Span, batches_of, counts_only
 from ...model.clock import format_instant
 from ...model.events import Decoded, Events, Reject, Tally
-from ...model.windows import Window, Windows
+from ...model.windows import Windows
 from .checkpoint import Checkpoint
 from .clock_kernels import NEVER
 from .event_time import IN_THE_FUTURE
@@ -103,7 +103,7 @@ class PartitionTracker:
     def place_rejects(self, time: int, out: Output) -> None:
         """Counts the rejects that had no time to go by in the window of `time`, which must be open."""
         if self._unplaced and self._windows and time != NEVER:
-            window = self._windows.containing(time)[0]
+            window = self._windows.earliest(time)
             out.items.append(counts_only(window, self._unplaced))
             later = [need for need in self._needs if need.until > window.end]
             self._needs, self._unplaced = [Need(window.end, self._unplaced_from, NEVER, NEVER), *later], 0
@@ -111,9 +111,12 @@ class PartitionTracker:
     def close(self, time: int) -> Checkpoint:
         """Forgets the windows that end by `time`, and says where to resume once they are written."""
         self._needs = [need for need in self._needs if need.until > time]
-        if self._windows:
-            reach = self._windows.length + self._windows.step + self._lateness
-            self._floors = [(offset, floor) for offset, floor in self._floors if floor + reach > time]
+        if windows := self._windows:
+            self._floors = [
+                (offset, floor)
+                for offset, floor in self._floors
+                if windows.floor(windows.floor(floor, 1), windows.overlap) + self._lateness > time
+            ]
         _, *start = self._needs[0] if self._needs else (time, self.position, self.clock, self.previous)
         offset, clock, previous = (self._unplaced_from, NEVER, NEVER) if self._unplaced else start
         return Checkpoint(
@@ -123,20 +126,20 @@ class PartitionTracker:
     def _judge(self, piece: Piece, watermark: int, windows: Windows, out: Output) -> tuple[Events, list[int]]:
         """The events to sketch, and the offsets of those that a second reading must not take for such."""
         events, rejects = piece.decoded.events, piece.decoded.rejects
-        times, clocks, step = events.times, piece.clocks, windows.step
+        times, clocks = events.times, piece.clocks
         timed, timeline = piece.decoded.timeline()
         assert times is not None and timeline is not None
         self.timed_filtered += len(timeline) - len(times)
-        floor = (max(piece.start, self._replayed_until), watermark - watermark % step)
+        floor = (max(piece.start, self._replayed_until), windows.floor(watermark))
         earliest = int(times.min()) if len(times) else -NEVER
         late: Bools | None = None
         refused = [reject.position for reject in rejects if reject.reason.startswith(IN_THE_FUTURE)]
-        if earliest - earliest % step + step <= max(clocks[-1] - self._lateness, watermark):
+        if windows.floor(earliest, 1) <= max(clocks[-1] - self._lateness, watermark):
             before = (
                 clocks[:-1] if timed is events.positions else clocks[np.searchsorted(timed, events.positions)]
             )
             passed = np.maximum(before - self._lateness, self._floors_at(events.positions, floor))
-            late = times < passed - passed % step
+            late = times < windows.floors(passed)
             if late.any():
                 offsets = events.positions[late].tolist()
                 rejects = [
@@ -149,7 +152,8 @@ class PartitionTracker:
         self._note_needs(piece, timed, timeline, windows)
         self.clock, self.previous = int(clocks[-1]), int(timeline[-1]) if len(timeline) else self.previous
         keep = None if late is None else ~late
-        written = self._written - windows.length + step  # all the windows of an earlier time are written
+        # All the windows of an earlier time are written.
+        written = windows.floor(self._written, 1 - windows.overlap)
         if earliest < written:
             keep = times >= written if keep is None else keep & (times >= written)
         if keep is not None and not keep.all():
@@ -170,7 +174,7 @@ class PartitionTracker:
         clocks = piece.clocks[np.searchsorted(piece.decoded.timeline()[0], offsets)]
         floors = self._floors_at(offsets, floor)
         times = np.maximum(clocks, floors)
-        ends = np.where(times <= NEVER, NEVER, times - times % windows.step + windows.step)
+        ends = np.where(times <= NEVER, NEVER, windows.floors(times, 1))
         if (floors > np.maximum(clocks - self._lateness, NEVER)).any():
             self._need(int(ends.max()), piece.start, self.clock, self.previous)
             if floor[0] < piece.stop and (not self._floors or floor[1] > self._floors[-1][1]):
@@ -187,19 +191,18 @@ class PartitionTracker:
             if end == NEVER:
                 self._unplaced += count
             else:
-                out.items.append(counts_only(Window(end - windows.length, end), tally.rejected, tally.late))
+                out.items.append(counts_only(windows.earliest(end - 1), tally.rejected, tally.late))
 
     def _note_needs(self, piece: Piece, offsets: Ints, times: Ints, windows: Windows) -> None:
-        step, length = windows.step, windows.length
-        covered = self._needs[-1].until - length + step if self._needs else NEVER
+        covered = windows.floor(self._needs[-1].until, 1 - windows.overlap) if self._needs else NEVER
         if not len(times) or times.max() < covered:
             return
         latest = np.maximum.accumulate(times)
         while (row := int(np.searchsorted(latest, covered))) < len(times):
-            pane = int(times[row]) // step * step
+            pane = windows.pane(int(times[row]))
             previous = int(times[row - 1]) if row else self.previous
-            self._need(pane + length, int(offsets[row]), int(piece.clocks[row]), previous)
-            covered = pane + step
+            self._need(windows.window(pane).end, int(offsets[row]), int(piece.clocks[row]), previous)
+            covered = windows.start(pane + 1)
 
     def _need(self, until: int, offset: int, clock: int, previous: int) -> None:
         if not self._needs or until > self._needs[-1].until:

@@ -188,8 +188,8 @@ class TopicReader:
                 decoded += buffer.prepare(self._decode, bool(windows))
         horizon = -NEVER
         if windows and (holding := self._watermark.holding(buffers, self._fetcher.health)):
-            slowest = min(buffer.reach(windows.step, _WINDOWS_A_POLL) for buffer in holding)
-            horizon = slowest + _WINDOWS_AHEAD * windows.step
+            slowest = min(buffer.reach(windows, _WINDOWS_A_POLL) for buffer in holding)
+            horizon = slowest + _WINDOWS_AHEAD * (windows.slide or windows.length)
         self._busy, spoke, moment = False, False, time.monotonic()
         for buffer in buffers:
             before, filtered = out.tally, buffer.tracker.timed_filtered
@@ -224,7 +224,7 @@ class TopicReader:
 
     def _reports(self, ended: bool) -> list[PendingCommit | Cutoff]:
         windows, watermark = self._input.windows, self.watermark
-        closed = watermark - watermark % windows.step if windows and watermark is not None else NEVER
+        closed = windows.floor(watermark) if windows and watermark is not None else NEVER
         reports: list[PendingCommit | Cutoff] = []
         if closed > self._closed or ended or (self.finished and windows):
             self._closed = closed

@@ -80,8 +80,8 @@ class KafkaInput:
         return {
             "topics": ",".join(self.topics),
             **self.fields.binding_settings(),
-            "`window`": format_duration(windows.length) if windows else "",
-            "`slide`": format_duration(windows.step) if windows and windows.step != windows.length else "",
+            "`window`": str(windows) if windows else "",
+            "`slide`": format_duration(windows.slide) if windows and windows.slide else "",
             "`lateness`": format_duration(self.lateness) if windows else "",
         }
 

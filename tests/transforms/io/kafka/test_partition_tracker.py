@@ -58,7 +58,7 @@ def run_with_crashes(log, windows, lateness, rng, crashes, idleness):
         if tracker.position == len(log):
             watermark += 1000
         if watermark > NEVER:
-            closed = watermark - watermark % windows.step
+            closed = windows.floor(watermark)
             for window in [window for window in held if window.end <= closed]:
                 assert window not in written
                 written[window] = (sorted(held.pop(window)), counts.pop(window))
@@ -80,7 +80,27 @@ def started(tracker):
     return Checkpoint(0, read=tracker._replayed_until, closed=tracker._written)
 
 
-@pytest.mark.parametrize("windows", [Windows(10), Windows(30, 10)], ids=["fixed", "sliding"])
+class Uneven(Windows):
+    """Panes of 9, 0, 11 and 10, again and again, as a calendar can have."""
+
+    STARTS = np.array([0, 9, 9, 20])
+
+    def panes(self, times):
+        return times // 30 * 4 + np.searchsorted(self.STARTS, times % 30, "right") - 1
+
+    def starts(self, panes):
+        return panes // 4 * 30 + self.STARTS[panes % 4]
+
+    def pane(self, time):
+        return int(self.panes(time))
+
+    def start(self, pane):
+        return int(self.starts(pane))
+
+
+@pytest.mark.parametrize(
+    "windows", [Windows(10), Windows(30, 10), Uneven(10)], ids=["fixed", "sliding", "uneven"]
+)
 @pytest.mark.parametrize("idleness", [0, 0.2])
 def test_every_record_counts_once_however_often_the_run_is_killed(windows, idleness):
     for seed in range(60):

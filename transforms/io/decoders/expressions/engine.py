@@ -10,7 +10,7 @@ from functools import cache
 from typing import TYPE_CHECKING, Any
 
 from .....sketches.errors import ArgumentError
-from ..rules.zones import parse_zone
+from ....model.clock import parse_zone
 from .addresses import prefixes_of_texts
 
 if TYPE_CHECKING:
