@@ -127,7 +127,7 @@ class Health:
             self._dropped_out = time.monotonic()
         self._absent = sorted(absent)
         if absent and time.monotonic() < self._dropped_out + PRODUCER_TIMEOUT_SECONDS:
-            self.note(f"broker {self._absent[0]} is out of sync, and producers may be waiting for it")
+            self.note(f"broker {self._absent[0]} has dropped out of sync")
         for partition, replicas in layout.items():
             leader = (replicas.leader, replicas.epoch)
             if self._leaders.setdefault(partition, leader) != leader:
