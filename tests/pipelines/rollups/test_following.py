@@ -25,6 +25,11 @@ from tests.support.command import COMMAND
 from tests.support.stored import MIDNIGHT, MINUTE, amendment, part, write
 
 
+def warnings(caplog):
+    """The merge's own. The Kafka client has others on a busy machine."""
+    return [record.message for record in caplog.records if record.name.startswith("freqsketch.pipelines")]
+
+
 def results(place):
     with contextlib.suppress(ArgumentError):  # not there yet
         return [(record.sketch.events, record.final) for record in read_sketches(place)]
@@ -85,9 +90,9 @@ def test_a_restart_reads_only_open_windows_and_a_late_record_is_added(broker, tm
     write(broker.url(name), [part(5, "ab")])
     with following(merge, Pace(0, 0), group):
         wait_for(lambda: results(out), [(2, True), (2, True), (3, True)])
-        assert not caplog.text
+        assert not warnings(caplog)
         write(broker.url(name), [part(0, "late", source="b")])
-    assert not caplog.text
+    assert not warnings(caplog)
     assert results(out) == [(6, True), (2, True), (3, True)]
     other = Merge(merge.locations, merge.destination, Rollup(4 * MINUTE))
     with pytest.raises(ArgumentError, match="other settings"):
@@ -139,7 +144,7 @@ def test_amendments_and_retractions_count_once_through_restarts(broker, tmp_path
             send({(0, "z", 1): ""})
         send_some()
     assert {(record.sources, record.final) for record in read_sketches(out)} == {(("a",), True)}
-    assert set(caplog.messages) <= {"there are no stored sketches"}  # as the test found at first
+    assert not warnings(caplog)
 
 
 def test_a_kill_before_a_rebuild_loses_nothing(broker, tmp_path):
