@@ -70,7 +70,16 @@ _START = Parsed("start", lambda text: text if text in ("earliest", "latest") els
 )
 @click.option("--every", type=DURATION, help="Topics: give interim estimates of open windows this often.")
 @click.option(
-    "--lateness", type=DURATION, default="5s", help="Topics: how long a window waits.  [default: 5s]"
+    "--lateness",
+    type=DURATION,
+    default="5s",
+    help="Topics: how long a window waits.  [default: 5s; to the end with --until-end and no group]",
+)
+@click.option(
+    "--late",
+    type=click.Choice(["keep", "drop"]),
+    default="keep",
+    help="Topics: keep late records, as amendments among the --sketches, or drop them.  [default: keep]",
 )
 @click.option("--until-end", is_flag=True, help="Topics: stop at their present end.")
 @click.option(
@@ -110,6 +119,7 @@ def command(
     source: str | None,
     every: int | None,
     lateness: int,
+    late: str,
     until_end: bool,
     consumer_group: str | None,
     start: str | int,
@@ -149,7 +159,9 @@ def command(
     asked = parse_statistics(statistics)
     settings: dict[str, Any] = {"window": _text(window), "slide": _text(slide), **field_settings}
     if reading.is_kafka:
-        settings |= {"lateness": _text(lateness), "until_end": until_end, "consumer_group": consumer_group}
+        as_a_file = until_end and window and not consumer_group and not _is_given("lateness")
+        settings |= {"lateness": None if as_a_file else _text(lateness), "late": late}
+        settings |= {"until_end": until_end, "consumer_group": consumer_group}
         settings["start"] = start if isinstance(start, str) else format_instant(start)
     read = reading.source(source=source, with_rejects=True, **settings)
     new_sketch = sketch_factory(
@@ -161,6 +173,8 @@ def command(
         statistics=asked,
         kafka_config=reading.kafka_config,
     )
+    if late == "keep" and reading.is_kafka and new_sketch().passes == 2:
+        _refuse("late", because="cannot keep records for a two-pass sample, which cannot be amended")
     _run(
         Job(
             read=read,

@@ -30,9 +30,9 @@ def run_job(
     """
     monitor = monitor or Monitor()
     try:
-        if job.reads_files:
+        if job.is_bounded:
             reuse_freed_memory()
-        start = launch(job.beam_flags, live=not job.reads_files)
+        start = launch(job.beam_flags, live=not job.is_bounded)
         check_access(job, start.workers)
         wire(start.pipeline, job, monitor)
         if not job.reads_files and capabilities.in_process(start.pipeline):
@@ -57,7 +57,7 @@ def _finish(job: Job, start: Launch, monitor: Monitor) -> Tally | None:
             if capabilities.in_process(start.pipeline):
                 result.wait_until_finish()
                 monitor.tally = reading_of(result).tally
-            elif not follow(result, monitor) and job.reads_files:
+            elif not follow(result, monitor) and job.is_bounded:
                 raise SourceError("stopped before the end of the job, so results may be missing")
         finally:
             gc.unfreeze()

@@ -37,6 +37,10 @@ class Job:
         return isinstance(self.read.input, FileInput)
 
     @property
+    def is_bounded(self) -> bool:
+        return isinstance(self.read.input, FileInput) or self.read.input.is_bounded
+
+    @property
     def commits(self) -> bool:
         return not isinstance(self.read.input, FileInput) and self.read.input.consumer_group is not None
 

@@ -18,7 +18,7 @@ from . import setting
 from .events import CUT, MINUTE, PARTITIONS, fates, micros, on_time, windowed
 from .reading import assert_same_records, by_cell, files_in, queried, records_in, true
 
-DROP_LATE = ()
+DROP_LATE = ("--late", "drop")
 """The flags under which `run` leaves late records out of its sketches, as the recorded runs did."""
 
 

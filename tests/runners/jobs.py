@@ -78,9 +78,9 @@ def file_job(folder, kind="universal", **settings):
     return job_of(FileInput((str(folder / "in"),), FIELDS, split_bytes=40_000), folder, kind, **settings)
 
 
-def topic_job(broker, topic, folder, kind="universal", *, until_end=False, **settings):
+def topic_job(broker, topic, folder, kind="universal", *, until_end=False, late="drop", **settings):
     source = KafkaInput(
-        broker.cluster, (topic,), FIELDS, windows=HOURS, consumer_group=topic, until_end=until_end
+        broker.cluster, (topic,), FIELDS, windows=HOURS, consumer_group=topic, until_end=until_end, late=late
     )
     return job_of(source, folder, kind, **settings)
 

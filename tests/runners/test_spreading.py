@@ -123,7 +123,7 @@ def test_a_live_write_that_another_worker_repeats_adds_nothing(tmp_path, broker,
     assert (run_job(job), counts(job)) == expected
 
 
-def test_a_drain_commits_nothing_past_the_slowest_reader(tmp_path, broker, topic, monkeypatch):
+def test_a_drain_commits_only_a_time_that_all_readers_have_reached(tmp_path, broker, topic, monkeypatch):
     def pending(hours, *partitions):
         return Poll(
             pending_commits=[
@@ -136,8 +136,10 @@ def test_a_drain_commits_nothing_past_the_slowest_reader(tmp_path, broker, topic
     committed, graph = [], pipeline(LiveRunner())
     monkeypatch.setattr(commit, "commit", lambda _, ready: committed.extend(p.time for p in ready))
     # The script's end takes the watermark to the end of time, as a drain does.
-    reports = Script([([(pending(1, 0, 1), 0), (pending(3, 0, 1), 0), (pending(2, 2), 0)], 0)])
+    reports = Script(
+        [([(pending(1, 0, 1), 0), (pending(3, 0, 1), 0), (pending(1, 2), 0), (pending(2, 2), 0)], 0)]
+    )
     plan = topic_job(broker, topic, tmp_path).input.plan()
     commit.commit_behind([], [graph | beam.io.Read(reports)], plan, "Commit")
     graph.run().wait_until_finish()
-    assert committed == [HOUR * SECOND, 2 * HOUR * SECOND]
+    assert committed == [HOUR * SECOND, HOUR * SECOND]

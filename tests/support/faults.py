@@ -7,9 +7,11 @@ import subprocess
 import sys
 import threading
 import time
-from collections import Counter
+from collections import Counter, defaultdict
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from datetime import datetime
+from functools import partial
 from pathlib import Path
 
 from .command import COMMAND
@@ -20,11 +22,15 @@ PATIENCE_SECONDS = 240
 
 
 class Feed:
-    """Within a `with` block, writes about `rate` events a second, each stamped up to 1.5 s ago."""
+    """Within a `with` block, writes about `rate` events a second, each stamped up to 1.5 s ago.
 
-    def __init__(self, broker, window_seconds, rate):
+    An `unruly` feed also has bursts, records that are hours late, and a fast and a slow clock. Each of those
+    has a thin group of its own, so that whole results move between windows and amendments.
+    """
+
+    def __init__(self, broker, window_seconds, rate, unruly=False):
         self.topic, self.window_seconds = broker.topic(partitions=PARTITIONS), window_seconds
-        self.events, self.totals, self.sent = Counter(), Counter(), 0
+        self.events, self.totals, self.sent, self.unruly = Counter(), defaultdict(Counter), 0, unruly
         # Not librdkafka's producer, which did not come back to a lone broker that had shut down cleanly.
         self._producer = broker.cluster.producer(
             delivery_timeout_ms=3_600_000, linger_ms=20, compression_type="lz4"
@@ -53,30 +59,36 @@ class Feed:
     def _run(self):
         rng = random.Random(0)
         while not self._stop.wait(0.05):
-            for _ in range(self._rate // 20):
+            burst = 50 if self.unruly and rng.random() < 0.005 else 1
+            for _ in range(burst * self._rate // 20):
                 stamp, size = int(time.time() * 1000) - rng.randrange(1500), rng.randint(1, 1000)
                 client = rng.getrandbits(rng.choice([8, 48]))  # half of the keys never come again
                 event = {"client": client, "bytes": size, "region": rng.choice(["eu", "us"])}
+                if self.unruly and rng.random() < 0.06:
+                    skews = {"fast": 50_000, "slow": -9000, "old": -rng.randrange(5 * 3_600_000)}
+                    name = rng.choice(list(skews))
+                    stamp, event["region"] = stamp + skews[name], rng.choice([name, "eu"])
                 value, partition = json.dumps(event).encode(), rng.randrange(PARTITIONS)
                 sending = self._producer.send(self.topic, value, partition=partition, timestamp_ms=stamp)
                 sending.add_callback(self._count_stored).add_errback(self._failures.append)
                 cell = (stamp // 1000 // self.window_seconds * self.window_seconds, event["region"])
                 self.events[cell] += 1
-                self.totals[cell] += size
+                self.totals[cell][client] += size
                 self.sent += 1
 
     def _count_stored(self, _):
         with self._counting:  # a message that is already stored calls back in the sender's thread
             self._stored += 1
 
-    def wrong(self, records):
-        """Those estimates of `total` that differ from what was written."""
-        return [
-            record
-            for record in records
-            if (record["events"], record["value"])
-            != (self.events[cell_of(record)], self.totals[cell_of(record)])
-        ]
+    def wrong(self, records, in_part=False):
+        """Those estimates that differ from what was written. `in_part` ones may have fewer events."""
+        return [record for record in records if not self._fits(record, in_part)]
+
+    def _fits(self, record, in_part):
+        events, totals = self.events[cell_of(record)], self.totals[cell_of(record)].values()
+        value = {"total": sum(totals), "moment:2": sum(total**2 for total in totals)}[record["statistic"]]
+        short = in_part and record["events"] < events and record["value"] < value
+        return short or (record["events"], record["value"]) == (events, value)
 
 
 def cell_of(record):
@@ -130,22 +142,24 @@ class Job:
     def require_running(self):
         assert self.process.poll() is None, self.log[-3000:]
 
-    def await_final(self):
-        """Waits until a window that had no final estimate has one."""
+    def await_final(self, seconds=None):
+        """Waits until a later window has a final estimate, and says whether one did within `seconds`."""
 
         def latest():
-            return max(
-                (cell_of(record)[0] for record in self.records("estimates") if record["final"]), default=0
-            )
+            finals = (record for record in self.records("estimates", newest=60) if record["final"])
+            return max((cell_of(record)[0] for record in finals), default=0)
 
-        before, deadline = latest(), time.monotonic() + PATIENCE_SECONDS
-        while latest() == before:
+        before, began = latest(), time.monotonic()
+        while latest() <= before:
             self.require_running()
-            assert time.monotonic() < deadline, f"the job writes nothing\n{self.log[-3000:]}"
+            if seconds and time.monotonic() > began + seconds:
+                return False
+            assert time.monotonic() < began + PATIENCE_SECONDS, f"nothing is written\n{self.log[-3000:]}"
             time.sleep(0.2)
+        return True
 
-    def records(self, name):
-        texts = [path.read_text() for path in (self.folder / name).rglob("*.jsonl")]
+    def records(self, name, newest=0):
+        texts = [path.read_text() for path in sorted((self.folder / name).glob("*.jsonl"))[-newest:]]
         records = [json.loads(line) for text in texts for line in text.split("\n")[:-1]]
         return [record for record in records if record.get("statistic", "total") == "total"]
 
@@ -156,29 +170,25 @@ class Job:
     def verdict(self):
         """Reads what is left, and compares all that was ever written with the feed, which must have ended."""
         self.read_the_rest()
-        query = [
-            *COMMAND,
-            "query",
-            self._sketches,
-            "--window",
-            f"{self._feed.window_seconds}s",
-            "--stat",
-            "total",
-        ]
+        window = f"--window={self._feed.window_seconds}s"
+        query = [*COMMAND, "query", self._sketches, window, "--stat=total", "--stat=moment:2"]
         answer = subprocess.run(query, capture_output=True, text=True, check=False)
         assert answer.returncode == 0, answer.stderr
         stored = [json.loads(line) for line in answer.stdout.splitlines()]
         estimates = self.records("estimates")
         finals = [record for record in estimates if record["final"]]
-        closed = {cell for cell in self._feed.events if cell[0] <= max(map(cell_of, finals))[0]}
+        last = max(map(cell_of, finals))[0]
+        closed = {cell for cell in self._feed.events if cell[0] <= last and not self._feed.unruly}
         missing = (self._feed.events.keys() - map(cell_of, stored)) | (closed - set(map(cell_of, finals)))
+        turned_away = self.records("rejects")
         return Verdict(
             windows=len(self._feed.events),
             events=self._feed.sent,
             repeated=len(finals) - len(set(map(cell_of, finals))),
-            wrong=self._feed.wrong(stored + finals),
+            wrong=self._feed.wrong(stored) + self._feed.wrong(finals, in_part=self._feed.unruly),
             missing=sorted(missing),
-            turned_away=self.records("rejects"),
+            rejected=[record for record in turned_away if not record["late"]],
+            late=sum(record["late"] for record in turned_away),
         )
 
 
@@ -209,29 +219,64 @@ class Verdict:
     """Final estimates that were written a second time."""
     wrong: list = field(default_factory=list)
     missing: list = field(default_factory=list)
-    turned_away: list = field(default_factory=list)
+    rejected: list = field(default_factory=list)
+    late: int = 0
 
 
-def run_faults(broker, folder, faults, *flags, kind=Job):
-    """Puts a job through `faults`: signals, each followed by a new run, and a broker's "stop" or "kill"."""
-    rng, feed = random.Random(1), Feed(broker, window_seconds=2, rate=200)
+def run_faults(broker, folder, faults, *flags, kind=Job, unruly=False):
+    """Puts a job through `faults`: signals, each followed by a new run, and the names in `BROKER_FAULTS`."""
+    rng, feed = random.Random(1), Feed(broker, window_seconds=2, rate=200, unruly=unruly)
     with kind(broker, feed, folder, *flags) as job:
         with feed:
             job.start()
+            job.await_final()
             for number, fault in enumerate(faults, 1):
-                print(f"fault {number} of {len(faults)}: {getattr(fault, 'name', fault)}", file=sys.stderr)
                 # Most kills come while windows are being written; the others, as the job starts or replays.
-                if fault != signal.SIGKILL or not job.records("estimates") or rng.random() < 0.8:
-                    job.await_final()
+                writing = (fault != signal.SIGKILL or rng.random() < 0.8) and job.await_final(
+                    10 if fault == signal.SIGKILL else None
+                )
+                state = "writing" if writing else "starting or waiting"
+                print(
+                    f"fault {number} of {len(faults)}: {getattr(fault, 'name', fault)}, {state}",
+                    file=sys.stderr,
+                )
                 time.sleep(rng.choice([0, rng.uniform(0, 2)]))
                 if isinstance(fault, str):
-                    broker.control(fault)
-                    broker.restart()
+                    BROKER_FAULTS[fault](list(getattr(broker, "brokers", {1: broker}).values()), rng)
+                    getattr(broker, "await_in_sync", lambda _: None)(feed.topic)
                     feed.await_delivery()
-                    job.await_final()
                 else:
                     job.end(fault)
                     job.start()
             job.await_final()
             job.end(signal.SIGTERM)
         return job.verdict()
+
+
+def _restart(brokers, rng, how):
+    broker = rng.choice(brokers)
+    broker.control(how)
+    broker.restart()
+
+
+def _freeze(brokers, rng):
+    broker = rng.choice(brokers[1:])
+    broker.freeze()
+    time.sleep(rng.uniform(3, 10))
+    broker.thaw()
+
+
+def _too_few_replicas(brokers, rng):
+    """The first is the controller, and goes on serving reads."""
+    with ThreadPoolExecutor() as pool:
+        list(pool.map(lambda broker: broker.control("stop"), brokers[1:]))
+        time.sleep(rng.uniform(0, 5))
+        list(pool.map(lambda broker: broker.restart(), brokers[1:]))
+
+
+BROKER_FAULTS = {
+    "restart": partial(_restart, how="stop"),
+    "kill": partial(_restart, how="kill"),
+    "freeze": _freeze,
+    "too few replicas": _too_few_replicas,
+}

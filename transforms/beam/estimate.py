@@ -100,7 +100,12 @@ def _records(
 ) -> list[Record]:
     if not isinstance(element, WindowSketch):
         element = labelled(grouped(element), (), window, final=final)
-    return estimate_records(element, statistics, where)
+    return records_of(element, statistics, where)
+
+
+def records_of(result: WindowSketch, statistics: list[Statistic], where: KeyFilter | None) -> list[Record]:
+    """An amendment has none: it is only a part of its window."""
+    return [] if result.is_amendment else estimate_records(result, statistics, where)
 
 
 def _named(statistics: Statistics) -> dict[str, Statistic]:

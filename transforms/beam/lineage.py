@@ -1,12 +1,13 @@
 """The notes that sources and `SketchWindows` leave on their outputs, for the transforms behind them."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import apache_beam as beam
 
 from ...sketches.errors import ArgumentError
+from ...sketches.sketch import Sketch
 from ..model.chunks import Chunk
 from ..model.windows import Windows
 
@@ -19,6 +20,13 @@ class Replay(NamedTuple):
 
     tasks: beam.PCollection[Any]
     read: Callable[[Any], Iterable[Chunk]]
+
+
+@dataclass
+class LateFate:
+    """What a warning says of late records. The transforms behind the source set it as they are applied."""
+
+    text: str = "They are left out"
 
 
 @dataclass(frozen=True)
@@ -37,14 +45,18 @@ class Feed:
     replay: Callable[[], Replay] | None = None
     given_name: str | None = None
     """The name as the user gave it, which a resumed run must give too."""
+    late: LateFate = field(default_factory=LateFate)
 
 
 @dataclass(frozen=True)
 class Sketched:
     """The note on the output of `SketchWindows`."""
 
-    kind: str
-    seed: int
+    empty: Sketch
+    """An empty sketch of its kind."""
+    direct: Feed | None
+    """The source, if nothing stands between the two, so that the results hold all that it reads."""
+    amends: bool
 
 
 def names_of(feeds: Sequence[Feed]) -> tuple[str, ...]:

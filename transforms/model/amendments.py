@@ -1,7 +1,10 @@
-"""The names of amendments: sketches of late records, stored beside their windows as sources of their own."""
+"""Amendments: sketches of late records, stored beside their windows as sources of their own."""
 
 import re
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
+
+if TYPE_CHECKING:
+    from .batches import Batch
 
 _MARK = "+late:"
 _NAME = re.compile(rf"(.+){re.escape(_MARK)}([0-9]+):([\w.-]+):([0-9]+):([0-9]+)-([0-9]+)", re.DOTALL)
@@ -19,6 +22,13 @@ class LateRange(NamedTuple):
 
     def name(self, source: str) -> str:
         return f"{source}{_MARK}{self.serial}:{self.topic}:{self.partition}:{self.first}-{self.last}"
+
+
+class Amendment(NamedTuple):
+    """The late events of one window and group within a range of offsets."""
+
+    offsets: LateRange
+    batch: "Batch"
 
 
 def late_range(name: str) -> LateRange | None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from itertools import islice
 
 from ...sketches.key_table import distinct_keys
+from .amendments import Amendment
 from .batches import Batch, batches_of, counts_only
 from .events import Decoded, Events, Reject, Tally
 from .windows import Windows
@@ -26,7 +27,9 @@ class Chunk:
     watermark: int | None = None
     """An unbounded source's watermark after it."""
     cutoff: int | None = None
-    """Set when an unbounded source ends here: the windows that end later than this are incomplete."""
+    """Set when a topic's reader ends here: the windows that end later than this are incomplete."""
+    amendments: Sequence[Amendment] = ()
+    """Late events, which are among the rejects too."""
 
 
 def chunks_of_pieces(

@@ -63,6 +63,7 @@ def make_job(broker, topic, tmp_path):
                 windows=windows,
                 until_end=until_end,
                 consumer_group=group,
+                late="drop",
             ),
             new_sketch=KINDS[kind],
             windows=windows,

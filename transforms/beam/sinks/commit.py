@@ -1,7 +1,6 @@
 """Commits Kafka offsets, only once all that they fed is written."""
 
-from collections.abc import Sequence
-from itertools import takewhile
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import apache_beam as beam
@@ -11,7 +10,6 @@ from apache_beam.utils.timestamp import Timestamp
 from ....sketches.errors import ArgumentError
 from ...io.kafka.commits import PendingCommit, commit
 from ...io.kafka.source import KafkaPlan
-from ...model.clock import EARLIEST
 from ...model.windows import TICK, end_of
 from ..graph import groupings_before, in_global_window, notes_before
 from ..lineage import Feed, Sketched
@@ -48,7 +46,8 @@ class CommitOffsets(beam.PTransform):
         for number, feed in enumerate(feeds):
             assert feed.plan is not None
             settings = {
-                f"`sketch` {one.kind}, `seed` {one.seed}, `source` {feed.given_name}" for one in sketched
+                f"`sketch` {one.empty.kind}, `seed` {one.empty.seed}, `source` {feed.given_name}"
+                for one in sketched
             }
             plan = feed.plan.for_sketches("; ".join(sorted(settings)))
             commit_behind(outputs, feed.shards, plan, f"Commit {number}")
@@ -96,10 +95,9 @@ class _WatermarkOnly(beam.PTransform):
 
 
 class _Commit(beam.DoFn):
-    """A DoFn that holds each pending commit until its time has passed."""
+    """A DoFn that holds each pending commit until its time has passed, and every reader has one for it."""
 
     WAITING = userstate.ReadModifyWriteStateSpec("waiting", beam.coders.PickleCoder())
-    REACHED = userstate.ReadModifyWriteStateSpec("reached", beam.coders.PickleCoder())
     DUE = userstate.TimerSpec("due", beam.TimeDomain.WATERMARK)
 
     def __init__(self, plan: KafkaPlan) -> None:
@@ -110,37 +108,41 @@ class _Commit(beam.DoFn):
         element: _Keyed,
         timestamp: Any = beam.DoFn.TimestampParam,
         state: Any = beam.DoFn.StateParam(WAITING),
-        reached: Any = beam.DoFn.StateParam(REACHED),
         timer: Any = beam.DoFn.TimerParam(DUE),
     ) -> None:
-        pending = element[1]
-        times = reached.read() or dict.fromkeys(self._plan.starts, EARLIEST)
-        for partition in times.keys() & pending.checkpoints.keys():
-            times[partition] = max(times[partition], _time(pending))
-        reached.write(times)
-        # The rejects that it covers were stamped no later than it was.
-        due = max(_time(pending), timestamp.micros) + _SETTLED
-        waiting = sorted([*(state.read() or ()), (due, pending)], key=lambda entry: entry[0])
-        state.write(waiting)
-        timer.set(Timestamp(micros=waiting[0][0]))
+        pending, waiting = element[1], state.read() or []
+        # The rejects and amendments that it covers were stamped no later than it was.
+        waiting.append((max(_time(pending), timestamp.micros) + _SETTLED, pending))
+        state.write(waiting := sorted(waiting, key=lambda entry: entry[0]))
+        if (due := next((due for due, _ in self._complete(waiting)), None)) is not None:
+            timer.set(Timestamp(micros=due))
 
     @userstate.on_timer(DUE)
     def commit_due(
         self,
         timestamp: Any = beam.DoFn.TimestampParam,
         state: Any = beam.DoFn.StateParam(WAITING),
-        reached: Any = beam.DoFn.StateParam(REACHED),
         timer: Any = beam.DoFn.TimerParam(DUE),
     ) -> None:
         waiting, now = state.read() or [], timestamp.micros + TICK  # runners round a timer down to a tick
-        # A drain takes the watermark past readers that are behind, whose records a resumed run would skip.
-        slowest = min(reached.read().values())
-        ready = list(takewhile(lambda entry: entry[0] < now and _time(entry[1]) <= slowest, waiting))
-        if ready:
-            commit(self._plan, [pending for _, pending in ready])
-        state.write(later := waiting[len(ready) :])
-        if later and later[0][0] >= now:
-            timer.set(Timestamp(micros=later[0][0]))
+        complete = list(self._complete(waiting))
+        if ready := [count for due, count in complete if due < now]:
+            commit(self._plan, [pending for _, pending in waiting[: ready[-1]]])
+            state.write(waiting[ready[-1] :])
+        if later := [due for due, _ in complete if due >= now]:
+            timer.set(Timestamp(micros=later[0]))
+
+    def _complete(self, waiting: list[tuple[int, PendingCommit]]) -> Iterator[tuple[int, int]]:
+        """When each run of first entries is due that leaves all the partitions at one time, and its length.
+
+        A resumed run has one time up to which windows are written. And a drain takes the watermark past
+        readers that are behind, whose records a resumed run would skip.
+        """
+        times: dict[object, int | None] = dict.fromkeys(self._plan.starts)
+        for count, (due, pending) in enumerate(waiting, 1):
+            times |= dict.fromkeys(pending.checkpoints.keys() & times.keys(), _time(pending))
+            if set(times.values()) == {_time(pending)}:
+                yield due, count
 
 
 def _time(pending: PendingCommit) -> int:

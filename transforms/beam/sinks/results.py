@@ -4,10 +4,11 @@ import atexit
 import threading
 import uuid
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import groupby
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import apache_beam as beam
 from apache_beam.transforms import userstate
@@ -16,7 +17,12 @@ from ...io.sinks.contents import CONTENTS, ContentName, Entry, digest
 from ...io.sinks.destination import Destination
 from ...io.sinks.sorted_runs import SortedRun, pack, unpack
 from ...io.sinks.writer import PORTION, Writer
-from ..graph import in_global_window
+from ...io.storage.record import Row
+from ..graph import flattened, in_global_window
+from ..lineage import Sketched
+
+if TYPE_CHECKING:
+    from ...io.kafka.source import KafkaPlan
 
 _TOPIC_SHARDS = 4
 _Keyed = tuple[str, Any]
@@ -48,19 +54,35 @@ class _Sink:
     source: str
     live: bool
     anew: bool
+    plans: Sequence["KafkaPlan"]
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     def route(self, element: Any) -> Iterator[_Keyed]:
         """Keys an element by its shard. Beam gives each shard, and so each file, one writer at a time."""
-        content = CONTENTS[self.content]
-        if not (rows := content.rows(element)):
-            return
+        if rows := CONTENTS[self.content].rows(element):
+            yield self.shard_of(rows), rows
+
+    def shard_of(self, rows: list[Row]) -> str:
         if self.destination.kind == "folder":
-            yield content.file_stem(rows[0], self.source, self.live), rows
-        elif self.destination.kind == "topic":
-            yield str(zlib.crc32(ascii(rows[0].get("group")).encode()) % _TOPIC_SHARDS), rows
-        else:
-            yield "", rows
+            return CONTENTS[self.content].file_stem(rows[0], self.source, self.live)
+        if self.destination.kind == "topic":
+            return str(zlib.crc32(ascii(rows[0].get("group")).encode()) % _TOPIC_SHARDS)
+        return ""
+
+    @contextmanager
+    def writer(self) -> Iterator[Writer]:
+        """This process's writer, for one thread at a time, unless a newer run has taken over."""
+        with _writers_lock:
+            if self.token not in _writers:
+                writer = self.destination.writer(self.content, source=self.source, live=self.live)
+                _writers[self.token] = writer, threading.Lock()
+            writer, lock = _writers[self.token]
+        with lock:
+            for plan in self.plans:
+                from ...io.kafka.commits import require_ownership  # Kafka's client is slow to import
+
+                require_ownership(plan)
+            yield writer
 
     def write(self, ordered: Iterable[Entry]) -> int:
         """Writes the latest revision of each entry, and gives their number."""
@@ -72,12 +94,7 @@ class _Sink:
                 count += 1
                 yield max(same, key=lambda entry: entry.revision)
 
-        with _writers_lock:
-            if self.token not in _writers:
-                writer = self.destination.writer(self.content, source=self.source, live=self.live)
-                _writers[self.token] = writer, threading.Lock()
-            writer, lock = _writers[self.token]
-        with lock:
+        with self.writer() as writer:
             writer.write(latest())
         return count
 
@@ -162,23 +179,44 @@ class WriteResults(beam.PTransform):
 
     Args:
         source: tells this job's estimates and rejects from those of other jobs in the same place.
-        anew: whether unbounded input replaces a single file, and does not continue it.
+        plans: the runs on topics that it follows. It starts a single file anew unless one resumes, and
+            stops if a newer run takes over.
+        sketched: given if the elements are all that it makes of one topic source. What earlier runs stored
+            of the same records is then retracted.
     """
 
     def __init__(
-        self, content: ContentName, destination: Destination, *, source: str = "", anew: bool = False
+        self,
+        content: ContentName,
+        destination: Destination,
+        *,
+        source: str = "",
+        plans: Sequence["KafkaPlan"] = (),
+        sketched: Sketched | None = None,
     ) -> None:
         super().__init__(f"Write{content.title()}")
         self._content, self._destination, self._source = content, destination, source
-        self._anew = anew and destination.kind == "file"
+        self._plans, self._sketched = plans, sketched
+        self._anew = destination.kind == "file" and bool(plans) and not any(plan.resumed for plan in plans)
 
     def display_data(self) -> dict[str, str]:
         return {"destination": str(self._destination)}
 
     def expand(self, elements: beam.PCollection[Any]) -> beam.PCollection[int]:
-        live = not elements.is_bounded
-        sink = _Sink(self._destination, self._content, self._source, live, self._anew)
+        live = not elements.is_bounded or bool(self._plans)  # every run on a topic names its files alike
+        sink = _Sink(self._destination, self._content, self._source, live, self._anew, self._plans)
         keyed = in_global_window(elements | "Route" >> beam.FlatMap(sink.route).with_output_types(_Keyed))
+        if self._sketched and (feed := self._sketched.direct) and feed.plan and not self._anew:
+            from .retraction import Retract, commit_times
+
+            rows = keyed | "One key" >> beam.MapTuple(lambda _, rows: ("", rows)).with_output_types(_Keyed)
+            times = [
+                shard | f"Commit times {number}" >> beam.FlatMap(commit_times).with_output_types(_Keyed)
+                for number, shard in enumerate(feed.shards if feed.plan.input.consumer_group else ())
+            ]
+            retract = Retract(feed.plan, self._source, self._sketched.empty, sink.writer, sink.shard_of)
+            keyed = flattened([rows, *times], "With commit times")
+            keyed |= "Retract" >> beam.ParDo(retract).with_output_types(_Keyed)
         if not live:
             keyed |= "Pack" >> beam.ParDo(_Pack(self._content)).with_output_types(_Keyed)
         if self._anew if live else self._destination.kind not in ("folder", "topic"):

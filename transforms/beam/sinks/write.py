@@ -11,13 +11,13 @@ from ....sketches.errors import ArgumentError
 from ....sketches.statistics import StatisticLike
 from ...io.sinks.contents import ContentName
 from ...io.sinks.destination import Destination
-from ...model.estimates import estimate_records
+from ...model.amendments import late_range
 from ...model.events import Reject
 from ...model.records import WindowSketch
 from ...runners.capabilities import refuse_stock_dask
 from ..build import check_mergeable
 from ..combiners import MergeSketchesFn
-from ..estimate import KeyFilter, as_statistics
+from ..estimate import KeyFilter, as_statistics, records_of
 from ..graph import has_one_pane, notes_before
 from ..labels import Grouped, grouped, labelled
 from ..lineage import Feed, Sketched, check_name, names_of
@@ -44,17 +44,23 @@ class _Write(beam.PTransform):
             raise ArgumentError(f"{type(self).__name__} needs `source`, a name for the events")
         return sources
 
-    def _write(self, elements: beam.PCollection[Any], feeds: list[Feed]) -> beam.PCollection[int]:
-        """`feeds` are the sources whose run this sink follows: it starts anew unless they resume."""
+    def _write(
+        self, elements: beam.PCollection[Any], feeds: list[Feed], sketched: Sketched | None = None
+    ) -> beam.PCollection[int]:
+        """`feeds` are the sources whose run this sink follows: it starts anew unless they resume.
+
+        `sketched` is as for `WriteResults`.
+        """
         content, destination = self._content, self._destination
         plans = [feed.plan for feed in feeds if feed.plan]
         destination.check_apart(content, [place for feed in feeds for place in feed.places])
         destination.check(content, endless=any(not plan.input.until_end for plan in plans))
-        anew = bool(plans) and not any(plan.resumed for plan in plans)
         if len(windows := {feed.windows for feed in feeds}) == 1:
             destination = replace(destination, windows=windows.pop())
         source = "+".join(self._sources(elements))
-        return elements | "Write" >> WriteResults(content, destination, source=source, anew=anew)
+        return elements | "Write" >> WriteResults(
+            content, destination, source=source, plans=plans, sketched=sketched
+        )
 
     def _window_sketches(
         self, sketches: beam.PCollection[Any]
@@ -84,6 +90,8 @@ class _Write(beam.PTransform):
 def _named(result: object, sources: tuple[str, ...]) -> WindowSketch:
     if not isinstance(result, WindowSketch):
         raise ArgumentError(f"expected the WindowSketch that SketchWindows gave, not {result!r:.60}")
+    if offsets := result.sources and late_range(result.sources[0]):
+        sources = tuple(map(offsets.name, sources))
     return result if result.sources == sources else replace(result, sources=sources)
 
 
@@ -104,7 +112,15 @@ class WriteSketches(_Write):
     _content = "sketches"
 
     def expand(self, sketches: beam.PCollection[Any]) -> beam.PCollection[int]:
-        return self._write(*self._window_sketches(sketches))
+        results, feeds = self._window_sketches(sketches)
+        notes = notes_before([sketches], Sketched) if feeds else []
+        for note in notes:
+            if note.amends and note.direct and self._destination.kind not in ("stdout", "device"):
+                note.direct.late.text = (
+                    "The estimates leave them out; `freqsketch query` on the stored sketches has them"
+                )
+        whole = len(notes) == 1 and notes[0].direct and notes[0].direct.windows
+        return self._write(results, feeds, notes[0] if whole else None)
 
 
 class WriteEstimates(_Write):
@@ -134,9 +150,7 @@ class WriteEstimates(_Write):
 
     def expand(self, sketches: beam.PCollection[Any]) -> beam.PCollection[int]:
         results, feeds = self._window_sketches(sketches)
-        return self._write(
-            results | "Estimate" >> beam.Map(estimate_records, self._statistics, self._where), feeds
-        )
+        return self._write(results | "Estimate" >> beam.Map(records_of, self._statistics, self._where), feeds)
 
 
 class WriteRejects(_Write):

@@ -1,8 +1,10 @@
 """Kafka topics as a Beam `UnboundedSource`, of which one element is one whole poll."""
 
 import time
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from contextlib import closing
+from dataclasses import astuple, dataclass
+from operator import sub
 from typing import Any
 
 import apache_beam as beam
@@ -12,15 +14,16 @@ from apache_beam.utils.timestamp import MAX_TIMESTAMP, Timestamp
 
 from ...io.kafka.client.fetching import FETCH_WAIT_MS
 from ...io.kafka.commits import Cutoff, PendingCommit
-from ...io.kafka.reader import TopicReader
+from ...io.kafka.late_records import GATHER_SECONDS
+from ...io.kafka.reader import Item, TopicReader
 from ...io.kafka.source import KafkaPlan, Share
+from ...model.amendments import Amendment
 from ...model.batches import Batch
 from ...model.chunks import Chunk
 from ...model.clock import EARLIEST
 from ...model.events import Reject, Tally
-from ...runners.capabilities import has_job_server
+from ...runners.capabilities import has_job_server, in_process
 from ...runners.portable_read import PortableRead
-from .. import metrics
 from ..monitor import Monitor
 
 _WAIT_SECONDS = 0.02
@@ -44,6 +47,9 @@ class Poll(Chunk):
     pending_commits: Sequence[PendingCommit] = ()
     lag: int | None = None
     reader: int | None = None
+    delay: int = 0
+    """The lateness under which none of its records would have been late."""
+    is_last: bool = False
 
 
 def read_polls(begin: beam.pvalue.PBegin, plan: KafkaPlan, monitor: Monitor) -> list[beam.PCollection[Poll]]:
@@ -57,30 +63,59 @@ def read_polls(begin: beam.pvalue.PBegin, plan: KafkaPlan, monitor: Monitor) -> 
     if has_job_server(begin.pipeline) and not plan.input.until_end:
         wanted = begin.pipeline.options.view_as(StreamingOptions).desired_num_unbounded_source_splits
         shares = plan.shares(wanted if wanted > 0 else _READERS)
+    gather = GATHER_SECONDS if in_process(begin.pipeline) else 0  # a runner's checkpoint would lose them
     return [
         begin
         | f"Read {number}"
         >> PortableRead(
-            _TopicSource(plan, monitor, share),
+            _TopicSource(plan, monitor, share, gather),
             poll_interval=_WAIT_SECONDS,
             max_read_time_seconds=_BUNDLE_SECONDS,
         )
-        | f"Count {number}" >> beam.Map(_counted)
         for number, share in enumerate(shares)
     ]
 
 
-def _counted(poll: Poll) -> Poll:
-    metrics.count(poll.tally)
-    metrics.locate(poll.lag, poll.watermark, poll.reader)
-    return poll
+def read_bounded(share: Share, plan: KafkaPlan, monitor: Monitor) -> Iterator[Poll]:
+    """The polls of some partitions, up to their end."""
+    with closing(TopicReader(plan, share)) as reader:
+        while not reader.finished:
+            before = reader.tally
+            yield _poll_of(reader, _next_items(reader, monitor, _QUIET_WAIT_SECONDS), before, share)
+
+
+def _next_items(reader: TopicReader, monitor: Monitor, seconds: float) -> list[Item]:
+    if monitor.stop_requested:
+        reader.stop()
+    items = reader.poll(seconds)
+    monitor.lag, monitor.watermark = reader.lag, reader.watermark
+    return items
+
+
+def _poll_of(reader: TopicReader, items: list[Item], before: Tally, share: Share | None) -> Poll:
+    cutoffs = [EARLIEST if item.time is None else item.time for item in items if isinstance(item, Cutoff)]
+    return Poll(
+        batches=[item for item in items if isinstance(item, Batch)],
+        rejects=[item for item in items if isinstance(item, Reject)],
+        tally=Tally(*map(sub, astuple(reader.tally), astuple(before))),
+        watermark=reader.watermark,
+        cutoff=min(cutoffs, default=None),
+        amendments=[item for item in items if isinstance(item, Amendment)],
+        pending_commits=[item for item in items if isinstance(item, PendingCommit)],
+        lag=reader.lag,
+        reader=share.index if share else None,
+        delay=reader.delay,
+        is_last=reader.finished,
+    )
 
 
 class _TopicSource(unbounded_source.UnboundedSource):
     """All of a plan's partitions, or a share of them."""
 
-    def __init__(self, plan: KafkaPlan, monitor: Monitor, share: Share | None = None) -> None:
-        self.plan, self.monitor, self.share = plan, monitor, share
+    def __init__(
+        self, plan: KafkaPlan, monitor: Monitor, share: Share | None = None, gather: float = 0
+    ) -> None:
+        self.plan, self.monitor, self.share, self.gather = plan, monitor, share, gather
 
     def split(self, desired_num_splits: int, options: Any = None) -> list["_TopicSource"]:
         # Which windows are open at the end is for one reader to say.
@@ -119,7 +154,7 @@ class _Reader(unbounded_source.UnboundedReader):
 
     def __init__(self, source: _TopicSource, state: bytes | None) -> None:
         self._source = source
-        self._reader = TopicReader(source.plan, source.share, state)
+        self._reader = TopicReader(source.plan, source.share, state, gather=source.gather)
         self._counted = self._reader.tally
         self._stamp = EARLIEST
         self._poll: Poll | None = None
@@ -134,29 +169,15 @@ class _Reader(unbounded_source.UnboundedReader):
         now = time.monotonic()
         if reader.finished or now < self._next_poll:
             return False
-        if monitor.stop_requested:
-            reader.stop()
         self._stamp = self._watermark()
-        items = reader.poll(_QUIET_WAIT_SECONDS if self._quiet else _WAIT_SECONDS)
+        items = _next_items(reader, monitor, _QUIET_WAIT_SECONDS if self._quiet else _WAIT_SECONDS)
         self._next_poll = now + _GATHER_SECONDS if items and not reader.lag else 0.0
-        monitor.lag, monitor.watermark = reader.lag, reader.watermark
         nothing = not (items or reader.finished) and now < self._next_heartbeat
         self._quiet = nothing and not reader.lag  # after an element a long wait would hold up its bundle
         if nothing:
             return False
         self._next_heartbeat = now + _HEARTBEAT_SECONDS
-        cutoffs = [EARLIEST if item.time is None else item.time for item in items if isinstance(item, Cutoff)]
-        self._poll = Poll(
-            [item for item in items if isinstance(item, Batch)],
-            [item for item in items if isinstance(item, Reject)],
-            self._newly_counted(),
-            reader.watermark,
-            min(cutoffs, default=None),
-            [item for item in items if isinstance(item, PendingCommit)],
-            reader.lag,
-            self._source.share.index if self._source.share else None,
-        )
-        monitor._add(self._poll.tally)
+        self._poll, self._counted = _poll_of(reader, items, self._counted, self._source.share), reader.tally
         return True
 
     def get_current(self) -> Poll | None:
@@ -177,13 +198,3 @@ class _Reader(unbounded_source.UnboundedReader):
     def _watermark(self) -> int:
         watermark = self._reader.watermark
         return EARLIEST if watermark is None else max(watermark, EARLIEST)
-
-    def _newly_counted(self) -> Tally:
-        before, now = self._counted, self._reader.tally
-        self._counted = now
-        return Tally(
-            now.sketched - before.sketched,
-            now.rejected - before.rejected,
-            now.late - before.late,
-            now.filtered - before.filtered,
-        )

@@ -1,16 +1,22 @@
-"""Kafka topics as an unbounded source."""
+"""Kafka topics as a source."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from datetime import datetime
+from functools import partial
 from typing import Any
 
 import apache_beam as beam
 
+from ....sketches.errors import ArgumentError
 from ...io.decoders.decoder import MessageFormat
-from ...io.kafka.source import KafkaInput, locate
+from ...io.kafka.source import KafkaInput, KafkaPlan, Share, locate
 from ...model.clock import Duration, as_duration, parse_instant
-from ..lineage import Feed
-from .polls import read_polls
+from ...model.errors import SourceError
+from ...runners import capabilities
+from ..lineage import Feed, LateFate, Replay
+from ..monitor import Monitor
+from .polls import Poll, read_bounded, read_polls
+from .reporting import ReportPolls
 from .source import Source
 
 
@@ -22,7 +28,9 @@ class ReadKafka(Source):
     Args:
         url: `kafka://host:port/topic`, or several on one cluster.
         window: as for `ReadFiles`. With `until_end` it may be None, for one window of everything.
-        lateness: how far behind its partition's latest a record may be; a later one is a reject.
+        lateness: how far behind its partition's latest a record may be; a later one is a reject. None, with
+            `until_end`, reads the topics as files are read: as bounded input, on any runner but `LiveRunner`.
+        late: with "keep", `SketchWindows` also makes amendments of the late records; with "drop" it does not.
         start: "earliest", "latest", or a time, as a datetime or in ISO 8601; without a zone it is in UTC.
         until_end: ends at the topics' present end.
         consumer_group: resumes from this group's offsets, if it has any. `CommitOffsets` stores them.
@@ -37,7 +45,8 @@ class ReadKafka(Source):
         *,
         window: Duration | None = "1m",
         slide: Duration | None = None,
-        lateness: Duration = "5s",
+        lateness: Duration | None = "5s",
+        late: str = "keep",
         start: str | datetime = "earliest",
         until_end: bool = False,
         consumer_group: str | None = None,
@@ -55,10 +64,11 @@ class ReadKafka(Source):
             self._fields,
             MessageFormat.load(format, schema, schema_registry),
             self._windows,
-            as_duration("lateness", lateness),
+            None if lateness is None else as_duration("lateness", lateness),
             consumer_group,
             start=str(start) if start in ("earliest", "latest") else parse_instant(str(start)),
             until_end=until_end,
+            late=late,
         )
 
     def display_data(self) -> dict[str, str]:
@@ -69,6 +79,32 @@ class ReadKafka(Source):
         if name and self.input.consumer_group and not self._windows:
             # Each run reads on from the last. Under one name, each sketch would supersede the one before.
             name = f"{name}:{plan.source}"
-        polls = read_polls(begin, plan, self._monitor_on(begin.pipeline))
-        feed = Feed(polls, self._windows, name or plan.source, self.input.urls, plan, given_name=self._name)
+        monitor, fate, replay = self._monitor_on(begin.pipeline), LateFate(), None
+        if self.input.is_bounded:
+            shares = _shares(begin, plan)
+            polls = [shares | "Read" >> beam.FlatMap(read_bounded, plan, monitor).with_output_types(Poll)]
+            replay = partial(Replay, shares, partial(_read_again, plan=plan, monitor=monitor))
+        else:
+            polls = read_polls(begin, plan, monitor)
+        shards = [
+            shard | f"Count {number}" >> beam.ParDo(ReportPolls(monitor, fate)).with_output_types(Poll)
+            for number, shard in enumerate(polls)
+        ]
+        feed = Feed(
+            shards, self._windows, name or plan.source, self.input.urls, plan, replay, self._name, fate
+        )
         return self._outputs(feed)
+
+
+def _shares(begin: beam.pvalue.PBegin, plan: KafkaPlan) -> beam.PCollection[Share]:
+    if capabilities.is_live(begin.pipeline):
+        raise ArgumentError("LiveRunner would hold all of a topic that has no `lateness`: use FnApiRunner")
+    wanted = 1 if capabilities.in_process(begin.pipeline) else len(plan.starts)
+    return begin | "Shares" >> beam.Create(plan.shares(wanted)).with_output_types(Share)
+
+
+def _read_again(share: Share, plan: KafkaPlan, monitor: Monitor) -> Iterator[Poll]:
+    for poll in read_bounded(share, plan, monitor):
+        if poll.cutoff is not None:
+            raise SourceError("stopped before the end of the second pass, so no result was written")
+        yield poll

@@ -7,6 +7,7 @@ from functools import reduce
 import apache_beam as beam
 
 from ...model.batches import Batch, Span, join_spans
+from ...model.chunks import Chunk
 from ...model.records import InterimSketch, WindowSketch
 from ...model.windows import Window
 from .. import coders
@@ -56,11 +57,14 @@ class SketchWindowFn(beam.CombineFn):
 
     It keeps their counts, and leaves their events to `BuildSketchFn` and their sketches to `MergeSketchesFn`.
     An accumulator that it is given becomes its own, so nothing else may read the step that gives it.
+
+    Args:
+        keeps_late: whether late records become amendments, whose events they then count among.
     """
 
-    def __init__(self, build: BuildSketchFn, sources: tuple[str, ...]) -> None:
+    def __init__(self, build: BuildSketchFn, sources: tuple[str, ...], *, keeps_late: bool = False) -> None:
         super().__init__()
-        self._build, self._sources = build, sources
+        self._build, self._sources, self.keeps_late = build, sources, keeps_late
 
     def create_accumulator(self) -> WindowAccumulator | None:
         return None
@@ -77,7 +81,7 @@ class SketchWindowFn(beam.CombineFn):
             held.spans = join_spans(held.spans + more.spans) if more.spans else held.spans
             held.final &= more.final
         held.rejected += more.rejected
-        held.late += more.late
+        held.late += 0 if self.keeps_late else more.late
         return held
 
     def merge_accumulators(
@@ -106,6 +110,11 @@ class SketchWindowFn(beam.CombineFn):
         assert held.events is not None
         sketch = self._build.extract_output(held.events)
         return InterimSketch(sketch, held.window, held.group, self._sources, False, held.rejected, held.late)
+
+    def amendments(self, chunk: Chunk) -> Iterator[WindowSketch]:
+        for offsets, batch in chunk.amendments:
+            for result in self.results(self.add_input(None, batch)):
+                yield replace(result, sources=tuple(map(offsets.name, self._sources)))
 
     def results(self, held: WindowAccumulator) -> Iterator[WindowSketch]:
         """The last result, unless there is nothing to tell."""

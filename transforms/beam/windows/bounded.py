@@ -83,6 +83,9 @@ class _FirstPass(_Pass):
             self._open.add(batch.window, (batch.group,), self._limits)
         self._limits.check_open(self._open.count)
         yield from self._add(self._table or AccumulatorTable(self._combine), chunk)
+        for window, groups in self._open.open_at(chunk.cutoff) if chunk.cutoff is not None else ():
+            for mark in (WindowAccumulator(window, group, final=False) for group in groups):
+                yield from self._exchange.send(mark.key, mark)
 
 
 class _SecondPass(_Pass):

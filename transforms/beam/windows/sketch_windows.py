@@ -34,6 +34,9 @@ class SketchWindows(beam.PTransform):
     and unbounded input as the watermark passes each window, with one sketch in state however long that is.
     A two-pass sketch has the source read its input again. The results are in Beam's global window.
 
+    Straight behind `ReadKafka`, a one-pass sketch also gives amendments: sketches of late records, which
+    add to their windows' results. `WriteSketches` stores them, and no estimates are made of them.
+
     Args:
         sketch: a sketch class, or any function that makes an empty sketch.
         every: the event time between interim results of the open windows that have new events.
@@ -70,7 +73,8 @@ class SketchWindows(beam.PTransform):
         for source in feeds:
             self._check_every(source.windows, bounded=batches.is_bounded)
         feed = note_on(batches, Feed) or _feed_of(batches, feeds)
-        combine = SketchWindowFn(self._build, names_of(feeds))
+        direct, amends = note_on(batches, Feed), self._amends(feed, feeds)
+        combine = SketchWindowFn(self._build, names_of(feeds), keeps_late=amends)
         if batches.is_bounded:
             chunks = flattened(feed.shards, "All chunks")
             replay = (feed.replay() if feed.replay else Replay(chunks, _itself)) if two_passes else None
@@ -89,8 +93,27 @@ class SketchWindows(beam.PTransform):
                 reread=feed.plan if two_passes else None,
                 may_be_late=not feeds or not all(source.plan for source in feeds),
             )
-        description = self._build.display_data()
-        return annotate(results, Sketched(description["kind"], description["seed"]))
+        empty = self._build.extract_output(self._build.create_accumulator())
+        return annotate(results, Sketched(empty, direct, amends))
+
+    def _amends(self, feed: Feed, sources: list[Feed]) -> bool:
+        """Whether late records become amendments. The sources' warnings are told why not."""
+        amends = False
+        for source in sources:
+            if not source.plan or source.plan.input.is_bounded:
+                continue
+            if source.plan.input.late == "drop":
+                source.late.text = "They are left out, since `late` is drop"
+            elif self._build._passes == 2:
+                source.late.text = "They are left out, since a two-pass sample cannot be amended"
+            elif source is not feed:
+                source.late.text = "They are left out, since steps stand between the source and SketchWindows"
+            else:
+                source.late.text, amends = (
+                    "The estimates leave them out; `sketches` would have kept them",
+                    True,
+                )
+        return amends
 
     def _check_every(self, windows: Windows | None, *, bounded: bool) -> None:
         if not self._every:
@@ -101,7 +124,9 @@ class SketchWindows(beam.PTransform):
                 f"`every` must be shorter than `window`, and {every} is not shorter than {windows}"
             )
         if bounded:
-            _log.warning("`every` has no effect on files, whose results all come at the end")
+            _log.warning(
+                "`every` has no effect on files, or topics read like them: all results come at the end"
+            )
         elif self._build._passes == 2:
             raise ArgumentError(
                 f"`every` cannot be used with the {self._build.display_data()['kind']} sketch, which has no "

@@ -58,9 +58,10 @@ def sketch_unbounded(
         )
         inputs |= "Drop late" >> beam.ParDo(DropLate()).with_output_types(Keyed)
     if not reread:
-        return inputs | "Sketch" >> beam.ParDo(WindowState(combine, every=every)).with_output_types(
-            WindowSketch
-        )
+        state = beam.ParDo(WindowState(combine, every=every)).with_output_types(WindowSketch)
+        amend = beam.FlatMap(lambda chunk: combine.amendments(chunk)).with_output_types(WindowSketch)
+        late = [shard | f"Amend {n}" >> amend for n, shard in enumerate(shards) if combine.keeps_late]
+        return flattened([inputs | "Sketch" >> state, *late], "With amendments")
 
     from .reread import RereadWindows  # Kafka's client is slow to import
 

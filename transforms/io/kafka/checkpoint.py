@@ -4,11 +4,12 @@ import hashlib
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 from ....sketches.errors import ArgumentError
 from .clock_kernels import NEVER
 
-VERSION = 1
+VERSION = 2
 SKETCHING = "settings"
 """The name under which the sketches' settings are stored among the reader's."""
 
@@ -28,52 +29,64 @@ class Checkpoint:
     read: int = 0
     """Records before this offset had been read when the windows were closed."""
     closed: int = NEVER
-    """Every window that ends by this time is written."""
+    """Every window that ends by this time is written, and so are its amendments from before `read`."""
     floors: tuple[tuple[int, int], ...] = ()
     """From each of these offsets on, the job's watermark was at this time, ahead of the partition's own."""
-    sketching: str = field(default="", compare=False)
-    """The settings of the sketches that were written, if any were."""
+    lead: int = 0
+    """How far ahead of the wall clock its recent records were stamped, at most."""
+    provisional: bool = False
+    """Whether it was stored only to claim the group, by a run that had nothing to resume."""
 
-    def metadata(self, settings: Mapping[str, str]) -> str:
-        times = {"clock": self.clock, "previous": self.previous, "closed": self.closed}
-        content = {
-            "freqsketch": VERSION,
-            "read": self.read,
-            **{name: None if time == NEVER else time for name, time in times.items()},
-            "floors": self.floors[-_MOST_FLOORS:],
-            "settings": {name: _brief(value) for name, value in settings.items() if value},
-        }
-        return json.dumps(content, separators=(",", ":"))
 
-    @classmethod
-    def from_commit(
-        cls, offset: int, metadata: str | None, settings: Mapping[str, str], group: str
-    ) -> "Checkpoint":
-        """An offset committed by another tool is simply a place to start."""
-        if not (metadata or "").startswith('{"freqsketch":'):
-            return cls(offset)
-        try:
-            content = json.loads(metadata or "")
-            version = content["freqsketch"]
-            if version == VERSION:
-                clock, previous, closed = (
-                    NEVER if content[name] is None else int(content[name])
-                    for name in ("clock", "previous", "closed")
-                )
-                floors = tuple((int(start), int(time)) for start, time in content["floors"])
-                earlier = dict(content["settings"])
-                sketching = earlier.pop(SKETCHING, "")
-                checkpoint = cls(offset, clock, previous, int(content["read"]), closed, floors, sketching)
-        except (ValueError, KeyError, TypeError):
-            raise ArgumentError(
-                f"the state of `consumer_group` {group} is damaged; use a new group"
-            ) from None
-        if version != VERSION:
-            raise ArgumentError(
-                f"`consumer_group` {group} was last used by a newer freqsketch; upgrade this one"
+@dataclass(frozen=True, slots=True)
+class Header:
+    """What a commit says once, with its first partition, so that thousands of partitions fit one commit."""
+
+    owner: int = 0
+    """The number of the run that made it. A later run has a higher one."""
+    settings: Mapping[str, str] = field(default_factory=dict)
+    """What the next run must match."""
+
+
+def encode(checkpoint: Checkpoint, header: Header | None = None) -> str:
+    times = (
+        None if time == NEVER else time for time in (checkpoint.closed, checkpoint.clock, checkpoint.previous)
+    )
+    optional = {
+        "floors": checkpoint.floors[-_MOST_FLOORS:],
+        "lead": checkpoint.lead,
+        "provisional": checkpoint.provisional,
+        "owner": header and header.owner,
+        "settings": header and {name: _brief(value) for name, value in header.settings.items() if value},
+    }
+    content = {"freqsketch": VERSION, "at": [checkpoint.read, *times]}
+    return json.dumps(
+        content | {name: value for name, value in optional.items() if value}, separators=(",", ":")
+    )
+
+
+def decode(offset: int, metadata: str | None, group: str) -> tuple[Checkpoint, Header]:
+    """An offset committed by another tool is simply a place to start."""
+    if not (metadata or "").startswith('{"freqsketch":'):
+        return Checkpoint(offset), Header()
+    try:
+        content = json.loads(metadata or "")
+        if content["freqsketch"] == 1:
+            content["at"] = [content[name] for name in ("read", "closed", "clock", "previous")]
+        if content["freqsketch"] in (1, VERSION):
+            return _checkpoint(offset, content), Header(
+                int(content.get("owner", 0)), dict(content.get("settings", {}))
             )
-        require_same(earlier, settings, group)
-        return checkpoint
+    except (ValueError, KeyError, TypeError):
+        raise ArgumentError(f"the state of `consumer_group` {group} is damaged; use a new group") from None
+    raise ArgumentError(f"`consumer_group` {group} was last used by a newer freqsketch; upgrade this one")
+
+
+def _checkpoint(offset: int, content: dict[str, Any]) -> Checkpoint:
+    read, closed, clock, previous = (NEVER if value is None else int(value) for value in content["at"])
+    floors = tuple((int(start), int(time)) for start, time in content.get("floors", ()))
+    lead, provisional = int(content.get("lead", 0)), bool(content.get("provisional"))
+    return Checkpoint(offset, clock, previous, read, closed, floors, lead, provisional)
 
 
 def digest(content: object) -> str:

@@ -12,12 +12,12 @@ def run_clock(times: Ints, previous: int, leap: int, present: int, clocks: Ints)
     """Given clocks[0], sets clocks[i + 1] to the latest time believed once times[i] has been read.
 
     A time past `present`, or more than `leap` ahead of the clock, is believed only as far as the record
-    before it agrees. So a lone stray record moves nothing.
+    before it agrees, and never past `present`. So a lone stray record moves nothing.
     """
     clock = clocks[0]
     for row in range(len(times)):
         time = times[row]
         doubtful = time > present or (clock != NEVER and time > clock + leap)
-        clock = max(clock, min(time, previous) if doubtful else time)
+        clock = max(clock, min(time, previous, present) if doubtful else time)
         clocks[row + 1] = clock
         previous = time

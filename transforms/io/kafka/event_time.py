@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ....sketches.arrays import Bools, Ints
-from ...model.clock import DAY, EARLIEST, HOUR, LATEST, MINUTE, format_instant
+from ...model.clock import DAY, EARLIEST, HOUR, LATEST, format_instant
 from ...model.events import NO_TIME, Decoded, Reject
 from ..decoders.decoder import MessageFormat, make_decoder
 from ..decoders.fields import Fields
@@ -28,15 +28,18 @@ def clocks_of(times: Ints, clock: int, previous: int) -> Ints:
     """A partition's clock before each of these records, and after the last."""
     clocks = np.empty(len(times) + 1, np.int64)
     clocks[0] = clock
-    run_clock(np.ascontiguousarray(times), previous, DAY, now() + MINUTE, clocks)
+    run_clock(np.ascontiguousarray(times), previous, DAY, now(), clocks)
     return clocks
 
 
 class TimedDecoder:
     """A decoder that, if times matter, also rejects those that cannot be right. Rejects are in order."""
 
-    def __init__(self, fields: Fields, message_format: MessageFormat, timed: bool) -> None:
+    def __init__(
+        self, fields: Fields, message_format: MessageFormat, timed: bool, *, bounded: bool = False
+    ) -> None:
         self._decoder, self._timed = make_decoder(fields, message_format), timed
+        self._bounded = bounded  # then the future is as good as any time, as it is in a file
 
     @property
     def fields(self) -> Fields:
@@ -44,7 +47,7 @@ class TimedDecoder:
 
     def decode(self, messages: Messages) -> Decoded:
         decoded = self._decoder.decode(messages)
-        events, filtered, limit = decoded.events, decoded.filtered, now() + HOUR
+        events, filtered, limit = decoded.events, decoded.filtered, LATEST if self._bounded else now() + HOUR
         if not self._timed or (times := events.times) is None:
             return decoded
         if (

@@ -11,7 +11,6 @@ from ..decoders.messages import Messages
 from .client.internals import Fetch
 from .client.record_batches import RecordBatches
 from .clock_kernels import NEVER
-from .event_time import clocks_of
 from .partition_tracker import Output, PartitionTracker, Piece
 
 
@@ -83,9 +82,7 @@ class PartitionBuffer:
                 continue
             decoded = decode(messages)
             times = decoded.timeline()[1] if timed else None
-            clocks = (
-                clocks_of(times, tracker.clock, tracker.previous) if times is not None else np.array([NEVER])
-            )
+            clocks = np.array([NEVER]) if times is None else tracker.clocks(times, stop)
             self._piece = Piece(decoded, clocks, max(tracker.position, batches.start), stop)
             if stop == batches.stop:
                 self._pieces = None

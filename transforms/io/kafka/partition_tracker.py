@@ -1,7 +1,7 @@
 """Tracks one partition: which records are late, and which offsets the open windows still need.
 
-A record's fate depends on the records before it in its partition and on the `floors`, and on nothing else.
-A checkpoint holds both, so a resumed run decides as the first did.
+A checkpoint holds the partition's clock and the `floors`, so a resumed run judges as the first did, unless
+records were stamped in the future.
 """
 
 from collections import Counter
@@ -14,12 +14,15 @@ from kafka import TopicPartition
 
 from ....sketches.arrays import Bools, Ints
 from ...model.batches import Batch, Span, batches_of, counts_only
-from ...model.clock import format_instant
+from ...model.clock import MINUTE, format_instant
 from ...model.events import Decoded, Events, Reject, Tally
 from ...model.windows import Windows
 from .checkpoint import Checkpoint
 from .clock_kernels import NEVER
-from .event_time import IN_THE_FUTURE
+from .event_time import IN_THE_FUTURE, clocks_of, now
+
+_NO_END = 1 << 60
+_LEAD_LASTS = 10 * MINUTE
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,6 +48,10 @@ class Output:
 
     items: list[Batch | Reject] = field(default_factory=list)
     tally: Tally = field(default_factory=Tally)
+    late: list[tuple[TopicPartition, Events, int]] = field(default_factory=list)
+    """Late events, each with the time by which the run before has amended their windows."""
+    delay: int = 0
+    """The lateness under which none of them would have been late."""
 
 
 class Need(NamedTuple):
@@ -60,9 +67,17 @@ class PartitionTracker:
     """One partition's clock and offsets. It counts late and rejected records in a window, and so once."""
 
     def __init__(
-        self, partition: TopicPartition, start: Checkpoint, windows: Windows | None, lateness: int
+        self,
+        partition: TopicPartition,
+        start: Checkpoint,
+        windows: Windows | None,
+        lateness: int | None,
+        backlog: int = 0,
     ) -> None:
-        self.partition, self._windows, self._lateness = partition, windows, lateness
+        self.partition, self._windows = partition, windows
+        self._lateness = _NO_END if lateness is None else lateness
+        self._backlog, self._backlog_lead = backlog, start.lead
+        self._lead, self._lead_seen = start.lead, now()
         self.position, self.clock, self.previous = start.offset, start.clock, start.previous
         self._replayed_until, self._written = start.read, start.closed
         self._floors = list(start.floors)
@@ -73,6 +88,11 @@ class PartitionTracker:
         self.timed_filtered = 0
         """How many filtered records have shown a time. They keep the partition from being idle."""
 
+    @property
+    def is_replaying(self) -> bool:
+        """Whether the run before had read further. No checkpoint can then say what is written."""
+        return self.position < self._replayed_until
+
     def state(self) -> list[object]:
         places = [self.position, self.clock, self.previous, self._unplaced, self._unplaced_from]
         return [places, self._floors, self._needs]
@@ -81,6 +101,16 @@ class PartitionTracker:
         self.position, self.clock, self.previous, self._unplaced, self._unplaced_from = places
         self._floors = [(offset, time) for offset, time in floors]
         self._needs = [Need(*need) for need in needs]
+
+    def clocks(self, times: Ints, stop: int) -> Ints:
+        """The clock before each of the next records, which end at the offset `stop`, and after the last."""
+        present = now()
+        if len(times) and (lead := int(times.max()) - present) > 0:
+            lasting = self._lead if present < self._lead_seen + _LEAD_LASTS else 0
+            self._lead, self._lead_seen = max(lead, lasting), present
+        # By now the backlog's future has come, and the wall clock no longer exposes a fast producer.
+        lead = self._backlog_lead if stop <= self._backlog else 0
+        return clocks_of(times - lead if lead else times, self.clock, max(self.previous - lead, NEVER))
 
     def enter(self, piece: Piece, watermark: int, out: Output) -> None:
         """Accounts for the next records. The job has closed the windows that end by `watermark`."""
@@ -119,8 +149,10 @@ class PartitionTracker:
             ]
         _, *start = self._needs[0] if self._needs else (time, self.position, self.clock, self.previous)
         offset, clock, previous = (self._unplaced_from, NEVER, NEVER) if self._unplaced else start
+        read = max(self.position, self._replayed_until)
+        lasts = self.position < self._backlog or now() < self._lead_seen + _LEAD_LASTS
         return Checkpoint(
-            offset, clock, previous, max(self.position, self._replayed_until), time, tuple(self._floors)
+            offset, clock, previous, read, time, tuple(self._floors), self._lead if lasts else 0
         )
 
     def _judge(self, piece: Piece, watermark: int, windows: Windows, out: Output) -> tuple[Events, list[int]]:
@@ -147,6 +179,7 @@ class PartitionTracker:
                     *map(self._too_late, offsets, times[late].tolist(), passed[late].tolist()),
                 ]
                 refused = sorted(refused + offsets)
+                self._set_aside(events.take(late), np.maximum(before[late], watermark + self._lateness), out)
         if rejects:
             self._turn_away(piece, rejects, floor, windows, out)
         self._note_needs(piece, timed, timeline, windows)
@@ -160,6 +193,14 @@ class PartitionTracker:
             events = events.take(keep)
         out.tally += Tally(sketched=len(events))
         return events, refused
+
+    def _set_aside(self, late: Events, clocks: Ints, out: Output) -> None:
+        assert late.times is not None
+        out.delay = max(out.delay, int((clocks - late.times).max()))
+        again = int(np.searchsorted(late.positions, self._replayed_until))
+        for rows, amended_until in ((slice(again), self._written), (slice(again, None), NEVER)):
+            if len(some := late.take(rows)):
+                out.late.append((self.partition, some, amended_until))
 
     def _floors_at(self, offsets: Ints, latest: tuple[int, int]) -> Ints:
         starts, floors = np.array([(-1, NEVER), *self._floors, latest]).T

@@ -6,6 +6,7 @@ import time
 from kafka import TopicPartition
 
 from ....sketches.errors import FormatError
+from ...model.amendments import Amendment
 from ...model.batches import Batch
 from ...model.events import Decoded, Reject, Tally
 from ..decoders.guard import RejectGuard
@@ -15,7 +16,8 @@ from .client import internals
 from .client.connection import OUTAGE_SECONDS
 from .client.fetching import Fetcher
 from .clock_kernels import NEVER
-from .commits import Cutoff, PendingCommit, commit
+from .commits import Cutoff, OwnershipWatch, PendingCommit, claim
+from .late_records import LateRecords
 from .partition_buffer import PartitionBuffer
 from .partition_tracker import Output, PartitionTracker
 from .reread import latest_time
@@ -29,17 +31,24 @@ _WINDOWS_A_POLL = 64
 _WINDOWS_AHEAD = 2
 _GLANCE_SECONDS = 2.0
 
-Item = Batch | Reject | PendingCommit | Cutoff
+Item = Batch | Reject | Amendment | PendingCommit | Cutoff
 
 
 class TopicReader:
     """A reader of all of a plan's partitions or a share of them, from the plan's start or from a `state`.
 
     Every batch of a poll is of a window that ends after the watermark as it was before that poll.
+
+    Args:
+        gather: how many seconds late events may wait for others. `state` leaves out those that wait.
     """
 
-    def __init__(self, plan: KafkaPlan, share: Share | None = None, state: bytes | None = None) -> None:
+    def __init__(
+        self, plan: KafkaPlan, share: Share | None = None, state: bytes | None = None, *, gather: float = 0
+    ) -> None:
         self.tally = Tally()
+        self.delay = 0
+        """The lateness under which no record of the last poll would have been late, if one was."""
         self.finished = False
         self._plan, self._input, self._share = plan, plan.input, share or Share(0, 1)
         self._decoder = plan.decoder()
@@ -47,11 +56,13 @@ class TopicReader:
         self._stopping = False
         self._busy = False
         """Whether records are coming through and more are at hand, so that there is no need to wait."""
-        self._closed = max(mark.closed for mark in plan.starts.values())
+        self._closed = plan.closed
+        self._late = LateRecords(self._input.windows, gather)
         self._buffers: dict[TopicPartition, PartitionBuffer] = {}
         self._glanced = time.monotonic()
-        self._watermark = Watermark(self._closed, self._input.lateness, self._glanced)
+        self._watermark = Watermark(self._closed, self._input.lateness or 0, self._glanced)
         self._fetcher = Fetcher(self._input.cluster, OUTAGE_SECONDS, len(plan.starts) // self._share.count)
+        self._ownership = OwnershipWatch(plan)
         try:
             self._open(state)
         except BaseException:
@@ -71,6 +82,7 @@ class TopicReader:
         """What can be read now, waiting up to `timeout` seconds if that is nothing."""
         if self.finished:
             return []
+        self._ownership.check()
         out, buffers = Output(), self._buffers.values()
         if not self._stopping and not all(buffer.finished for buffer in buffers):
             if self._busy:
@@ -85,13 +97,19 @@ class TopicReader:
         self.tally += out.tally
         ended = all(buffer.finished for buffer in buffers)
         self.finished = ended or self._stopping
-        return [*out.items, *self._reports(ended)]
+        self.delay = out.delay
+        for late in out.late if self._input.late == "keep" else ():
+            self._late.add(*late)
+        reports = self._reports(ended)
+        # A checkpoint promises that the late records before it are written.
+        return [*out.items, *self._late.take(everything=bool(reports)), *reports]
 
     def stop(self) -> None:
         """Makes the next poll the last."""
         self._stopping = True
 
     def close(self) -> None:
+        self._ownership.close()
         self._fetcher.close()
 
     def state(self) -> bytes:
@@ -119,9 +137,8 @@ class TopicReader:
                 self._add(partition)
         if state:
             self._restore(state)
-        elif self._input.start != "earliest" and self._input.windows and not self._plan.resumed:
-            # Otherwise a run that died within its first window would start anew at a later place.
-            commit(self._plan, [PendingCommit(None, {key: self._plan.starts[key] for key in self._buffers})])
+        elif self._share.index == 0:
+            claim(self._plan)
         self._fetcher.follow(
             {key: buffer.tracker.position for key, buffer in self._buffers.items()}, self._input.topics
         )
@@ -144,15 +161,10 @@ class TopicReader:
             self._add(TopicPartition(topic, number), tracker).quiet_since = quiet_since - shift
 
     def _add(self, partition: TopicPartition, saved: list[list] | None = None) -> PartitionBuffer:  # type: ignore[type-arg]
-        tracker = PartitionTracker(
-            partition,
-            self._plan.starts.get(partition, Checkpoint(0)),
-            self._input.windows,
-            self._input.lateness,
-        )
+        start, end = self._plan.starts.get(partition, Checkpoint(0)), self._plan.ends.get(partition, 0)
+        tracker = PartitionTracker(partition, start, self._input.windows, self._input.lateness, end)
         if saved:
             tracker.restore(*saved)
-        end = self._plan.ends.get(partition, 0)
         buffer = PartitionBuffer(
             tracker, end, end if self._input.until_end else None, self._fetcher.room, time.monotonic()
         )
@@ -217,7 +229,8 @@ class TopicReader:
             if latest > mark.elsewhere:
                 mark.elsewhere = latest
                 mark.notice_events(buffers, self._glanced)  # ours may have new records too
-        mark.advance(buffers, self._fetcher.health)
+        if not self._input.is_bounded:
+            mark.advance(buffers, self._fetcher.health)
         open_time = max(mark.front(buffers), mark.time)
         for buffer in buffers:
             buffer.tracker.place_rejects(open_time, out)
@@ -226,13 +239,14 @@ class TopicReader:
         windows, watermark = self._input.windows, self.watermark
         closed = windows.floor(watermark) if windows and watermark is not None else NEVER
         reports: list[PendingCommit | Cutoff] = []
-        if closed > self._closed or ended or (self.finished and windows):
+        replaying = any(buffer.tracker.is_replaying for buffer in self._buffers.values())
+        if not replaying and (closed > self._closed or ended or (self.finished and windows)):
             self._closed = closed
             checkpoints = {
                 partition: buffer.tracker.close(closed) for partition, buffer in self._buffers.items()
             }
             if self._input.consumer_group:
                 reports.append(PendingCommit(None if closed == NEVER else closed, checkpoints))
-        if self.finished and (windows or not ended):
+        if self.finished and not (ended and (self._input.is_bounded or not windows)):
             reports.append(Cutoff(watermark))
         return reports

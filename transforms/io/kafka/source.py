@@ -14,13 +14,13 @@ from ...model.windows import Windows
 from ..decoders.decoder import MessageFormat
 from ..decoders.fields import Fields
 from ..decoders.guard import RejectGuard
-from .checkpoint import SKETCHING, Checkpoint, digest, require_same
+from .checkpoint import SKETCHING, Checkpoint, Header, decode, digest, require_same
 from .client import internals
 from .client.connection import TIMEOUT_MS, Cluster, parse_url
 from .client.fetching import Fetcher, report_loss
 from .client.record_batches import place
 from .clock_kernels import NEVER
-from .event_time import TimedDecoder
+from .event_time import TimedDecoder, now
 
 Extents = Mapping[TopicPartition, tuple[int, int]]
 
@@ -42,8 +42,10 @@ class KafkaInput:
     """Topics of one cluster. Times and durations are in microseconds.
 
     Args:
+        lateness: None makes the input bounded, as a file is: no window closes before its end.
         start: "earliest", "latest" or a time; it applies when the consumer group has no offsets yet.
         until_end: whether to stop at the offsets that the topics have reached when the plan is made.
+        late: "keep" gives late events as amendments too, and "drop" only as rejects.
     """
 
     cluster: Cluster
@@ -51,17 +53,22 @@ class KafkaInput:
     fields: Fields
     message_format: MessageFormat = field(default_factory=MessageFormat)
     windows: Windows | None = None
-    lateness: int = 5 * SECOND
+    lateness: int | None = 5 * SECOND
     consumer_group: str | None = None
     start: str | int = "earliest"
     until_end: bool = False
+    late: str = "keep"
 
     def __post_init__(self) -> None:
         topics = (self.topics,) if isinstance(self.topics, str) else self.topics
         object.__setattr__(self, "topics", tuple(sorted(set(topics))))
         if not self.topics:
             raise ArgumentError("name at least one topic")
-        if not 0 <= self.lateness <= LONGEST_DURATION:
+        if self.late not in ("keep", "drop"):
+            raise ArgumentError(f"`late` must be keep or drop, not {self.late!r}")
+        if self.lateness is None and (self.consumer_group or not self.until_end):
+            raise ArgumentError("`lateness` can be None only with `until_end`, and no `consumer_group`")
+        if not 0 <= (self.lateness or 0) <= LONGEST_DURATION:
             raise ArgumentError("`lateness` must be between 0 and 100 years")
         if isinstance(self.start, str) and self.start not in ("earliest", "latest"):
             raise ArgumentError(f"`start` must be earliest, latest or a time, not {self.start!r}")
@@ -69,6 +76,10 @@ class KafkaInput:
             raise ArgumentError("a live topic has no end: give `window`, or `until_end`")
         if self.consumer_group == "":
             raise ArgumentError("`consumer_group` must not be empty")
+
+    @property
+    def is_bounded(self) -> bool:
+        return self.lateness is None
 
     @property
     def urls(self) -> list[str]:
@@ -82,14 +93,17 @@ class KafkaInput:
             **self.fields.binding_settings(),
             "`window`": str(windows) if windows else "",
             "`slide`": format_duration(windows.slide) if windows and windows.slide else "",
-            "`lateness`": format_duration(self.lateness) if windows else "",
+            "`lateness`": format_duration(self.lateness or 0) if windows else "",
         }
+
+    def decoder(self, fields: Fields) -> TimedDecoder:
+        return TimedDecoder(fields, self.message_format, bool(self.windows), bounded=self.is_bounded)
 
     def plan(self) -> "KafkaPlan":
         """Checks the broker, the topics, the group and the first records, and decides where to start."""
         with closing(Fetcher(self.cluster)) as fetcher:
             extents = fetcher.extents(self.cluster.partitions(fetcher.consumer, self.topics))
-            committed = self._committed(extents)
+            committed, header = self._committed(extents)
             starts = self._resume(committed, extents) if committed else self._begin(fetcher, extents)
             ends = {partition: end for partition, (_, end) in extents.items()}
             trusted = self.fields.allow_rejects or any(mark.closed != NEVER for mark in committed.values())
@@ -103,17 +117,25 @@ class KafkaInput:
             # Each run reads on from the last, so their sketches must add up and not supersede each other.
             identity.append(digest([[*partition, mark.offset] for partition, mark in sorted(starts.items())]))
         source = f"kafka:{','.join(self.topics)[:60]}:{digest(identity)}"
-        return KafkaPlan(self, fields, source, starts, ends, bool(committed), trusted or judged)
+        owner = max(header.owner + 1, now())
+        return KafkaPlan(
+            self, fields, source, starts, ends, bool(committed), trusted or judged, header, owner
+        )
 
-    def _committed(self, extents: Extents) -> dict[TopicPartition, Checkpoint]:
+    def _committed(self, extents: Extents) -> tuple[dict[TopicPartition, Checkpoint], Header]:
         if not (group := self.consumer_group):
-            return {}
+            return {}, Header()
         with closing(self.cluster.consumer(group_id=group)) as consumer, self.cluster.explaining(consumer):
             commits = internals.committed(consumer, list(extents), _GROUP_TIMEOUT_MS)
-        return {
-            partition: Checkpoint.from_commit(commit.offset, commit.metadata, self.binding_settings(), group)
-            for partition, commit in commits.items()
-        }
+        found = {partition: decode(one.offset, one.metadata, group) for partition, one in commits.items()}
+        headers = [header for _, header in found.values()]
+        for header in headers:
+            if earlier := {name: value for name, value in header.settings.items() if name != SKETCHING}:
+                require_same(earlier, self.binding_settings(), group)
+        header = max(headers, key=lambda header: (header.owner, len(header.settings)), default=Header())
+        if all(mark.provisional for mark, _ in found.values()):
+            return {}, header
+        return {partition: mark for partition, (mark, _) in found.items()}, header
 
     def _resume(
         self, committed: Mapping[TopicPartition, Checkpoint], extents: Extents
@@ -134,8 +156,9 @@ class KafkaInput:
             if mark.offset < first:
                 report_loss(partition, mark.offset, first)
             # An older commit understates what was read, and records that were on time must not turn late.
-            read = end if NEVER < mark.closed < closed else mark.read
-            starts[partition] = replace(mark, offset=max(mark.offset, first), read=read, closed=closed)
+            read = end if mark.closed < closed and (mark.closed > NEVER or mark.provisional) else mark.read
+            offset = max(mark.offset, first)
+            starts[partition] = replace(mark, offset=offset, read=read, closed=closed, provisional=False)
         return starts
 
     def _begin(self, fetcher: Fetcher, extents: Extents) -> dict[TopicPartition, Checkpoint]:
@@ -168,7 +191,7 @@ class KafkaInput:
             )
             for partition in filled[:_SAMPLED_PARTITIONS]
         }
-        decoder, guard = TimedDecoder(self.fields, self.message_format, bool(self.windows)), RejectGuard()
+        decoder, guard = self.decoder(self.fields), RejectGuard()
         seen = 0
         for messages in fetcher.read(ranges):
             decoded = decoder.decode(messages)
@@ -206,17 +229,26 @@ class KafkaPlan:
     resumed: bool
     judged: bool
     """Whether the settings are known, or said, to fit the records."""
+    header: Header
+    """What the run before left in the consumer group."""
+    owner: int
+    """This run's number, which is higher than that of any run before."""
     sketching: str = ""
     """The settings of the sketches that are made of the events, once they are known."""
 
+    @property
+    def closed(self) -> int:
+        """The time by which the runs before have written every window, or NEVER."""
+        return max(start.closed for start in self.starts.values())
+
     def for_sketches(self, sketching: str) -> "KafkaPlan":
         """The plan that commits for sketches of these settings, which must be those of the run before."""
-        for earlier in {start.sketching for start in self.starts.values()} - {""}:
+        if earlier := self.header.settings.get(SKETCHING):
             require_same({SKETCHING: earlier}, {SKETCHING: sketching}, self.input.consumer_group or "")
         return replace(self, sketching=sketching)
 
     def decoder(self) -> TimedDecoder:
-        return TimedDecoder(self.fields, self.input.message_format, bool(self.input.windows))
+        return self.input.decoder(self.fields)
 
     def shares(self, wanted: int) -> list[Share]:
         """At most `wanted` shares, each with a partition."""

@@ -1,6 +1,7 @@
 """The three things that sinks write, and how each is identified, ordered and named."""
 
 import hashlib
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from functools import lru_cache
@@ -9,8 +10,18 @@ from typing import Any, ClassVar, Literal, NamedTuple
 
 import orjson
 
+from ...model.amendments import amended_source, late_range
 from ...model.calendar import usual_length
-from ...model.clock import DAY, HOUR, MINUTE, SECOND, format_duration, format_instant, parse_instant
+from ...model.clock import (
+    DAY,
+    HOUR,
+    MINUTE,
+    SECOND,
+    format_duration,
+    format_instant,
+    parse_duration,
+    parse_instant,
+)
 from ...model.events import Reject
 from ...model.records import WindowSketch
 from ...model.windows import Window
@@ -21,6 +32,7 @@ ContentName = Literal["estimates", "sketches", "rejects"]
 
 # For windows up to a length: how many characters of their ISO 8601 start name the period that shares a file.
 _PERIODS = ((SECOND, 16), (MINUTE, 13), (HOUR, 10), (DAY, 7))
+_LIVE_NAME = re.compile(r"sketches-(late|[0-9]+(?:ms|[smhd]))-([0-9]{8}T[0-9.]+Z)-\w+\.avro$")
 _REJECT_POSITIONS_PER_FILE = 100_000
 
 
@@ -136,6 +148,9 @@ class _Sketches(Content):
         return Entry((window, writer_of(row), *group), revision_of(row), rows)
 
     def file_stem(self, row: Row, source: str, live: bool) -> str:
+        if row["merged_by"] is None and row["sources"] and (offsets := late_range(row["sources"][0])):
+            writer = ("run", *map(amended_source, row["sources"]))
+            return f"sketches-late-{_compact(offsets.serial * 1000)}-{digest(writer)}"
         return f"sketches-{_period(window_of(row), live)}-{digest(writer_of(row))}"
 
     def message_keys(self, rows: list[Row], source: str) -> Iterator[bytes]:
@@ -205,8 +220,20 @@ def _period(window: Window | None, live: bool) -> str:
         return "all"
     length = usual_length(window)
     characters = None if live else next((count for most, count in _PERIODS if length <= most), 4)
-    start = format_instant(window.start)[:characters].replace("-", "").replace(":", "")
-    return f"{format_duration(length)}-{start}"
+    return f"{format_duration(length)}-{_compact(window.start, characters)}"
+
+
+def _compact(instant: int, characters: int | None = None) -> str:
+    return format_instant(instant)[:characters].replace("-", "").replace(":", "")
+
+
+def time_in_name(path: str) -> int | None:
+    """A time by which the window of a live job's file has ended, or at which its amendments were made."""
+    found = _LIVE_NAME.search(path)
+    if not found:
+        return None
+    # A calendar window may be longer than its name says.
+    return parse_instant(found[2]) + (0 if found[1] == "late" else 2 * parse_duration(found[1]))
 
 
 def _encodable(text: str) -> str:

@@ -6,7 +6,8 @@ from collections.abc import Iterable, Iterator
 from itertools import groupby
 
 from .. import filesystem
-from .contents import Entry
+from ..storage.record import Row
+from .contents import Entry, digest, time_in_name
 from .encodings import Encoding
 from .writer import Output, Writer, read_back, writing
 
@@ -32,6 +33,9 @@ class _WholeFiles(Writer):
         both = heapq.merge(old, ((entry, True) for entry in entries), key=lambda pair: pair[0].identity)
         self._replace(path, _newest(both) if self._output.live else _whole_windows(both))
 
+    def _rows(self, path: str) -> Iterator[Row]:
+        return (row for entry in read_back(self._read(path), self._content.name, path) for row in entry.rows)
+
     def _read(self, path: str) -> Iterator[Entry]:
         for file in filesystem.match(glob.escape(path) if filesystem.is_local(path) else path):
             with filesystem.open_read(file.path) as stream:
@@ -44,6 +48,9 @@ class FileWriter(_WholeFiles):
     def write(self, entries: Iterable[Entry]) -> None:
         (self._update if self._output.live else self._replace)(self._path, entries)
 
+    def stored(self, since: int | None) -> Iterator[Row]:
+        return self._rows(self._path)
+
 
 class FolderWriter(_WholeFiles):
     """A writer of files named by window and source, so that a job run again replaces only its own."""
@@ -51,6 +58,14 @@ class FolderWriter(_WholeFiles):
     def write(self, entries: Iterable[Entry]) -> None:
         for stem, some in groupby(entries, self.stem):
             self._update(filesystem.join(self._path, stem + self._suffix), some)
+
+    def stored(self, since: int | None) -> Iterator[Row]:
+        folder = glob.escape(self._path) if filesystem.is_local(self._path) else self._path
+        ours = f"sketches-*-{digest(('run', self._output.source))}{self._suffix}"
+        for file in filesystem.match(filesystem.join(folder, ours)):
+            time = time_in_name(file.path)
+            if since is None or time is None or time >= since:
+                yield from self._rows(file.path)
 
     def stem(self, entry: Entry) -> str:
         return self._content.file_stem(entry.rows[0], self._output.source, self._output.live)

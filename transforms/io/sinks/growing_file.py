@@ -2,7 +2,7 @@
 
 import mmap
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import BinaryIO
 
@@ -38,6 +38,12 @@ class GrowingFileWriter(Writer):
             self._recent_writes.note(entry)
             if self._last and self._last.identity == entry.identity:
                 self._last = None
+
+    def stored(self, since: int | None) -> Iterator[Row]:
+        self.write([])  # which cuts off a torn end, and refuses a file of something else
+        if self._size:
+            with self._path.open("rb") as file:
+                yield from self._encoding.read(file, self._size)
 
     def _missing_rows(self, entry: Entry) -> list[Row]:
         if self._last and self._last[:2] == entry[:2]:  # A crash may have come between two of its rows.

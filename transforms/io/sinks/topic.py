@@ -158,32 +158,39 @@ class TopicWriter(Writer):
         if self._searched_since is not None and self._searched_since <= since:
             return
         since -= _CLOCK_SLACK  # so that a slightly earlier window needs no second search
-        deadline = time.monotonic() + OUTAGE_SECONDS
         try:
-            while not self._read_since(since):
-                if time.monotonic() > deadline:
-                    raise SinkError(
-                        f"cannot write {self._content.name} to {self._url}: its broker does not answer"
-                    )
+            for entry in self._entries_since(since):
+                self._found.note(entry)
         except (SourceError, ArgumentError) as error:
             _log.warning("%s; after a restart, an interim result may briefly hide a final one", error)
         self._searched_since = since
 
-    def _read_since(self, since: int) -> bool:
-        try:
-            with contextlib.closing(TopicTail(self._cluster, self._topic, patience=OUTAGE_SECONDS)) as tail:
+    def stored(self, since: int | None) -> Iterator[Row]:
+        return (row for entry in self._entries_since(since or 0) for row in entry.rows)
+
+    def _entries_since(self, since: int) -> Iterator[Entry]:
+        """After an outage it starts over."""
+        deadline = time.monotonic() + OUTAGE_SECONDS
+        while time.monotonic() < deadline:
+            with (
+                contextlib.suppress(UnreachableError),
+                contextlib.closing(TopicTail(self._cluster, self._topic, patience=OUTAGE_SECONDS)) as tail,
+            ):
                 tail.seek_time(since)
                 for message in tail.catch_up():
-                    self._note_found(message.key, message.value or b"")
-        except UnreachableError:
-            return False
-        return True
+                    yield from self._entries_of(message.key, message.value or b"")
+                return
+        raise SinkError(f"cannot write {self._content.name} to {self._url}: its broker does not answer")
 
-    def _note_found(self, key: bytes, value: bytes) -> None:
+    def _entries_of(self, key: bytes, value: bytes) -> list[Entry]:
         with contextlib.suppress(KeyError, TypeError, ValueError):  # Others may write to the topic too.
-            for entry in self._content.entries(self._encoding.read(io.BytesIO(value), len(value))):
-                if key == next(self._content.message_keys(entry.rows, self._output.source)):
-                    self._found.note(entry)
+            entries = self._content.entries(self._encoding.read(io.BytesIO(value), len(value)))
+            return [
+                one
+                for one in entries
+                if key == next(self._content.message_keys(one.rows, self._output.source))
+            ]
+        return []
 
 
 def _wait(messages: list[tuple[Any, int]]) -> tuple[KafkaError, int] | None:

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from ....sketches.errors import FreqsketchError
-from ...model.errors import SinkError
-from ..storage.record import Revision
+from ...model.errors import SinkError, SourceError
+from ..storage.record import Revision, Row
 from .contents import Content, Entry
 
 PORTION = 4 << 20
@@ -41,6 +41,13 @@ class Writer(ABC):
     def write_elements(self, elements: Iterable[Any]) -> None:
         """As `write`, for sketches, lists of estimate records or rejects."""
         self.write(self._content.entry(rows) for rows in map(self._content.rows, elements) if rows)
+
+    def stored(self, since: int | None) -> Iterable[Row]:
+        """The stored sketches of this source in order of writing, and perhaps others.
+
+        It may leave out those that were written, and whose windows end, before `since`.
+        """
+        raise SourceError("what was written to a pipe or device cannot be read back")
 
     def close(self) -> None:  # noqa: B027 (most writers hold nothing open)
         """Frees connections."""

@@ -3,6 +3,7 @@
 import json
 import random
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,7 +11,7 @@ from kafka import TopicPartition
 
 from freqsketch.sketches.errors import ArgumentError
 from freqsketch.sketches.keys import Keys
-from freqsketch.transforms.io.kafka.checkpoint import Checkpoint
+from freqsketch.transforms.io.kafka.checkpoint import Checkpoint, Header, decode, encode
 from freqsketch.transforms.io.kafka.clock_kernels import NEVER, run_clock
 from freqsketch.transforms.io.kafka.event_time import clocks_of
 from freqsketch.transforms.io.kafka.partition_tracker import Output, PartitionTracker, Piece
@@ -63,7 +64,7 @@ def run_with_crashes(log, windows, lateness, rng, crashes, idleness):
                 assert window not in written
                 written[window] = (sorted(held.pop(window)), counts.pop(window))
             mark = tracker.close(closed)
-            checkpoint = Checkpoint.from_commit(mark.offset, mark.metadata({}), {}, "group")
+            checkpoint = decode(mark.offset, encode(mark), "group")[0]
         if rng.random() < crashes and tracker.position < len(log):
             tracker, held, counts = PartitionTracker(PARTITION, checkpoint, windows, lateness), {}, Counter()
             watermark = checkpoint.closed
@@ -128,7 +129,7 @@ def test_every_record_counts_once_however_often_the_run_is_killed(windows, idlen
         ([5, 500, 6], [5, 5, 6]),
         ([5, 500, 501, 502], [5, 5, 500, 502]),
         ([995, 1050, 996], [995, 995, 996]),
-        ([1050, 1051], [NEVER, 1050]),
+        ([1050, 1051], [NEVER, 1000]),
     ],
     ids=["disorder", "a lone leap", "a seconded leap", "ahead of the present", "all ahead of the present"],
 )
@@ -144,15 +145,25 @@ STORED = (
 )
 
 
-def test_the_stored_bookmark_keeps_its_form():
-    checkpoint = Checkpoint(70, 61_000_000, NEVER, 90, 60_000_000, ((80, 60_000_000),))
-    assert checkpoint.metadata({"`key`": "client", "`by`": ""}) == STORED
-    assert Checkpoint.from_commit(70, STORED, {"`key`": "client"}, "group") == checkpoint
+STORED_2 = (
+    '{"freqsketch":2,"at":[90,60000000,61000000,null],"floors":[[80,60000000]],"lead":5,'
+    '"owner":7,"settings":{"`key`":"client"}}'
+)
 
 
-def test_the_largest_bookmark_fits_a_broker_with_default_settings():
-    checkpoint = Checkpoint(2**50, 2**57, 2**57, 2**50, 2**57, ((2**50, 2**57),) * 500)
-    assert len(checkpoint.metadata({f"`setting {number}`": "x" * 98 for number in range(10)})) <= 4096
+def test_stored_checkpoints_of_every_version_are_read():
+    checkpoint, settings = (
+        Checkpoint(70, 61_000_000, NEVER, 90, 60_000_000, ((80, 60_000_000),)),
+        {"`key`": "client"},
+    )
+    assert decode(70, STORED, "group") == (checkpoint, Header(0, settings))
+    assert decode(70, STORED_2, "group") == (replace(checkpoint, lead=5), Header(7, settings))
+    assert encode(replace(checkpoint, lead=5), Header(7, settings | {"`by`": ""})) == STORED_2
+
+
+def test_the_largest_checkpoint_fits_a_broker_with_default_settings():
+    checkpoint = Checkpoint(2**50, 2**57, 2**57, 2**50, 2**57, ((2**50, 2**57),) * 500, 2**32)
+    assert len(encode(checkpoint, Header(2**57, {f"`setting {n}`": "x" * 98 for n in range(14)}))) <= 4096
 
 
 @pytest.mark.parametrize(
@@ -160,9 +171,9 @@ def test_the_largest_bookmark_fits_a_broker_with_default_settings():
     [
         (STORED[:50], "damaged"),
         (STORED.replace("90", '"x"'), "damaged"),
-        ('{"freqsketch":2}', "newer freqsketch"),
+        ('{"freqsketch":3}', "newer freqsketch"),
     ],
 )
-def test_a_bookmark_that_cannot_be_read_is_refused(metadata, message):
+def test_a_checkpoint_that_cannot_be_read_is_refused(metadata, message):
     with pytest.raises(ArgumentError, match=message):
-        Checkpoint.from_commit(0, metadata, {"`key`": "client"}, "group")
+        decode(0, metadata, "group")

@@ -1,0 +1,90 @@
+"""What a topic's reader reports as it goes: metrics, and warnings about the records that it turns away."""
+
+import logging
+import time
+from collections import Counter
+from collections.abc import Iterator
+from itertools import islice
+
+import apache_beam as beam
+
+from ...model.clock import DAY, HOUR, MINUTE, SECOND, format_duration
+from ...model.events import Reject, Tally
+from .. import metrics
+from ..lineage import LateFate
+from ..monitor import Monitor
+from .polls import Poll
+
+_SECONDS_BETWEEN = 60.0
+_CAUSES = 100
+_log = logging.getLogger(__name__)
+
+
+class ReportPolls(beam.DoFn):
+    """A DoFn that counts each poll. It warns at the first late or rejected record, then once a minute."""
+
+    def __init__(self, monitor: Monitor, fate: LateFate) -> None:
+        self._monitor, self._fate = monitor, fate
+
+    def setup(self) -> None:
+        self._late, self._rejected = _Period(), _Period()
+
+    def process(self, poll: Poll) -> Iterator[Poll]:
+        metrics.count(poll.tally)
+        metrics.locate(poll.lag, poll.watermark, poll.reader)
+        self._monitor._add(poll.tally)
+        self._late.add(poll)
+        self._rejected.add(poll)
+        if self._late.tally.late and self._late.is_over(poll):
+            self._late = self._late.warn(self._late.tally.late, "late", self._late_advice())
+        if self._rejected.tally.rejected and self._rejected.is_over(poll):
+            self._rejected = self._rejected.warn(
+                self._rejected.tally.rejected, "rejected", self._reject_advice()
+            )
+        yield poll
+
+    def _late_advice(self) -> str:
+        enough = format_duration(_rounded_up(self._late.delay))
+        return f"their windows had closed, and `lateness` {enough} would have been enough. {self._fate.text}"
+
+    def _reject_advice(self) -> str:
+        [(cause, _)] = self._rejected.causes.most_common(1)
+        one = self._rejected.examples[cause]
+        return (
+            f"most often as in {one.origin}, partition {one.partition}, offset {one.position}: {one.reason}. "
+            "`rejects` lists them all"
+        )
+
+
+class _Period:
+    """What was read since the last warning of one kind."""
+
+    def __init__(self, due: float = 0.0) -> None:
+        self.tally, self.delay, self._due = Tally(), 0, due
+        self.causes: Counter[str] = Counter()
+        self.examples: dict[str, Reject] = {}
+
+    def add(self, poll: Poll) -> None:
+        self.tally += poll.tally
+        self.delay = max(self.delay, poll.delay)
+        if poll.tally.rejected:
+            for reject in islice((reject for reject in poll.rejects if not reject.late), _CAUSES):
+                cause = reject.reason.partition(": ")[0]
+                if cause in self.causes or len(self.causes) < _CAUSES:
+                    self.causes[cause] += 1
+                    self.examples.setdefault(cause, reject)
+
+    def is_over(self, poll: Poll) -> bool:
+        return poll.is_last or time.monotonic() >= self._due
+
+    def warn(self, count: int, outcome: str, advice: str) -> "_Period":
+        """Gives the next period."""
+        read, share = self.tally.read, 100 * count / self.tally.read
+        percent = f"{share:.3g}%" if share >= 0.01 else "under 0.01%"
+        _log.warning("%s", f"{count:,} of the last {read:,} records ({percent}) were {outcome}: {advice}")
+        return _Period(time.monotonic() + _SECONDS_BETWEEN)
+
+
+def _rounded_up(duration: int) -> int:
+    unit = next((unit for unit in (DAY, HOUR, MINUTE) if duration >= 3 * unit), SECOND)
+    return -(-duration // unit) * unit

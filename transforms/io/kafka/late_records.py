@@ -1,0 +1,59 @@
+"""Gathers late events, so that their windows are amended in bulk."""
+
+import time
+from collections import defaultdict
+
+from kafka import TopicPartition
+
+from ...model.amendments import Amendment, LateRange
+from ...model.batches import batches_of
+from ...model.events import Events
+from ...model.windows import Windows
+
+GATHER_SECONDS = 10.0
+
+_MOST_EVENTS = 1 << 16
+_MOST_BYTES = 32 << 20
+
+
+class LateRecords:
+    """A reader's late events that are not yet in an amendment.
+
+    Args:
+        seconds: how long the first of them may wait for others.
+    """
+
+    def __init__(self, windows: Windows | None, seconds: float) -> None:
+        self._windows, self._seconds = windows, seconds
+        self._held: dict[tuple[TopicPartition, int], list[Events]] = defaultdict(list)
+        self._events = self._bytes = self._serial = 0
+        self._due = 0.0
+
+    def add(self, partition: TopicPartition, events: Events, amended_until: int) -> None:
+        """The windows that end by `amended_until` have these events already, from the run before."""
+        if not self._held:
+            self._due = time.monotonic() + self._seconds
+        events = Events.concat([events])  # a copy, which lets go of the fetch
+        self._held[partition, amended_until].append(events)
+        self._events += len(events)
+        self._bytes += events.keys.nbytes + (events.groups.nbytes if events.groups else 0)
+
+    def take(self, *, everything: bool) -> list[Amendment]:
+        """All that is held, if that is asked for or due; otherwise nothing."""
+        full = self._events >= _MOST_EVENTS or self._bytes >= _MOST_BYTES
+        if not self._held or not (everything or full or time.monotonic() >= self._due):
+            return []
+        self._serial = max(self._serial + 1, time.time_ns() // 1_000_000)
+        amendments = []
+        for (partition, amended_until), parts in self._held.items():
+            events = Events.concat(parts)
+            first, last = int(events.positions[0]), int(events.positions[-1])
+            offsets = LateRange(self._serial, partition.topic, partition.partition, first, last)
+            amendments += [
+                Amendment(offsets, batch)
+                for batch in batches_of(events, self._windows)
+                if batch.window and batch.window.end > amended_until
+            ]
+        self._held.clear()
+        self._events = self._bytes = 0
+        return amendments
