@@ -112,8 +112,8 @@ def test_producers_wait_for_a_hung_leader_after_it_is_replaced(three_brokers):
         with Feed(three_brokers, topic, [0]) as feed:
             reading.until_read(20)
             three_brokers.brokers[3].freeze()
-            admin = three_brokers.brokers[1].admin
-            reading.until(lambda: admin.list_topics(topic, 30).topics[topic].partitions[0].leader != 3)
+            consumer = reading.reader._fetcher.consumer  # an admin client might ask the hung broker
+            reading.until(lambda: all(each.leader != 3 for each in internals.known_layout(consumer).values()))
             reading.linger(7)
             three_brokers.brokers[3].thaw()
             reading.linger(0.5)
