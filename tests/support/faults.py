@@ -233,7 +233,7 @@ def run_faults(broker, folder, faults, *flags, kind=Job, unruly=False):
             for number, fault in enumerate(faults, 1):
                 # Most kills come while windows are being written; the others, as the job starts or replays.
                 writing = (fault != signal.SIGKILL or rng.random() < 0.8) and job.await_final(
-                    10 if fault == signal.SIGKILL else None
+                    None if fault in (signal.SIGINT, signal.SIGTERM) else 10
                 )
                 state = "writing" if writing else "starting or waiting"
                 print(
