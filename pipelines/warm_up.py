@@ -17,6 +17,7 @@ from kafka.record.default_records import DefaultRecordBatchBuilder
 from pyarrow import csv, parquet
 
 from ..sketches.advice.sketch import AdviceSketch
+from ..sketches.keys import Keys
 from ..sketches.samplers.first_pass import FirstPass
 from ..sketches.sketch import Sketch
 from ..sketches.stored import from_bytes
@@ -24,6 +25,7 @@ from ..transforms.io.decoders.confluent.kernels import read_schema_ids
 from ..transforms.io.decoders.decoder import Decoder, MessageFormat
 from ..transforms.io.decoders.fields import Fields
 from ..transforms.io.files.source import FileInput
+from ..transforms.io.hashed_keys import KeyHasher
 from ..transforms.io.kafka.client.record_batches import RecordBatches
 from ..transforms.io.kafka.event_time import clocks_of
 from ..transforms.model.batches import batches_of
@@ -53,6 +55,8 @@ def warm_up() -> None:
         for path in _files(Path(folder)):
             for fields in _FIELDS:
                 _read(path, fields)
+        (secret := Path(folder, "secret")).write_text("0" * 32)
+        KeyHasher(str(secret)).hash(Keys.of_bytes([b"key"]))
     _read_messages()
     for kind in _KINDS:
         _use(sketch_factory(kind, size=64)())

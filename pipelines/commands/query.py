@@ -28,6 +28,9 @@ _ABOUT_RESULTS = (*_ABOUT_ESTIMATES, "window", "timezone", "merge_groups", "key_
 @click.option(
     "--lookup", "keys", metavar="KEY", multiple=True, help="This key's frequency and rank; repeatable."
 )
+@click.option(
+    "--hash-keys", metavar="FILE", help="For --lookup: the secret under which the keys were hashed."
+)
 @click.option("--key-pattern", metavar="PATTERN", help="Count only the keys that match, as in 'eu-*'.")
 @estimates_option
 @click.option("--samples", metavar="FILE.parquet", help="Export the sample table, for SQL.")
@@ -40,6 +43,7 @@ def command(
     statistics: tuple[str, ...],
     quantiles: tuple[float, ...],
     keys: tuple[str, ...],
+    hash_keys: str | None,
     key_pattern: str | None,
     estimates: str,
     samples: str | None,
@@ -68,6 +72,7 @@ def command(
     if samples == estimates:
         raise click.UsageError(f"--samples and --estimates both go to {samples}: give each its own place")
 
+    from ...transforms.io.hashed_keys import SecretFile
     from ...transforms.io.sinks.destination import Destination
     from ...transforms.io.storage.rollup import latest_records, roll_up
     from ..rollups.description import print_descriptions
@@ -84,10 +89,11 @@ def command(
     destination = replace(Destination.parse(estimates, kafka_config), windows=rollup.windows)
     # A folder of sketches may hold estimates too, since its readers pass over them.
     destination.check_apart("estimates", [place for place in locations if place.endswith(".avro")])
+    hasher = SecretFile.examine(hash_keys).open() if hash_keys is not None and keys else None
     summary = Summary()
     answer(
         summary.counting(roll_up(locations, rollup, selection, kafka_config)),
-        Questions(parse_statistics(statistics), quantiles, keys, key_pattern),
+        Questions(parse_statistics(statistics), quantiles, keys, key_pattern, hasher),
         destination,
         samples,
         source=name_of(locations, rollup, selection, key_pattern),

@@ -25,6 +25,9 @@ _START = Parsed("start", lambda text: text if text in ("earliest", "latest") els
 @click.option(
     "--by", metavar="FIELD", multiple=True, help="Keep a sketch for each value of this field; repeatable."
 )
+@click.option(
+    "--hash-keys", metavar="FILE", help="Replace each key by its hash under the secret in this file."
+)
 @click.option("--time", metavar="FIELD", help="The event's time.  [default: the message's timestamp]")
 @click.option("--time-format", metavar="FORMAT", help="As in '%d/%m/%Y %H:%M'.  [default: ISO 8601 or epoch]")
 @click.option("--time-unit", metavar="UNIT", help="Of epoch times: s, ms, us or ns.  [default: found out]")

@@ -27,6 +27,7 @@ def answer(
         def answers() -> Iterator[list[Record]]:
             for result in results:
                 if result.sketch.events:
+                    questions.check(result.sketch)
                     sample = result.sketch.sample()
                     chosen = questions.chosen(sample)
                     if export:

@@ -15,7 +15,7 @@ from ..runners.capabilities import refuse_stock_dask
 from .accumulators import SketchAccumulator
 from .combiners import BuildSketchFn, MergeSketchesFn, SketchLike
 from .graph import notes_before, repeats_panes
-from .lineage import Sketched
+from .lineage import Feed, Sketched
 from .two_pass import check_two_passes, choose_keys, finished, second_pass
 
 _Key = beam.typehints.TypeVariable("Key")
@@ -55,10 +55,11 @@ class _Build(_Combine):
     def __init__(
         self, sketch: Callable[..., Sketch] = UniversalSketch, *, fanout: int = 1, **settings: Any
     ) -> None:
-        self._build = BuildSketchFn(sketch, **settings)
+        self._given = self._build = BuildSketchFn(sketch, **settings)
         super().__init__(self._build, fanout)
 
     def _per_key(self, pairs: _Pairs) -> _KeyedSketches:
+        self._combine = self._build = self._given._fed_by(notes_before([pairs], Feed))
         if self._build._passes == 1:
             return super()._per_key(pairs)
         refuse_stock_dask(pairs.pipeline, "repeats a first pass, which then draws other keys")

@@ -1,13 +1,16 @@
 """The CombineFns: the only place in a pipeline where events reach a sketch, or sketches merge."""
 
+import copy
 import inspect
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import apache_beam as beam
 
 from ...sketches.errors import ArgumentError
+from ...sketches.seeds import fingerprint_in, keyed_seed, secrets_differ
 from ...sketches.sketch import Sketch
 from ...sketches.stored import from_bytes
 from ...sketches.universal.sketch import UniversalSketch
@@ -15,6 +18,7 @@ from ..model.records import InterimSketch, WindowSketch
 from .accumulators import SketchAccumulator
 from .coders import AccumulatorCoder
 from .elements import RowFields, add_element
+from .lineage import Feed
 
 SketchLike = Sketch | WindowSketch | bytes
 
@@ -106,7 +110,24 @@ class BuildSketchFn(beam.CombineFn):
                 f"`sketch` must make a new, empty sketch at each call, and it gave {example!r:.90}"
             )
         self._passes = example.passes
-        self._description = {"kind": example.kind, "size": example.size, "seed": example.seed}
+        self._description: dict[str, Any] = {"kind": example.kind, "size": example.size, "seed": example.seed}
+
+    def _fed_by(self, feeds: Sequence[Feed]) -> Self:
+        """This function for these sources' keys. If they are hashed, the seed tells under which secret."""
+        fingerprint, *others = {feed.fingerprint for feed in feeds} or {None}
+        if others:
+            raise ArgumentError(
+                f"two sources cannot share a sketch: {secrets_differ(fingerprint, others[0])}"
+            )
+        if fingerprint is None or fingerprint == fingerprint_in(self._description["seed"]):
+            return self
+        keyed, seed = copy.copy(self), keyed_seed(fingerprint, self._description["seed"])
+        keyed._new_sketch = partial(self._new_sketch, seed=seed)
+        keyed._description = self._description | {"seed": seed}
+        with suppress(TypeError):
+            if keyed._new_sketch().seed == seed:
+                return keyed
+        raise ArgumentError("with `hash_keys`, the function given as `sketch` must take `seed`, and use it")
 
     def display_data(self) -> dict[str, Any]:
         return dict(self._description)

@@ -46,6 +46,8 @@ class Feed:
     given_name: str | None = None
     """The name as the user gave it, which a resumed run must give too."""
     late: LateFate = field(default_factory=LateFate)
+    fingerprint: int | None = None
+    """That of the secret under which its keys are hashed, if they are."""
 
 
 @dataclass(frozen=True)

@@ -36,9 +36,9 @@ class ReadFiles(Source):
         slide: starts a window this often, so that they overlap.
         source: names these events in stored results; by default, a name is made from the paths and fields.
         with_rejects: gives (batches, rejects). Rejects are counted in the metrics either way.
-        fields: `key`, `value`, `time`, `by`, `where`, `let`, `time_format`, `time_unit`, `timezone`,
-            `decimal` and `allow_rejects`, as the flags of `freqsketch run`. `key` and `by` take a name or a
-            list of names, and `let` a mapping from names to SQL.
+        fields: `key`, `value`, `time`, `by`, `where`, `let`, `hash_keys`, `time_format`, `time_unit`,
+            `timezone`, `decimal` and `allow_rejects`, as the flags of `freqsketch run`. `key` and `by` take
+            a name or a list of names, and `let` a mapping from names to SQL.
     """
 
     def __init__(

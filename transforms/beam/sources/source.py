@@ -72,6 +72,8 @@ class Source(beam.PTransform):
 
     def _outputs(self, feed: Feed) -> Any:
         capabilities.refuse_stock_dask(feed.shards[0].pipeline, "mixes rejects among the batches")
+        if secret := self._fields.hash_keys:
+            feed = dataclasses.replace(feed, fingerprint=secret.fingerprint)
         unpack, windows = _Unpack(self._windows, grouped=bool(self._fields.by)), self._windows
         kind = tuple[str, Batch] if self._fields.by else Batch
         shards = [

@@ -74,7 +74,8 @@ class SketchWindows(beam.PTransform):
             self._check_every(source.windows, bounded=batches.is_bounded)
         feed = note_on(batches, Feed) or _feed_of(batches, feeds)
         direct, amends = note_on(batches, Feed), self._amends(feed, feeds)
-        combine = SketchWindowFn(self._build, names_of(feeds), keeps_late=amends)
+        build = self._build._fed_by(feeds)
+        combine = SketchWindowFn(build, names_of(feeds), keeps_late=amends)
         if batches.is_bounded:
             chunks = flattened(feed.shards, "All chunks")
             replay = (feed.replay() if feed.replay else Replay(chunks, _itself)) if two_passes else None
@@ -93,7 +94,7 @@ class SketchWindows(beam.PTransform):
                 reread=feed.plan if two_passes else None,
                 may_be_late=not feeds or not all(source.plan for source in feeds),
             )
-        empty = self._build.extract_output(self._build.create_accumulator())
+        empty = build.extract_output(build.create_accumulator())
         return annotate(results, Sketched(empty, direct, amends))
 
     def _amends(self, feed: Feed, sources: list[Feed]) -> bool:

@@ -7,6 +7,7 @@ from typing import Any
 
 from ....sketches.errors import ArgumentError
 from ...model.clock import PER_SECOND, parse_zone
+from ..hashed_keys import SecretFile
 from .expressions.inference import NUMBER, WHOLE
 from .expressions.programs import Program, Programs, compile_programs
 from .rules.time_text import check_format
@@ -27,7 +28,7 @@ class Fields:
     sees, if they are left out. With `allow_rejects`, a job goes on even if most of those are rejected.
 
     `where` is an SQL condition. `let` names SQL expressions, as a mapping or as "NAME=SQL" texts, and
-    any other setting may use such a name in place of a field.
+    any other setting may use such a name in place of a field. `hash_keys` is given as a path.
 
     >>> Fields(("region", "client.id"), value="bytes").paths
     ('region', 'client.id', 'bytes')
@@ -44,6 +45,7 @@ class Fields:
     allow_rejects: bool = False
     where: str | None = None
     let: tuple[tuple[str, str], ...] = ()
+    hash_keys: SecretFile | None = None
 
     def __post_init__(self) -> None:
         for setting in ("key", "by"):
@@ -70,6 +72,8 @@ class Fields:
         if self.where is not None and not (isinstance(self.where, str) and self.where.strip()):
             raise ArgumentError(f"`where` must be an SQL condition, not {self.where!r}")
         self._check_programs()
+        if not isinstance(self.hash_keys, SecretFile | None):
+            object.__setattr__(self, "hash_keys", SecretFile.examine(self.hash_keys))
 
     def _check_programs(self) -> None:
         if self.programs.derived or self.programs.where:
@@ -134,7 +138,8 @@ class Fields:
         """What a default source name takes from the fields. A setting that is not used must add nothing."""
         by = self.by if len(self.by) > 1 else next(iter(self.by), None)
         expressions = [(self.where, self.let, self.timezone)] if self.has_expressions else []
-        return (self.key, self.value, self.time, by, *expressions)
+        secret = [self.hash_keys.fingerprint] if self.hash_keys else []
+        return (self.key, self.value, self.time, by, *expressions, *secret)
 
     def binding_settings(self) -> dict[str, str]:
         """The settings that a resumed run must share with the run before, by the names users know."""
@@ -146,6 +151,7 @@ class Fields:
             "`timezone`": self.timezone or "",
             "`where`": self.where or "",
             "`let`": "; ".join(map("=".join, self.let)),
+            "`hash_keys`": f"secret #{self.hash_keys.fingerprint:08x}" if self.hash_keys else "",
         }
 
     def subject(self, setting: str, name: str) -> str:

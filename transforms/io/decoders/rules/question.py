@@ -54,6 +54,7 @@ class Question:
         self._deriver = Evaluator(list(self._derived.values()), fields) if self._derived else None
         self._paths = {name for setting, name in named if (setting, name) not in self._derived}
         self._paths |= self._deriver.paths if self._deriver else set()
+        self._hasher = fields.hash_keys and fields.hash_keys.open()
         self._all_paths, self._operand_paths = fields.paths, fields.operand_paths
 
     def answer(self, records: Records) -> Decoded:
@@ -71,6 +72,8 @@ class Question:
         events = self._events(records, failures)
         if not failures:
             return Decoded(events, (), filtered, absent)
+        if self._hasher:
+            failures.update({row: _without_details(reason) for row, reason in failures.items()})
         rejected = sorted(failures)
         rejects = [
             Reject(
@@ -108,6 +111,8 @@ class Question:
             return join_keys(parts, failures, "group" if setting == "by" else "key")
 
         keys, values = spelt("key", fields.key_paths), None
+        if self._hasher:
+            keys = self._hasher.hash(keys)
         if fields.value is not None:
             column, subject = field("value", fields.value)
             values = to_values(column, records.decimal, subject, failures)
@@ -134,6 +139,11 @@ class Question:
                 if path in needed or "did you mean" in hint:
                     absent[self._fields.describe(path)] = hint
         return absent
+
+
+def _without_details(reason: str) -> str:
+    """Any field of a damaged record may hold its key, and so may the names of its fields."""
+    return reason.partition(": ")[0]
 
 
 def _filtered(records: Records, rows: Ints) -> Filtered:
