@@ -8,7 +8,7 @@ from pathlib import Path
 
 from .harness import Options
 
-USUAL = ("update", "samplers", "accuracy", "files", "kafka")
+USUAL = ("update", "samplers", "accuracy", "files", "kafka", "expressions")
 LONG = ("coverage", "experiments", "cluster", "faults", "soak", "fuzz")
 
 
