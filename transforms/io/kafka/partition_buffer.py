@@ -82,7 +82,7 @@ class PartitionBuffer:
                 continue
             decoded = decode(messages)
             times = decoded.timeline()[1] if timed else None
-            clocks = np.array([NEVER]) if times is None else tracker.clocks(times, stop)
+            clocks = np.array([NEVER]) if times is None else tracker.clocks(times)
             self._piece = Piece(decoded, clocks, max(tracker.position, batches.start), stop)
             if stop == batches.stop:
                 self._pieces = None

@@ -76,7 +76,7 @@ class PartitionTracker:
     ) -> None:
         self.partition, self._windows = partition, windows
         self._lateness = _NO_END if lateness is None else lateness
-        self._backlog, self._backlog_lead = backlog, start.lead
+        self._backlog = backlog
         self._lead, self._lead_seen = start.lead, now()
         self.position, self.clock, self.previous = start.offset, start.clock, start.previous
         self._replayed_until, self._written = start.read, start.closed
@@ -102,15 +102,18 @@ class PartitionTracker:
         self._floors = [(offset, time) for offset, time in floors]
         self._needs = [Need(*need) for need in needs]
 
-    def clocks(self, times: Ints, stop: int) -> Ints:
-        """The clock before each of the next records, which end at the offset `stop`, and after the last."""
+    def clocks(self, times: Ints) -> Ints:
+        """The clock before each of the next records, and after the last."""
         present = now()
         if len(times) and (lead := int(times.max()) - present) > 0:
-            lasting = self._lead if present < self._lead_seen + _LEAD_LASTS else 0
-            self._lead, self._lead_seen = max(lead, lasting), present
+            self._lead, self._lead_seen = max(lead, self._recent_lead()), present
         # By now the backlog's future has come, and the wall clock no longer exposes a fast producer.
-        lead = self._backlog_lead if stop <= self._backlog else 0
+        lead = self._lead if self.position < self._backlog else 0
         return clocks_of(times - lead if lead else times, self.clock, max(self.previous - lead, NEVER))
+
+    def _recent_lead(self) -> int:
+        lasts = self.position < self._backlog or now() < self._lead_seen + self._lead + _LEAD_LASTS
+        return self._lead if lasts else 0
 
     def enter(self, piece: Piece, watermark: int, out: Output) -> None:
         """Accounts for the next records. The job has closed the windows that end by `watermark`."""
@@ -150,10 +153,7 @@ class PartitionTracker:
         _, *start = self._needs[0] if self._needs else (time, self.position, self.clock, self.previous)
         offset, clock, previous = (self._unplaced_from, NEVER, NEVER) if self._unplaced else start
         read = max(self.position, self._replayed_until)
-        lasts = self.position < self._backlog or now() < self._lead_seen + _LEAD_LASTS
-        return Checkpoint(
-            offset, clock, previous, read, time, tuple(self._floors), self._lead if lasts else 0
-        )
+        return Checkpoint(offset, clock, previous, read, time, tuple(self._floors), self._recent_lead())
 
     def _judge(self, piece: Piece, watermark: int, windows: Windows, out: Output) -> tuple[Events, list[int]]:
         """The events to sketch, and the offsets of those that a second reading must not take for such."""

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from kafka import TopicPartition
 
 from ...model.amendments import LateRange, amended_source, late_range
-from ...model.clock import HOUR
+from ...model.clock import HOUR, MINUTE
 from ...model.windows import Window
 from ..storage.record import Row, window_of
 from .checkpoint import Checkpoint
@@ -19,8 +19,7 @@ from .clock_kernels import NEVER
 from .event_time import now
 from .source import KafkaPlan
 
-# A record may be stamped up to an hour ahead, and machines' clocks differ.
-_SLACK = 2 * HOUR
+_CLOCK_SKEW = 5 * MINUTE
 
 
 class Identity(NamedTuple):
@@ -52,7 +51,7 @@ class StaleResults:
         again, self._searched = self._searched, True
         since = watermark if again else _start_time(plan)
         latest: dict[Identity, bool] = {}
-        for row in stored(None if since is None else since - (plan.input.lateness or 0) - _SLACK):
+        for row in stored(None if since is None else _with_slack(since, plan)):
             if (identity := self._identity(row)) is not None:
                 latest[identity] = bool(row["events"] or row["rejected"] or row["late"])
         for identity in (identity for identity, counts in latest.items() if counts):
@@ -120,3 +119,13 @@ def _start_time(plan: KafkaPlan) -> int | None:
     if plan.resumed or plan.input.start == "earliest":
         return None
     return now() if isinstance(plan.input.start, str) else plan.input.start
+
+
+def _with_slack(time: int, plan: KafkaPlan) -> int:
+    """A wall-clock time before which no result was written for the windows that end after `time`.
+
+    A record can be stamped an hour ahead. How far they were is known only for the recent past.
+    """
+    ahead = max(now() - time, *(start.lead for start in plan.starts.values()))
+    length = plan.input.windows.length if plan.input.windows else 0
+    return time - 2 * length - (plan.input.lateness or 0) - min(ahead, HOUR) - _CLOCK_SKEW

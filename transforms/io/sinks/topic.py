@@ -166,7 +166,10 @@ class TopicWriter(Writer):
         self._searched_since = since
 
     def stored(self, since: int | None) -> Iterator[Row]:
-        return (row for entry in self._entries_since(since or 0) for row in entry.rows)
+        for entry in self._entries_since(since or 0):
+            self._found.note(entry)
+            yield from entry.rows
+        self._searched_since = (since or 0) - _CLOCK_SLACK  # it has met every final result of later windows
 
     def _entries_since(self, since: int) -> Iterator[Entry]:
         """After an outage it starts over."""

@@ -40,7 +40,7 @@ def row_of(identity, offsets):
 
 def run(log, windows, lateness, checkpoint, store, rng, crashes, present, retracts):
     """One run. It may crash between any two writes, and gives its last commit, or None at the end."""
-    source = SimpleNamespace(topics=["topic"], lateness=lateness, start="earliest")
+    source = SimpleNamespace(topics=["topic"], lateness=lateness, start="earliest", windows=windows)
     ends, starts = {PARTITION: len(log)}, {PARTITION: checkpoint}
     plan = SimpleNamespace(input=source, starts=starts, ends=ends, closed=checkpoint.closed, resumed=True)
     tracker, late = PartitionTracker(PARTITION, checkpoint, windows, lateness), LateRecords(windows, 1e9)
@@ -55,7 +55,7 @@ def run(log, windows, lateness, checkpoint, store, rng, crashes, present, retrac
         )
         decoded = replace(decoded, events=replace(decoded.events, groups=groups))
         tracker.enter(
-            Piece(decoded, tracker.clocks(decoded.events.times, stop), tracker.position, stop), watermark, out
+            Piece(decoded, tracker.clocks(decoded.events.times), tracker.position, stop), watermark, out
         )
         for batch in (item for item in out.items if isinstance(item, Batch) and len(item)):
             held[batch.window, batch.group, "s"] += batch.keys.texts()
