@@ -3,8 +3,11 @@
 import pytest
 
 from freqsketch.sketches.errors import ArgumentError
+from freqsketch.transforms import LiveRunner, ReadKafka
+from freqsketch.transforms.beam.metrics import reading_of
 from freqsketch.transforms.io.decoders.fields import Fields
 from freqsketch.transforms.model.events import Tally
+from tests.support.beam import pipeline
 from tests.transforms.io.kafka.reading import at, input_of, live, new_group, to_end
 
 WANTED = Fields(("key",), where="kind = 'wanted'")
@@ -58,3 +61,13 @@ def test_a_resumed_run_passes_the_filtered_and_keeps_their_clock(broker):
     for changed, setting in [({}, "where"), ({"where": WANTED.where, "let": "key=lower(key)"}, "let")]:
         with pytest.raises(ArgumentError, match=f"last run with `{setting}`"):
             input_of(broker, topic, fields=Fields(("key",), **changed), consumer_group=group).plan()
+
+
+def test_the_filtered_are_a_metric(broker):
+    topic = broker.topic()
+    send(broker, topic, ["1", 2, 3])
+    read = pipeline(LiveRunner()) | ReadKafka(
+        broker.url(topic), key="key", where=WANTED.where, until_end=True
+    )
+    (result := read.pipeline.run()).wait_until_finish()
+    assert reading_of(result).tally == Tally(sketched=1, filtered=2)

@@ -54,6 +54,18 @@ def confluent(url):
     return MessageFormat("confluent", schema_registry=url)
 
 
+def test_to_an_expression_a_field_that_a_version_lacks_is_null(registry):
+    other = record(page="string")
+    values = [
+        frame(1, DATUM),
+        frame(registry.register("requests-value", other), encode(other, {"page": "/"})),
+    ]
+    decoder = make_decoder(Fields(("client",), where="page IS NULL"), confluent(registry.url))
+    decoded = decoder.decode(messages(values))
+    assert (decoded.events.keys.texts(), decoded.filtered.positions.tolist()) == (["a"], [1])
+    assert (reasons(decoded), decoded.absent) == ([], {})
+
+
 def test_several_versions_on_one_topic(registry):
     def clients(*symbols):
         return {"type": "enum", "name": "Client", "symbols": list(symbols)}
