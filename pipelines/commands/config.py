@@ -8,6 +8,31 @@ from typing import Any
 import click
 
 from ...sketches.errors import ArgumentError, suggest
+from ...transforms.model.views import check_view
+
+_VIEWS = "freqsketch.views"
+_OF_A_VIEW_OR_UNSET = (
+    "key",
+    "value",
+    "by",
+    "where",
+    "let",
+    "hash-keys",
+    "size",
+    "error",
+    "advice",
+    "every",
+    "estimates",
+    "sketches",
+    "rejects",
+)
+_OF_A_VIEW = (*_OF_A_VIEW_OR_UNSET, "stat", "sketch", "seed", "max-groups", "max-open-windows")
+
+
+def views_given() -> dict[str, dict[str, Any]]:
+    """Each `[run.views.NAME]`, with its own settings as the values of `run`'s parameters."""
+    views: dict[str, dict[str, Any]] = click.get_current_context().meta.get(_VIEWS, {})
+    return views
 
 
 def _load(context: click.Context, _: click.Parameter, path: str | None) -> None:
@@ -31,6 +56,14 @@ def _load(context: click.Context, _: click.Parameter, path: str | None) -> None:
     )
     sections = {name: value for name, value in settings.items() if name not in shared}
     _check(sections, set(known), f"{path} has the unknown section")
+    views = sections.get("run", {}).pop("views", {})
+    if not isinstance(views, dict) or not all(isinstance(view, dict) for view in views.values()):
+        raise ArgumentError(f"in {path}, each view must be a section, as [run.views.NAME]")
+    if context.command.name == "run":
+        context.meta[_VIEWS] = {
+            check_view(name): _view(view, known["run"], context, f"[run.views.{name}] of {path}")
+            for name, view in views.items()
+        }
     for name, section in sections.items():
         _check(section, set(known[name]), f"{path} has, in [{name}], the unknown setting")
     ours = known[str(context.command.name)]
@@ -39,6 +72,28 @@ def _load(context: click.Context, _: click.Parameter, path: str | None) -> None:
         for name, value in {**shared, **sections.get(str(context.command.name), {})}.items()
         if name in ours
     }
+
+
+def _view(
+    section: Mapping[str, Any], known: Mapping[str, click.Parameter], context: click.Context, place: str
+) -> dict[str, Any]:
+    _check(section, set(known), f"{place} has the unknown setting")
+    own: dict[str, Any] = {}
+    for name, value in section.items():
+        if name not in _OF_A_VIEW:
+            raise ArgumentError(f"{name} is the same for all views: move it from {place} to [run]")
+        parameter = known[name]
+        if value in ("", []):
+            if name not in _OF_A_VIEW_OR_UNSET:
+                raise ArgumentError(f"{name} in {place} must not be empty")
+            own[str(parameter.name)] = () if parameter.multiple else None
+            continue
+        try:
+            typed = _as_typed(value, parameter, f"{name} in {place}")
+            own[str(parameter.name)] = parameter.type_cast_value(context, typed)
+        except click.BadParameter as error:
+            raise ArgumentError(f"{name} in {place} is wrong: {error.message}") from None
+    return own
 
 
 def _parameters(command: click.Command) -> dict[str, click.Parameter]:

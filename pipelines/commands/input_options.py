@@ -1,11 +1,13 @@
 """The options that say what to read, and the input that they describe."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from ...sketches.errors import ArgumentError
+from .config import views_given
 from .options import gathered, kafka_config_option
 
 if TYPE_CHECKING:
@@ -85,8 +87,18 @@ class Reading:
                 raise ArgumentError(f"`{name}` is for {other}")
         if len(self.where) > 1:
             raise ArgumentError("give `where` once, and join its conditions with AND or OR")
+        if not views_given():
+            self._require_key()
+
+    def _require_key(self) -> None:
         if self.is_kafka and not self.key and self.format != "text":
             raise ArgumentError("name the field to total by with `key`")
+
+    def of_view(self, own: Mapping[str, Any]) -> dict[str, Any]:
+        """A view's own values of these options, as the sources take them."""
+        view = replace(self, **{name: value for name, value in own.items() if hasattr(self, name)})
+        view._require_key()
+        return {name: value for name, value in view._field_settings().items() if name in own}
 
     @property
     def is_kafka(self) -> bool:

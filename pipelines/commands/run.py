@@ -1,6 +1,8 @@
 """`freqsketch run`: sketches and estimates from files or topics."""
 
+import logging
 import threading
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -8,14 +10,18 @@ from click.core import ParameterSource
 
 from ...sketches.errors import ArgumentError
 from ...transforms.model.clock import MINUTE, format_duration, format_instant, parse_instant
+from ...transforms.model.views import View, naming
 from .beam_flags import TakesBeamFlags, beam_flags_option
+from .config import views_given
 from .input_options import Reading, input_options
-from .options import DURATION, NAME, SHARE, WINDOW, Parsed, estimates_option, parse_statistics, stat_option
+from .options import DURATION, NAME, SHARE, WINDOW, Parsed, estimates_option, gathered, stat_option
 from .signals import stopping_on_signals
+from .sketching import Sketching
 
 if TYPE_CHECKING:
     from ..jobs.job import Job
 
+_log = logging.getLogger(__name__)
 _LIVE_WINDOW = MINUTE
 _START = Parsed("start", lambda text: text if text in ("earliest", "latest") else parse_instant(text))
 
@@ -106,28 +112,18 @@ _START = Parsed("start", lambda text: text if text in ("earliest", "latest") els
     help="Fail past this many, counting each group's apart.",
 )
 @beam_flags_option
+@gathered("sketching", Sketching)
 def command(
     reading: Reading,
+    sketching: Sketching,
     window: int | str | None,
     slide: int | None,
-    statistics: tuple[str, ...],
-    sketch: str,
-    size: int | None,
-    error: float | None,
-    seed: int,
-    advice: str | None,
-    estimates: str,
-    sketches: str | None,
-    rejects: str | None,
     source: str | None,
-    every: int | None,
     lateness: int,
     late: str,
     until_end: bool,
     consumer_group: str | None,
     start: str | int,
-    max_groups: int,
-    max_open_windows: int,
     beam_flags: tuple[str, ...],
     **field_settings: str | tuple[str, ...] | None,
 ) -> None:
@@ -149,49 +145,42 @@ def command(
     if window is None:
         _refuse("slide", because="needs `window`")
 
-    from ...transforms import SketchWindows
-    from ...transforms.io.sinks.destination import Destination
     from ..jobs.job import Job
-    from ..sketch_flag import sketch_factory
 
-    def destination(text: str | None) -> Destination | None:
-        return None if text is None else Destination.parse(text, reading.kafka_config)
-
-    # The estimates give way, so that `--sketches -` can feed a pipe.
-    no_estimates = sketches == "-" and not _is_given("estimates")
-    asked = parse_statistics(statistics)
     settings: dict[str, Any] = {"window": _text(window), "slide": _text(slide), **field_settings}
     if reading.is_kafka:
         as_a_file = until_end and window and not consumer_group and not _is_given("lateness")
         settings |= {"lateness": None if as_a_file else _text(lateness), "late": late}
         settings |= {"until_end": until_end, "consumer_group": consumer_group}
         settings["start"] = start if isinstance(start, str) else format_instant(start)
-    read = reading.source(source=source, with_rejects=True, **settings)
-    new_sketch = sketch_factory(
-        sketch,
-        size=size,
-        error=error,
-        seed=seed,
-        advice=advice,
-        statistics=asked,
-        kafka_config=reading.kafka_config,
+    views: dict[View, dict[str, Any]] = dict(views_given().items()) or {None: {}}
+    own_fields, built = {}, {}
+    for name, own in views.items():
+        _mention_unused_flags(name, own)
+        with naming(name):
+            own_fields[name] = reading.of_view(own) | {one: own[one] for one in own if one in field_settings}
+    read = reading.source(
+        source=source, with_rejects=True, views=() if None in views else own_fields, **settings
     )
-    if late == "keep" and reading.is_kafka and new_sketch().passes == 2:
-        _refuse("late", because="cannot keep records for a two-pass sample, which cannot be amended")
-    _run(
-        Job(
-            read=read,
-            sketch=SketchWindows(
-                new_sketch, every=_text(every), max_groups=max_groups, max_open_windows=max_open_windows
-            ),
-            statistics=asked,
-            estimates=None if no_estimates else destination(estimates),
-            sketches=destination(sketches),
-            rejects=destination(rejects),
-            beam_flags=beam_flags,
-        ),
-        filtering=bool(reading.where),
-    )
+    for name, own in views.items():
+        with naming(name):
+            built[name] = sketching.with_own(own).built(
+                reading.kafka_config,
+                estimates_given="estimates" in own or _is_given("estimates"),
+                keeps_late=reading.is_kafka and late == "keep" and _is_given("late"),
+            )
+    _run(Job(read=read, views=built, beam_flags=beam_flags))
+
+
+def _mention_unused_flags(view: View, own: Mapping[str, Any]) -> None:
+    """Elsewhere a flag overrides the file."""
+    context = click.get_current_context()
+    for option in context.command.params:
+        typed = context.get_parameter_source(str(option.name)) is ParameterSource.COMMANDLINE
+        if typed and option.name in own and option.name != "let":
+            _log.warning(
+                "the view %s has its own %s, so the flag does not apply to it", view, option.opts[-1]
+            )
 
 
 def _text(duration: int | str | None) -> str | None:
@@ -208,15 +197,16 @@ def _refuse(*names: str, because: str) -> None:
             raise ArgumentError(f"`{name}` {because}")
 
 
-def _run(job: "Job", filtering: bool) -> None:
+def _run(job: "Job") -> None:
     from ...transforms import Monitor
     from ..jobs.execution import run_job
     from ..terminal.status import showing_status
 
     monitor, stoppable = Monitor(), threading.Event()
     with stopping_on_signals(monitor.request_stop, stoppable.is_set), showing_status(monitor):
-        tally = run_job(job, monitor, stoppable.set)
-    click.echo(
-        "submitted; the counts are in the runner's metrics" if tally is None else tally.line(filtering),
-        err=True,
-    )
+        tallies = run_job(job, monitor, stoppable.set)
+    if tallies is None:
+        click.echo("submitted; the counts are in the runner's metrics", err=True)
+    for view, tally in (tallies or {}).items():
+        line = tally.line(filtering=job.read.input.fields.each_view[view].where is not None)
+        click.echo(f"{view}: {line}" if view else line, err=True)

@@ -20,6 +20,7 @@ class Stored:
     since: str | None
     until: str | None
     groups: tuple[str, ...]
+    view: str | None
     kafka_config: str | None
 
     def selection(self, rollup: Rollup) -> Selection:
@@ -27,7 +28,7 @@ class Stored:
         since, until = (
             None if text is None else parse_instant(text, zone) for text in (self.since, self.until)
         )
-        return Selection(since, until, self.groups)
+        return Selection(since, until, self.groups, self.view)
 
 
 def rollup_of(window: int | str | None, timezone: str | None, each: bool, merge_groups: bool) -> Rollup:
@@ -50,6 +51,7 @@ stored_options = gathered(
     click.option(
         "--group", "groups", metavar="GROUP", multiple=True, help="Use only this group; repeatable."
     ),
+    click.option("--view", metavar="NAME", help="Use only the sketches of this view."),
     kafka_config_option,
 )
 

@@ -17,7 +17,7 @@ from ...transforms.io.sinks.destination import Destination
 from ...transforms.io.storage.rollup import read_sketches
 from ...transforms.model.clock import MINUTE, format_instant
 from ..jobs.execution import run_job
-from ..jobs.job import Job
+from ..jobs.job import Job, JobView
 from . import display, traffic
 from .broker import TOPIC, EmbeddedBroker
 
@@ -63,13 +63,14 @@ def tell(keep: str | None) -> None:
 
 def _job(broker: EmbeddedBroker, estimates: Path, sketches: str, source: str) -> Job:
     url = f"kafka://{broker.address}/{TOPIC}"
-    return Job(
-        read=ReadKafka(url, key="client", window="1m", lateness="1s", source=source, with_rejects=True),
+    view = JobView(
         sketch=SketchWindows(size=_SIZE),
         statistics=tuple(_LIVE.values()),
         estimates=Destination.parse(str(estimates)),
         sketches=Destination.parse(sketches),
     )
+    read = ReadKafka(url, key="client", window="1m", lateness="1s", source=source, with_rejects=True)
+    return Job(read=read, views={None: view})
 
 
 def _feed_and_show(

@@ -8,6 +8,7 @@ from ...transforms.io.files.listing import is_pipe
 from ...transforms.io.files.source import FileInput
 from ...transforms.io.filesystem import is_local
 from ...transforms.io.sinks.contents import ContentName
+from ...transforms.io.sinks.destination import Destination
 from .job import Job
 
 
@@ -32,17 +33,18 @@ def check_access(job: Job, workers: Workers) -> None:
             )
         if workers is Workers.ISOLATED:
             raise ArgumentError(f"this runner's workers cannot see {path}: copy it to a URL such as gs://")
-    for content, place in job.destinations.items():
+    for content, place in job.destinations:
         if place.kind == "stdout" or (place.kind == "device" and place.name != os.devnull):
             raise ArgumentError(
                 f"remote workers cannot write to {place}: give `{content}` a folder, a topic or {os.devnull}"
             )
-    for content, path in local_destinations(job).items():
+    for content, place in local_destinations(job):
+        path = place.name
         if workers is Workers.ISOLATED:
             raise ArgumentError(
                 f"{path} would be lost on a worker's own disk: give `{content}` a topic or a gs:// URL"
             )
-        if job.destinations[content].kind == "file" and not job.reads_files:
+        if place.kind == "file" and not job.reads_files:
             stem, suffix = os.path.splitext(path)  # noqa: PTH122
             raise ArgumentError(
                 f"workers cannot safely add to one file: give `{content}` a folder, as {stem}/*{suffix}"
@@ -53,9 +55,9 @@ def local_inputs(job: Job) -> list[str]:
     return list(filter(is_local, job.read.input.paths)) if isinstance(job.read.input, FileInput) else []
 
 
-def local_destinations(job: Job) -> dict[ContentName, str]:
-    return {
-        content: place.name
-        for content, place in job.destinations.items()
+def local_destinations(job: Job) -> list[tuple[ContentName, Destination]]:
+    return [
+        (content, place)
+        for content, place in job.destinations
         if place.kind in ("file", "folder") and is_local(place.name)
-    }
+    ]

@@ -67,7 +67,7 @@ def _check_paths(client: Any, job: Job) -> None:
             for path in local_inputs(job)
             for file in filesystem.match(path)[:1]
         }
-        for path in local_destinations(job).values():
+        for path in (place.name for _, place in local_destinations(job)):
             folder = next(folder for folder in (Path(path), *Path(path).parents) if folder.is_dir())
             names[markers.enter_context(tempfile.NamedTemporaryFile(dir=folder, prefix=".")).name] = path
         for worker, unseen in client.run(_unseen, list(names)).items():

@@ -8,6 +8,7 @@ from ...transforms.beam.monitor import Monitor
 from ...transforms.beam.sinks.results import close_writers
 from ...transforms.model.errors import SourceError
 from ...transforms.model.events import Tally
+from ...transforms.model.views import View
 from ...transforms.runners import capabilities
 from ...transforms.runners.allocator import reuse_freed_memory
 from .access import check_access
@@ -20,8 +21,8 @@ from .wiring import wire
 
 def run_job(
     job: Job, monitor: Monitor | None = None, on_stoppable: Callable[[], object] = lambda: None
-) -> Tally | None:
-    """Runs until the input ends or `monitor` asks to stop, and returns what became of the records.
+) -> dict[View, Tally] | None:
+    """Runs until the input ends or `monitor` asks to stop, and returns what became of each view's records.
 
     Wrong settings raise before anything is written. A job that is only submitted gives None.
 
@@ -46,7 +47,7 @@ def run_job(
         close_writers()
 
 
-def _finish(job: Job, start: Launch, monitor: Monitor) -> Tally | None:
+def _finish(job: Job, start: Launch, monitor: Monitor) -> dict[View, Tally] | None:
     with start.connect(job):
         # Or the collector goes over all the objects of Beam and Numba again and again as sketches pile up.
         gc.freeze()
@@ -56,9 +57,9 @@ def _finish(job: Job, start: Launch, monitor: Monitor) -> Tally | None:
                 return None
             if capabilities.in_process(start.pipeline):
                 result.wait_until_finish()
-                monitor.tally = reading_of(result).tally
-            elif not follow(result, monitor) and job.is_bounded:
+                monitor.tallies = reading_of(result, job.views).tallies
+            elif not follow(result, monitor, job.views) and job.is_bounded:
                 raise SourceError("stopped before the end of the job, so results may be missing")
         finally:
             gc.unfreeze()
-    return monitor.tally
+    return monitor.tallies

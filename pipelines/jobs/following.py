@@ -3,6 +3,7 @@
 import logging
 import threading
 import time
+from collections.abc import Collection
 from contextlib import suppress
 from typing import Any
 
@@ -10,13 +11,14 @@ from apache_beam.runners.portability import portable_runner
 
 from ...transforms.beam.metrics import Reading, reading_of
 from ...transforms.beam.monitor import Monitor
+from ...transforms.model.views import View
 
 _GLANCE_SECONDS = 0.1
 _LONGEST_GAP_SECONDS = 10.0
 _log = logging.getLogger(__name__)
 
 
-def follow(result: Any, monitor: Monitor) -> bool:
+def follow(result: Any, monitor: Monitor, views: Collection[View]) -> bool:
     """Waits for the job's end, and says whether it came by itself. A stop or an interrupt cancels the job."""
     ended, cancelled = threading.Event(), threading.Event()
 
@@ -30,7 +32,7 @@ def follow(result: Any, monitor: Monitor) -> bool:
                     return
                 if (now := time.monotonic()) >= due:
                     due = now + min((now - began) / 30, _LONGEST_GAP_SECONDS)  # a cloud limits such requests
-                    _show(reading_of(result), monitor)
+                    _show(reading_of(result, views), monitor)
             except Exception as error:  # if the job itself is in trouble, the wait for it says so
                 _log.info("the runner did not answer: %s", error)
 
@@ -48,7 +50,7 @@ def follow(result: Any, monitor: Monitor) -> bool:
     finally:
         ended.set()
         watcher.join()
-    _show(reading_of(result), monitor)
+    _show(reading_of(result, views), monitor)
     return not cancelled.is_set()
 
 
@@ -61,5 +63,5 @@ def _cancel(result: Any) -> None:
 
 
 def _show(reading: Reading, monitor: Monitor) -> None:
-    monitor.tally, monitor.bytes_done = reading.tally, reading.bytes_done
+    monitor.tallies, monitor.bytes_done = reading.tallies, reading.bytes_done
     monitor.lag, monitor.watermark = reading.lag, reading.watermark

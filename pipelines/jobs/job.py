@@ -1,11 +1,14 @@
 """The settings of one whole job."""
 
+import os
+from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import combinations
 from typing import TYPE_CHECKING
 
 from ...sketches.errors import ArgumentError
 from ...transforms.io.files.source import FileInput
+from ...transforms.model.views import View
 
 if TYPE_CHECKING:
     from ...sketches.statistics import Statistic
@@ -13,24 +16,41 @@ if TYPE_CHECKING:
     from ...transforms.io.sinks.contents import ContentName
     from ...transforms.io.sinks.destination import Destination
 
+_CONTENTS: tuple["ContentName", ...] = ("estimates", "sketches", "rejects")
+
 
 @dataclass(frozen=True, kw_only=True)
-class Job:
-    """The settings of a job: what to read, how to sketch it, and where the results go."""
+class JobView:
+    """The settings of one view behind the source: how to sketch it, and where the results go."""
 
-    read: "ReadFiles | ReadKafka"
-    """It must be made `with_rejects`."""
     sketch: "SketchWindows"
     statistics: tuple["Statistic", ...] = ()
     estimates: "Destination | None" = None
     sketches: "Destination | None" = None
     rejects: "Destination | None" = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Job:
+    """The settings of a job: what to read, and what to do with each view of it."""
+
+    read: "ReadFiles | ReadKafka"
+    """It must be made `with_rejects`."""
+    views: Mapping[View, JobView]
     beam_flags: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
-        for (one, here), (other, there) in combinations(self.destinations.items(), 2):
-            if here == there and here.kind not in ("folder", "device"):
+        for (one, here), (other, there) in combinations(self.destinations, 2):
+            if here != there or here.kind == "folder" or here.name == os.devnull:
+                continue
+            if one != other and here.kind != "device":
                 raise ArgumentError(f"`{one}` and `{other}` both go to {here}: give each its own place")
+            if one == other and (here.kind == "file" or (one == "sketches" and here.kind != "topic")):
+                folder = f"{here.name.removesuffix(here.suffix)}/*{here.suffix}" if here.suffix else "out/"
+                raise ArgumentError(
+                    f"several views cannot write `{one}` to {here}: give each its own place, "
+                    f"or all a folder, as {folder}"
+                )
 
     @property
     def reads_files(self) -> bool:
@@ -45,10 +65,10 @@ class Job:
         return not isinstance(self.read.input, FileInput) and self.read.input.consumer_group is not None
 
     @property
-    def destinations(self) -> dict["ContentName", "Destination"]:
-        named: dict[ContentName, Destination | None] = {
-            "estimates": self.estimates,
-            "sketches": self.sketches,
-            "rejects": self.rejects,
-        }
-        return {content: place for content, place in named.items() if place is not None}
+    def destinations(self) -> list[tuple["ContentName", "Destination"]]:
+        return [
+            (content, place)
+            for view in self.views.values()
+            for content in _CONTENTS
+            if (place := getattr(view, content)) is not None
+        ]

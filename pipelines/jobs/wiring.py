@@ -3,18 +3,25 @@
 import apache_beam as beam
 
 from ...transforms import CommitOffsets, Monitor, WriteEstimates, WriteRejects, WriteSketches
+from ...transforms.model.views import naming
 from .job import Job
 
 
 def wire(pipeline: beam.Pipeline, job: Job, monitor: Monitor) -> None:
-    batches, rejects = pipeline | "Read" >> job.read.with_monitor(monitor)
-    sketches = batches | "Sketch" >> job.sketch
+    outputs = pipeline | "Read" >> job.read.with_monitor(monitor)
     written = []
-    if job.estimates:
-        written.append(sketches | WriteEstimates(job.estimates, job.statistics))
-    if job.sketches:
-        written.append(sketches | WriteSketches(job.sketches))
-    if job.rejects:
-        written.append(rejects | WriteRejects(job.rejects))
+    for name, view in job.views.items():
+        batches, rejects = outputs[name] if name else outputs
+        of = f" of {name}" if name else ""
+        with naming(name):
+            sketches = batches | f"Sketch{of}" >> view.sketch
+            if view.estimates:
+                written.append(
+                    sketches | f"WriteEstimates{of}" >> WriteEstimates(view.estimates, view.statistics)
+                )
+            if view.sketches:
+                written.append(sketches | f"WriteSketches{of}" >> WriteSketches(view.sketches))
+            if view.rejects:
+                written.append(rejects | f"WriteRejects{of}" >> WriteRejects(view.rejects))
     if job.commits:
         _ = written | CommitOffsets()

@@ -12,6 +12,7 @@ from ...sketches.stored import decode
 from ...transforms.io.sinks.contents import digest
 from ...transforms.io.sinks.writer import Writer
 from ...transforms.io.storage.locations import Found, read_message, reading
+from ...transforms.io.storage.selection import ViewFilter
 from ...transforms.io.storage.staging import open_staging
 from ...transforms.io.storage.topics import Message, TopicTail, UnreachableError, open_tails
 from ...transforms.model.clock import SECOND
@@ -85,6 +86,7 @@ class _Follower:
         early = checkpoints.early if checkpoints else None
         self._history = History([tail.url for tail in tails], merge.kafka_config, early)
         self._starts = {tail.url: dict(tail.positions) for tail in tails}
+        self._views = ViewFilter(merge.selection)
         self._earlier: EarlierResults | None = None
         self._stale: set[Window] = set()
         """Forgotten windows that have got a record since their results were written."""
@@ -161,7 +163,8 @@ class _Follower:
             for row in read_message(message.value, tail.place(message)):
                 with reading(tail.place(message)):
                     decode(row["sketch"])
-                if self._merge.selection.has_group(row["group"]):
+                if self._views.admits(row["sources"]) and self._merge.selection.has_group(row["group"]):
+                    self._views.refuse_mix()
                     yield Found(tail.url, row)
         except FormatError as error:
             _log.log(level, "%s; it is left out", error)

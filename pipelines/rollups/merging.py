@@ -12,6 +12,7 @@ from ...transforms.io.sinks.destination import Destination
 from ...transforms.io.storage.rollup import roll_up
 from ...transforms.io.storage.selection import Rollup, Selection
 from ...transforms.model.records import WindowSketch
+from ...transforms.model.views import in_view
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,9 @@ class Merge:
 
     @property
     def name(self) -> str:
-        return self.source or name_of(self.locations, self.rollup, self.selection)
+        return in_view(
+            self.source or name_of(self.locations, self.rollup, self.selection), self.selection.view
+        )
 
     def named(self, results: Iterable[WindowSketch]) -> Iterator[WindowSketch]:
         name = self.name

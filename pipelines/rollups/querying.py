@@ -2,10 +2,12 @@
 
 import contextlib
 from collections.abc import Iterable, Iterator
+from itertools import chain, islice
 
 from ...transforms.io.sinks.destination import Destination
 from ...transforms.model.estimates import Record
 from ...transforms.model.records import WindowSketch
+from ...transforms.model.views import in_view, view_of
 from .questions import Questions
 
 
@@ -17,6 +19,7 @@ def answer(
     source: str,
 ) -> None:
     """Writes the answers to `destination` and, given `samples`, the sample table to that Parquet file."""
+    results = iter(results)
     with contextlib.ExitStack() as stack:
         export = None
         if samples is not None:
@@ -37,6 +40,8 @@ def answer(
         remaining = answers()
         if questions:
             destination.check("estimates")
+            for first in list(islice(results, 1)):
+                results, source = chain([first], results), in_view(source, view_of(first.sources))
             with contextlib.closing(destination.writer("estimates", source=source)) as writer:
                 writer.write_elements(remaining)
         if export:

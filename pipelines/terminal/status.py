@@ -48,15 +48,9 @@ class Status:
             parts.append(f"lag {monitor.lag:,}")
         if monitor.watermark is not None:
             parts.append(f"watermark {format_instant(monitor.watermark // SECOND * SECOND)}")
-        parts += [
-            f"{count:,} {name}"
-            for count, name in (
-                (tally.rejected, "rejected"),
-                (tally.late, "late"),
-                (tally.filtered, "filtered"),
-            )
-            if count
-        ]
+        for name in ("rejected", "late", "filtered") if None in monitor.tallies else ("rejected", "late"):
+            if count := max((getattr(one, name) for one in monitor.tallies.values()), default=0):
+                parts.append(f"{count:,} {name}")  # in the view that has most
         if monitor.stop_requested:
             parts.insert(0, "stopping")
         line = Table.grid(padding=(0, 1))

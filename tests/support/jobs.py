@@ -32,17 +32,17 @@ class Job:
         else:
             read = ReadKafka(self.input.urls, until_end=self.input.until_end, **settings)
         read.input = self.input  # with the settings that have no argument, such as the size of a split
-        return job.Job(
-            read=read,
+        view = job.JobView(
             sketch=SketchWindows(self.new_sketch, every=_text(self.every), **asdict(self.limits)),
             **{name: getattr(self, name) for name in ("estimates", "sketches", "rejects")},
             statistics=self.statistics,
-            beam_flags=self.beam_flags,
         )
+        return job.Job(read=read, views={None: view}, beam_flags=self.beam_flags)
 
 
 def run_job(settings, monitor=None):
-    return execution.run_job(settings.built(), monitor)
+    tallies = execution.run_job(settings.built(), monitor)
+    return tallies and tallies[None]
 
 
 def _text(duration):

@@ -18,7 +18,7 @@ from ..model.records import InterimSketch, WindowSketch
 from .accumulators import SketchAccumulator
 from .coders import AccumulatorCoder
 from .elements import RowFields, add_element
-from .lineage import Feed
+from .lineage import Feed, view_among
 
 SketchLike = Sketch | WindowSketch | bytes
 
@@ -114,6 +114,7 @@ class BuildSketchFn(beam.CombineFn):
 
     def _fed_by(self, feeds: Sequence[Feed]) -> Self:
         """This function for these sources' keys. If they are hashed, the seed tells under which secret."""
+        view_among(feeds)
         fingerprint, *others = {feed.fingerprint for feed in feeds} or {None}
         if others:
             raise ArgumentError(

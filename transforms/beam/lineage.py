@@ -9,6 +9,7 @@ import apache_beam as beam
 from ...sketches.errors import ArgumentError
 from ...sketches.sketch import Sketch
 from ..model.chunks import Chunk
+from ..model.views import View
 from ..model.windows import Windows
 
 if TYPE_CHECKING:
@@ -31,7 +32,7 @@ class LateFate:
 
 @dataclass(frozen=True)
 class Feed:
-    """A source as the transforms behind it see it: more than its batches can tell."""
+    """A source, or one view of it, as the transforms behind it see it: more than its batches can tell."""
 
     shards: Sequence[beam.PCollection[Chunk]]
     """All that it reads, in one collection for each reader, so that each is sketched where it is read."""
@@ -48,6 +49,7 @@ class Feed:
     late: LateFate = field(default_factory=LateFate)
     fingerprint: int | None = None
     """That of the secret under which its keys are hashed, if they are."""
+    view: View = None
 
 
 @dataclass(frozen=True)
@@ -59,12 +61,23 @@ class Sketched:
     direct: Feed | None
     """The source, if nothing stands between the two, so that the results hold all that it reads."""
     amends: bool
+    view: View = None
 
 
 def names_of(feeds: Sequence[Feed]) -> tuple[str, ...]:
     """The names of these sources, or none unless each has one."""
     names = {feed.name or "" for feed in feeds}
     return () if "" in names else tuple(sorted(names))
+
+
+def view_among(feeds: Sequence[Feed]) -> View:
+    """The one view of these sources."""
+    if len(views := {feed.view for feed in feeds}) > 1:
+        names = ", ".join(sorted(view or "(none)" for view in views))
+        raise ArgumentError(
+            f"the views {names} must not be added up: give each its own SketchWindows and sinks"
+        )
+    return next(iter(views), None)
 
 
 def check_name(source: object) -> str:

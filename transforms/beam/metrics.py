@@ -1,6 +1,7 @@
 """The Beam metrics that the sources report, under the namespace `freqsketch`."""
 
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,26 +9,32 @@ import apache_beam as beam
 from apache_beam.metrics import Metrics, MetricsFilter
 
 from ..model.events import Tally
+from ..model.views import View
 from ..runners.capabilities import fresh_metrics
 
 NAMESPACE = "freqsketch"
 _COUNTS = ("sketched", "rejected", "late", "filtered")
 
 
-def count(tally: Tally) -> None:
+def _in_view(name: str, view: View) -> str:
+    return f"{view}.{name}" if view else name
+
+
+def count(view: View, tally: Tally) -> None:
     for name in _COUNTS:
         if more := getattr(tally, name):
-            Metrics.counter(NAMESPACE, name).inc(more)
+            Metrics.counter(NAMESPACE, _in_view(name, view)).inc(more)
 
 
-def settle(tallies: "beam.PCollection[Tally]") -> None:
+def settle(view: View, tallies: "beam.PCollection[Tally]") -> None:
     """Reports the sum of a bounded PCollection with each counter set once.
 
     Running counters can include a retry, and Prism drops some of those from bundles that end together.
     """
-    keyed = tallies | "Counts" >> beam.FlatMap(lambda tally: [(n, getattr(tally, n)) for n in _COUNTS])
-    totals = keyed | "Sum counts" >> beam.CombinePerKey(sum)
-    _ = totals | "Report counts" >> beam.MapTuple(_report)
+    counts = beam.FlatMap(lambda tally: [(_in_view(name, view), getattr(tally, name)) for name in _COUNTS])
+    keyed = tallies | _in_view("Counts", view) >> counts
+    totals = keyed | _in_view("Sum counts", view) >> beam.CombinePerKey(sum)
+    _ = totals | _in_view("Report counts", view) >> beam.MapTuple(_report)
 
 
 def _report(name: str, total: int) -> None:
@@ -51,13 +58,13 @@ def locate(lag: int | None, watermark: int | None, reader: int | None) -> None:
 class Reading:
     """A job's metrics at one moment, over all its workers."""
 
-    tally: Tally
+    tallies: dict[View, Tally]
     bytes_done: int
     lag: int | None
     watermark: int | None
 
 
-def reading_of(result: Any) -> Reading:
+def reading_of(result: Any, views: Iterable[View]) -> Reading:
     """Committed values leave out failed attempts, where a runner has them."""
     found = fresh_metrics(result).query(MetricsFilter().with_namespace(NAMESPACE))
     counts: Counter[str] = Counter()
@@ -66,5 +73,6 @@ def reading_of(result: Any) -> Reading:
     gauges = {gauge.key.metric.name: gauge.committed or gauge.attempted for gauge in found["gauges"]}
     lags = [gauge.value for name, gauge in gauges.items() if name.startswith("lag_messages")]
     marks = [gauge.value * 1000 for name, gauge in gauges.items() if name.startswith("watermark_ms")]
-    tally = Tally(*(counts.get(f"{name}_in_all", counts[name]) for name in _COUNTS))
-    return Reading(tally, counts["bytes_done"], sum(lags) if lags else None, min(marks, default=None))
+    names = {view: [_in_view(name, view) for name in _COUNTS] for view in views}
+    tallies = {view: Tally(*(counts.get(f"{n}_in_all", counts[n]) for n in names[view])) for view in names}
+    return Reading(tallies, counts["bytes_done"], sum(lags) if lags else None, min(marks, default=None))

@@ -3,6 +3,7 @@
 import threading
 
 from ..model.events import Tally
+from ..model.views import View
 from ..runners.pickling import ByReference
 
 
@@ -14,6 +15,8 @@ class Monitor(ByReference):
 
     Attributes:
         tally: the records read so far: `sketched`, `rejected`, `late`, `filtered`, and their sum, `read`.
+            With views, it is the first one's.
+        tallies: the same for each view, by its name.
         bytes_done: of files, counted once for each pass.
         bytes_total: the same at the end; None for a topic, and until the files are planned.
         lag: messages not yet read; None for files.
@@ -22,13 +25,21 @@ class Monitor(ByReference):
 
     def __init__(self) -> None:
         super().__init__()
-        self.tally = Tally()
+        self.tallies: dict[View, Tally] = {}
         self.bytes_done = 0
         self.bytes_total: int | None = None
         self.lag: int | None = None
         self.watermark: int | None = None
         self._stop = False
         self._lock = threading.Lock()
+
+    @property
+    def tally(self) -> Tally:
+        return next(iter(self.tallies.values()), Tally())
+
+    @tally.setter
+    def tally(self, tally: Tally) -> None:
+        self.tallies = {None: tally}
 
     def request_stop(self) -> None:
         """Ends the reading of a topic, whose open windows are then given as not final. Reading files fails.
@@ -42,7 +53,10 @@ class Monitor(ByReference):
         """Whether `request_stop` was called."""
         return self._stop
 
-    def _add(self, tally: Tally = Tally(), bytes_done: int = 0) -> None:  # noqa: B008 (frozen)
+    def _add(self, view: View, tally: Tally) -> None:
         with self._lock:
-            self.tally += tally
+            self.tallies = self.tallies | {view: self.tallies.get(view, Tally()) + tally}
+
+    def _advance(self, bytes_done: int) -> None:
+        with self._lock:
             self.bytes_done += bytes_done

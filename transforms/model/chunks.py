@@ -1,5 +1,6 @@
 """What a source gives at one go, and how the pieces of a file become that."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
@@ -34,44 +35,60 @@ class Chunk:
 
 def chunks_of_pieces(
     pieces: Iterable[Decoded], windows: Windows | None, first_time: int | None = None
-) -> Iterator[Chunk]:
-    """The batches and the rejects of a split's pieces.
+) -> Iterator[tuple[int, Chunk]]:
+    """The batches and the rejects of a split's pieces, each chunk behind the number of its view."""
+    makers: dict[int, _ChunkMaker] = defaultdict(lambda: _ChunkMaker(windows, first_time))
+    for piece in pieces:
+        for number, view in enumerate(piece.views):
+            yield from ((number, chunk) for chunk in makers[number].add(view))
+    for number, maker in makers.items():
+        yield from ((number, chunk) for chunk in maker.finish())
+
+
+class _ChunkMaker:
+    """A maker of one view's chunks.
 
     Where pieces shatter into tiny batches, as with many groups, several are gathered before they are split.
     A rejected record has no time, so it is counted in the window of an event near it or, if the
     split has none, in that of `first_time`.
     """
-    gathered: list[Events] = []
-    rows = size = rejected = 0
-    wanted: int | None = None
-    window = windows.earliest(first_time) if windows and first_time is not None else None
-    for piece in pieces:
+
+    def __init__(self, windows: Windows | None, first_time: int | None) -> None:
+        self._windows = windows
+        self._gathered: list[Events] = []
+        self._rows = self._size = self._rejected = 0
+        self._wanted: int | None = None
+        self._window = windows.earliest(first_time) if windows and first_time is not None else None
+
+    def add(self, piece: Decoded) -> Iterator[Chunk]:
         yield Chunk((), piece.rejects, piece.tally)
-        rejected += len(piece.rejects)
+        self._rejected += len(piece.rejects)
         events = piece.events
         if not len(events):
-            continue
-        gathered.append(events)
-        rows += len(events)
-        size += events.keys.nbytes + (events.groups.nbytes if events.groups else 0)
-        if windows and events.times is not None:
-            window = windows.earliest(int(events.times[-1]))
-        if rejected:
-            yield Chunk([counts_only(window, rejected)])
-            rejected = 0
-        if wanted is None:
+            return
+        self._gathered.append(events)
+        self._rows += len(events)
+        self._size += events.keys.nbytes + (events.groups.nbytes if events.groups else 0)
+        if self._windows and events.times is not None:
+            self._window = self._windows.earliest(int(events.times[-1]))
+        if self._rejected:
+            yield Chunk([counts_only(self._window, self._rejected)])
+            self._rejected = 0
+        if self._wanted is None:
             groups = len(distinct_keys(events.groups)[0]) if events.groups else 0
-            wanted = min(groups * _ROWS_A_BATCH, _MOST_ROWS)
-        if rows >= wanted or size >= _MOST_BYTES:
-            wanted = 0
-            for chunk in _chunks(gathered, windows):
-                wanted = min(wanted + _ROWS_A_BATCH * len(chunk.batches), _MOST_ROWS)
+            self._wanted = min(groups * _ROWS_A_BATCH, _MOST_ROWS)
+        if self._rows >= self._wanted or self._size >= _MOST_BYTES:
+            self._wanted = 0
+            for chunk in _chunks(self._gathered, self._windows):
+                self._wanted = min(self._wanted + _ROWS_A_BATCH * len(chunk.batches), _MOST_ROWS)
                 yield chunk
-            gathered, rows, size = [], 0, 0
-    if gathered:
-        yield from _chunks(gathered, windows)
-    if rejected and (window or not windows):
-        yield Chunk([counts_only(window, rejected)])
+            self._gathered, self._rows, self._size = [], 0, 0
+
+    def finish(self) -> Iterator[Chunk]:
+        if self._gathered:
+            yield from _chunks(self._gathered, self._windows)
+        if self._rejected and (self._window or not self._windows):
+            yield Chunk([counts_only(self._window, self._rejected)])
 
 
 def _chunks(gathered: list[Events], windows: Windows | None) -> Iterator[Chunk]:

@@ -10,6 +10,7 @@ from ...sketches.sample import Sample, Where, design_of
 from ...sketches.statistics import Custom, Statistic, StatisticLike, Top, as_statistic
 from .clock import format_instant
 from .records import WindowSketch
+from .views import view_of
 
 Record = dict[str, Any]
 
@@ -51,9 +52,10 @@ def sample_records(
 
 
 def window_labels(window_sketch: WindowSketch) -> Record:
-    """The fields that say which window and group a record is about."""
-    window = window_sketch.window
+    """The fields that say which view, window and group a record is about."""
+    window, view = window_sketch.window, view_of(window_sketch.sources)
     return {
+        **({"view": view} if view else {}),
         "window_start": None if window is None else _instant_text(window.start),
         "window_end": None if window is None else _instant_text(window.end),
         "group": window_sketch.group,

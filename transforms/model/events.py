@@ -1,8 +1,8 @@
 """What decoding gives: events as columns, the records that were turned away, and the count of both."""
 
 from bisect import bisect_left
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -64,6 +64,7 @@ class Reject:
     late: bool = False
     passed: bool = False
     """Whether it had passed a filter, and was rejected for something else."""
+    view: str | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -89,13 +90,37 @@ class Decoded:
     filtered: Filtered | None = None
     absent: Mapping[str, str] | None = None
     """With expressions: the fields that look misspelt, each with a hint. None if the records cannot tell."""
+    others: tuple["Decoded", ...] = ()
+    """With several views, the above is the first one's, and these are the same records in the others."""
+
+    @staticmethod
+    def of_views(views: Sequence["Decoded"]) -> "Decoded":
+        return replace(views[0], others=tuple(views[1:])) if len(views) > 1 else views[0]
+
+    @property
+    def views(self) -> tuple["Decoded", ...]:
+        return (replace(self, others=()), *self.others) if self.others else (self,)
+
+    def in_each_view(self, change: Callable[["Decoded"], "Decoded"]) -> "Decoded":
+        return Decoded.of_views([change(view) for view in self.views])
 
     @property
     def tally(self) -> "Tally":
         return Tally(len(self.events), len(self.rejects), filtered=len(self.filtered or ()))
 
     def timeline(self) -> tuple[Ints, Ints | None]:
-        """The positions and times, in order, of the records that move event time: events and filtered."""
+        """The positions and times, in order, of the records that move event time.
+
+        They are those that some view has as an event, or has filtered.
+        """
+        fullest = min((self, *self.others), key=lambda view: (len(view.rejects), len(view.filtered or ())))
+        if not self.others or not fullest.rejects or fullest.events.times is None:
+            return fullest._own_timeline()
+        positions, times = map(np.concatenate, zip(*map(Decoded._own_timeline, self.views), strict=True))
+        positions, rows = np.unique(positions, return_index=True)
+        return positions, times[rows]
+
+    def _own_timeline(self) -> tuple[Ints, Ints | None]:
         events, filtered = self.events, self.filtered
         if not filtered or events.times is None or filtered.times is None:
             return events.positions, events.times
@@ -107,6 +132,10 @@ class Decoded:
 
     def cut(self, position: int) -> tuple["Decoded", "Decoded"]:
         """The records before `position`, and the others. The rejects must be in order."""
+        heads, tails = zip(*(view._own_cut(position) for view in self.views), strict=True)
+        return Decoded.of_views(heads), Decoded.of_views(tails)
+
+    def _own_cut(self, position: int) -> tuple["Decoded", "Decoded"]:
         events, rejects, filtered = self.events, self.rejects, self.filtered
         rows = int(np.searchsorted(events.positions, position))
         before = bisect_left(rejects, position, key=lambda reject: reject.position)

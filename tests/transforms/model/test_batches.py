@@ -18,7 +18,7 @@ from freqsketch.transforms.model.windows import Window, Windows
 
 
 def batches_of_pieces(*arguments):
-    return [item for chunk in chunks_of_pieces(*arguments) for item in (*chunk.rejects, *chunk.batches)]
+    return [item for _, chunk in chunks_of_pieces(*arguments) for item in (*chunk.rejects, *chunk.batches)]
 
 
 def events_of(times, groups=None):

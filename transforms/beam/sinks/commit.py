@@ -1,5 +1,6 @@
 """Commits Kafka offsets, only once all that they fed is written."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -10,6 +11,7 @@ from apache_beam.utils.timestamp import Timestamp
 from ....sketches.errors import ArgumentError
 from ...io.kafka.commits import PendingCommit, commit
 from ...io.kafka.source import KafkaPlan
+from ...model.views import about
 from ...model.windows import TICK, end_of
 from ..graph import groupings_before, in_global_window, notes_before
 from ..lineage import Feed, Sketched
@@ -22,10 +24,10 @@ _Keyed = tuple[str, PendingCommit]
 class CommitOffsets(beam.PTransform):
     """A transform that commits the offsets of `ReadKafka` to its `consumer_group`, behind the sinks.
 
-    Apply it to the output of every sink, as `(stored, written) | CommitOffsets()`. An offset is committed
-    when the watermark there has passed all the windows that its record fed, so a sink of your own must
-    make its results durable before it lets the watermark pass. It refuses a group that was last used with
-    another kind of sketch, seed or source name.
+    Apply it to the output of every sink of every view, as `(stored, written) | CommitOffsets()`.
+    An offset is committed when the watermark there has passed all the windows that its record fed, so a sink
+    of your own must make its results durable before it lets the watermark pass. It refuses a group that was
+    last used with another kind of sketch, seed or source name.
     """
 
     def __ror__(self, left: Any, label: str | None = None) -> Any:
@@ -43,10 +45,23 @@ class CommitOffsets(beam.PTransform):
                 "offsets can be committed only behind SketchWindows: "
                 "a resumed run would not read again what Beam's own windows held"
             )
-        for number, feed in enumerate(feeds):
+        runs: dict[object, list[Feed]] = defaultdict(list)
+        for feed in feeds:
+            runs[
+                feed.plan and (feed.plan.input.consumer_group, feed.plan.input.topics, feed.plan.owner)
+            ].append(feed)
+        for number, (feed, *others) in enumerate(runs.values()):
             assert feed.plan is not None
+            if missing := feed.plan.sources.keys() - {one.view for one in (feed, *others)}:
+                raise ArgumentError(
+                    "all views share the offsets, so one CommitOffsets must follow the sinks of all: "
+                    f"it lacks those of {', '.join(sorted(map(str, missing)))}"
+                )
             settings = {
-                f"`sketch` {one.empty.kind}, `seed` {one.empty.seed}, `source` {feed.given_name}"
+                about(
+                    one.view,
+                    f"`sketch` {one.empty.kind}, `seed` {one.empty.seed}, `source` {feed.given_name}",
+                )
                 for one in sketched
             }
             plan = feed.plan.for_sketches("; ".join(sorted(settings)))

@@ -18,6 +18,7 @@ from ...io.sinks.destination import Destination
 from ...io.sinks.sorted_runs import SortedRun, pack, unpack
 from ...io.sinks.writer import PORTION, Writer
 from ...io.storage.record import Row
+from ...model.views import in_view, view_of
 from ..graph import flattened, in_global_window
 from ..lineage import Sketched
 
@@ -132,9 +133,8 @@ def _write_when_due(sink: _Sink) -> Any:
     The timer holds the watermark back, so no later step sees that time pass before the results are durable.
     """
     # FnApiRunner mixes up timers of one name, and fires only one transform's. So each sink names its own.
-    timer_spec = userstate.TimerSpec(
-        f"write_{digest((sink.content, str(sink.destination)))}", beam.TimeDomain.WATERMARK
-    )
+    place = in_view(str(sink.destination), view_of([sink.source]))
+    timer_spec = userstate.TimerSpec(f"write_{digest((sink.content, place))}", beam.TimeDomain.WATERMARK)
     timer_param = beam.DoFn.TimerParam(timer_spec)
 
     class WriteWhenDue(beam.DoFn):
@@ -150,7 +150,7 @@ def _write_when_due(sink: _Sink) -> Any:
             timer: Any = timer_param,
         ) -> None:
             if sink.anew and not cleared.read():
-                sink.destination.clear(sink.content)
+                sink.destination.clear(sink.content, sink.source)
                 cleared.write(True)
             if element[1] is None:
                 return

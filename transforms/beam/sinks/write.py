@@ -14,13 +14,14 @@ from ...io.sinks.destination import Destination
 from ...model.amendments import late_range
 from ...model.events import Reject
 from ...model.records import WindowSketch
+from ...model.views import in_view
 from ...runners.capabilities import refuse_stock_dask
 from ..build import check_mergeable
 from ..combiners import MergeSketchesFn
 from ..estimate import KeyFilter, as_statistics, records_of
 from ..graph import has_one_pane, notes_before
 from ..labels import Grouped, grouped, labelled
-from ..lineage import Feed, Sketched, check_name, names_of
+from ..lineage import Feed, Sketched, check_name, names_of, view_among
 from .results import WriteResults
 
 Place = str | os.PathLike[str] | Destination
@@ -39,7 +40,9 @@ class _Write(beam.PTransform):
         self._destination = Destination.of(destination, kafka_config)
 
     def _sources(self, elements: beam.PCollection[Any]) -> tuple[str, ...]:
-        sources = (self._source,) if self._source else names_of(notes_before([elements], Feed))
+        feeds = notes_before([elements], Feed)
+        view = view_among(feeds)
+        sources = (in_view(self._source, view),) if self._source else names_of(feeds)
         if not sources:
             raise ArgumentError(f"{type(self).__name__} needs `source`, a name for the events")
         return sources

@@ -15,12 +15,13 @@ from ...io.files.split import Split
 from ...model.chunks import Chunk, chunks_of_pieces
 from ...model.clock import Duration
 from ...model.errors import SourceError
+from ...model.views import View
 from ...model.windows import Windows
 from ...runners import capabilities
 from .. import metrics
 from ..lineage import Feed, Replay
 from ..monitor import Monitor
-from .source import Source
+from .source import Source, for_view
 
 
 class ReadFiles(Source):
@@ -38,7 +39,8 @@ class ReadFiles(Source):
         with_rejects: gives (batches, rejects). Rejects are counted in the metrics either way.
         fields: `key`, `value`, `time`, `by`, `where`, `let`, `hash_keys`, `time_format`, `time_unit`,
             `timezone`, `decimal` and `allow_rejects`, as the flags of `freqsketch run`. `key` and `by` take
-            a name or a list of names, and `let` a mapping from names to SQL.
+            a name or a list of names, and `let` a mapping from names to SQL. `views` maps names to a `key`,
+            `value`, `by`, `where`, `let` or `hash_keys` of their own; the output is then a dict, by name.
     """
 
     def __init__(
@@ -70,15 +72,20 @@ class ReadFiles(Source):
         weakref.finalize(pipeline, plan.close)
         size = self._monitor.bytes_total = sum(split.bytes for split in plan.splits)
 
-        def replay() -> Replay:
+        def replay(view: View) -> Replay:
             self._monitor.bytes_total = (self._monitor.bytes_total or 0) + size
-            return Replay(splits, partial(_read, windows=self._windows, monitor=monitor))
+            return Replay(splits, partial(_read_again, view=view, windows=self._windows, monitor=monitor))
 
-        splits = _spread(begin, plan.splits)
-        chunks = splits | "Read" >> beam.FlatMap(_counted, self._windows, monitor).with_output_types(Chunk)
-        if not capabilities.in_process(pipeline):
-            metrics.settle(chunks | "Tallies" >> beam.Map(lambda chunk: chunk.tally))
-        return self._outputs(Feed([chunks], self._windows, self._name or plan.source, paths, replay=replay))
+        splits, feeds = _spread(begin, plan.splits), []
+        read = beam.FlatMap(_counted, self._views, self._windows, monitor)
+        for view, chunks in zip(self._views, self._by_view(splits, "Read", read, Chunk), strict=True):
+            if not capabilities.in_process(pipeline):
+                metrics.settle(
+                    view, chunks | f"Tallies {view or ''}".strip() >> beam.Map(lambda chunk: chunk.tally)
+                )
+            name = self._name or plan.sources[view]
+            feeds.append(Feed([chunks], self._windows, name, paths, replay=partial(replay, view)))
+        return self._outputs(feeds)
 
 
 def _spread(begin: beam.pvalue.PBegin, splits: list[Split]) -> beam.PCollection[Split]:
@@ -90,17 +97,21 @@ def _spread(begin: beam.pvalue.PBegin, splits: list[Split]) -> beam.PCollection[
     return begin | "Stretches" >> beam.Create(stretches) | "Splits" >> beam.FlatMap().with_output_types(Split)
 
 
-def _read(split: Split, windows: Windows | None, monitor: Monitor) -> Iterator[Chunk]:
-    for chunk in chunks_of_pieces(split.read(), windows, split.first_time):
+def _read(split: Split, windows: Windows | None, monitor: Monitor) -> Iterator[tuple[int, Chunk]]:
+    for numbered in chunks_of_pieces(split.read(), windows, split.first_time):
         if monitor.stop_requested:
             raise SourceError("stopped before the end of the input, so no result was written")
-        yield chunk
+        yield numbered
     metrics.advance(split.bytes)
-    monitor._add(bytes_done=split.bytes)
+    monitor._advance(split.bytes)
 
 
-def _counted(split: Split, windows: Windows | None, monitor: Monitor) -> Iterator[Chunk]:
-    for chunk in _read(split, windows, monitor):
-        metrics.count(chunk.tally)
-        monitor._add(chunk.tally)
-        yield chunk
+def _read_again(split: Split, view: View, windows: Windows | None, monitor: Monitor) -> Iterator[Chunk]:
+    return (chunk for _, chunk in _read(split.only(view), windows, monitor))
+
+
+def _counted(split: Split, views: list[View], windows: Windows | None, monitor: Monitor) -> Iterator[Any]:
+    for number, chunk in _read(split, windows, monitor):
+        metrics.count(views[number], chunk.tally)
+        monitor._add(views[number], chunk.tally)
+        yield for_view(number, chunk)

@@ -6,7 +6,6 @@ from typing import Any
 import apache_beam as beam
 from apache_beam.transforms.window import GlobalWindows
 from apache_beam.utils.timestamp import Timestamp
-from apache_beam.utils.windowed_value import WindowedValue
 
 from ....sketches.errors import ArgumentError
 from ...io.decoders.decoder import Decoder, MessageFormat
@@ -19,7 +18,7 @@ from ...model.windows import Windows
 from .. import metrics
 from ..lineage import Feed
 from ..monitor import Monitor
-from .source import Source
+from .source import Source, for_view
 
 _MESSAGES_A_BATCH = 1 << 15
 _BYTES_A_BATCH = 16 << 20
@@ -64,8 +63,8 @@ class DecodeMessages(Source):
                 "events: leave `time` out, or read the topic with ReadKafka"
             )
         decode = _Decode(self._fields, self._format, self._windows, self._monitor_on(pairs.pipeline))
-        chunks = pairs | "Decode" >> beam.ParDo(decode).with_output_types(Chunk)
-        return self._outputs(Feed([chunks], self._windows, self._name))
+        views = self._by_view(pairs, "Decode", beam.ParDo(decode), Chunk)
+        return self._outputs([Feed([chunks], self._windows, self._name) for chunks in views])
 
 
 class _Decode(beam.DoFn):
@@ -93,7 +92,7 @@ class _Decode(beam.DoFn):
         if len(self._pairs) >= _MESSAGES_A_BATCH or self._bytes >= _BYTES_A_BATCH:
             yield from self.finish_bundle()
 
-    def finish_bundle(self) -> Iterator[WindowedValue]:
+    def finish_bundle(self) -> Iterator[Any]:
         pairs, times = self._pairs, self._times
         if not pairs:
             return
@@ -101,9 +100,9 @@ class _Decode(beam.DoFn):
         earliest = min(times)
         if self._windows and not self._fields.time and earliest < EARLIEST:
             raise ArgumentError("`window` needs elements with timestamps, or a `time` field")
-        decoded = self._decoder.decode(Messages.from_pairs(pairs, times))
-        tally = decoded.tally
-        metrics.count(tally)
-        self._monitor._add(tally)
-        chunk = Chunk(list(batches_of(decoded.events, self._windows)), decoded.rejects, tally)
-        yield GlobalWindows.windowed_value(chunk, Timestamp(micros=earliest))
+        views = self._decoder.decode(Messages.from_pairs(pairs, times)).views
+        for number, (view, decoded) in enumerate(zip(self._fields.each_view, views, strict=True)):
+            metrics.count(view, decoded.tally)
+            self._monitor._add(view, decoded.tally)
+            chunk = Chunk(list(batches_of(decoded.events, self._windows)), decoded.rejects, decoded.tally)
+            yield for_view(number, GlobalWindows.windowed_value(chunk, Timestamp(micros=earliest)))

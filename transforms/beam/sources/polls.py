@@ -39,7 +39,7 @@ _READERS = 20  # as many as Beam asks a source for
 
 @dataclass(frozen=True, slots=True)
 class Poll(Chunk):
-    """The chunk of one poll. A runner checkpoints only between elements, and so never inside a poll.
+    """One view's chunk of a poll. A runner checkpoints only between elements, and so never inside a poll.
 
     Its timestamp is the watermark before it, which is earlier than the end of any window in it.
     """
@@ -52,8 +52,12 @@ class Poll(Chunk):
     is_last: bool = False
 
 
-def read_polls(begin: beam.pvalue.PBegin, plan: KafkaPlan, monitor: Monitor) -> list[beam.PCollection[Poll]]:
-    """Collections of `Poll`s that have all the partitions among them.
+Polls = tuple[Poll, ...]
+"""One poll, in each view."""
+
+
+def read_polls(begin: beam.pvalue.PBegin, plan: KafkaPlan, monitor: Monitor) -> list[beam.PCollection[Any]]:
+    """Collections of `Polls` that have all the partitions among them.
 
     On a job server each reader is a step of its own. Flink would run all of one step's splits on one worker.
     Prism would give that step the watermark of whichever reported last, so the one ahead would close the
@@ -76,35 +80,41 @@ def read_polls(begin: beam.pvalue.PBegin, plan: KafkaPlan, monitor: Monitor) -> 
     ]
 
 
-def read_bounded(share: Share, plan: KafkaPlan, monitor: Monitor) -> Iterator[Poll]:
+def read_bounded(share: Share, plan: KafkaPlan, monitor: Monitor) -> Iterator[Polls]:
     """The polls of some partitions, up to their end."""
     with closing(TopicReader(plan, share)) as reader:
         while not reader.finished:
-            before = reader.tally
-            yield _poll_of(reader, _next_items(reader, monitor, _QUIET_WAIT_SECONDS), before, share)
+            before = reader.tallies
+            yield _polls_of(reader, _next_items(reader, monitor, _QUIET_WAIT_SECONDS), before, share)
 
 
-def _next_items(reader: TopicReader, monitor: Monitor, seconds: float) -> list[Item]:
+def _next_items(reader: TopicReader, monitor: Monitor, seconds: float) -> list[list[Item]]:
     if monitor.stop_requested:
         reader.stop()
-    items = reader.poll(seconds)
+    items = reader.poll_views(seconds)
     monitor.lag, monitor.watermark = reader.lag, reader.watermark
     return items
 
 
-def _poll_of(reader: TopicReader, items: list[Item], before: Tally, share: Share | None) -> Poll:
+def _polls_of(
+    reader: TopicReader, views: list[list[Item]], before: list[Tally], share: Share | None
+) -> Polls:
+    return tuple(_poll_of(reader, view, items, before[view], share) for view, items in enumerate(views))
+
+
+def _poll_of(reader: TopicReader, view: int, items: list[Item], before: Tally, share: Share | None) -> Poll:
     cutoffs = [EARLIEST if item.time is None else item.time for item in items if isinstance(item, Cutoff)]
     return Poll(
         batches=[item for item in items if isinstance(item, Batch)],
         rejects=[item for item in items if isinstance(item, Reject)],
-        tally=Tally(*map(sub, astuple(reader.tally), astuple(before))),
+        tally=Tally(*map(sub, astuple(reader.tallies[view]), astuple(before))),
         watermark=reader.watermark,
         cutoff=min(cutoffs, default=None),
         amendments=[item for item in items if isinstance(item, Amendment)],
         pending_commits=[item for item in items if isinstance(item, PendingCommit)],
         lag=reader.lag,
         reader=share.index if share else None,
-        delay=reader.delay,
+        delay=reader.delays[view],
         is_last=reader.finished,
     )
 
@@ -155,9 +165,9 @@ class _Reader(unbounded_source.UnboundedReader):
     def __init__(self, source: _TopicSource, state: bytes | None) -> None:
         self._source = source
         self._reader = TopicReader(source.plan, source.share, state, gather=source.gather)
-        self._counted = self._reader.tally
+        self._counted = self._reader.tallies
         self._stamp = EARLIEST
-        self._poll: Poll | None = None
+        self._poll: Polls | None = None
         self._next_poll = self._next_heartbeat = 0.0
         self._quiet = False
 
@@ -171,16 +181,19 @@ class _Reader(unbounded_source.UnboundedReader):
             return False
         self._stamp = self._watermark()
         items = _next_items(reader, monitor, _QUIET_WAIT_SECONDS if self._quiet else _WAIT_SECONDS)
-        self._next_poll = now + _GATHER_SECONDS if items and not reader.lag else 0.0
-        nothing = not (items or reader.finished) and now < self._next_heartbeat
+        self._next_poll = now + _GATHER_SECONDS if any(items) and not reader.lag else 0.0
+        nothing = not (any(items) or reader.finished) and now < self._next_heartbeat
         self._quiet = nothing and not reader.lag  # after an element a long wait would hold up its bundle
         if nothing:
             return False
         self._next_heartbeat = now + _HEARTBEAT_SECONDS
-        self._poll, self._counted = _poll_of(reader, items, self._counted, self._source.share), reader.tally
+        self._poll, self._counted = (
+            _polls_of(reader, items, self._counted, self._source.share),
+            reader.tallies,
+        )
         return True
 
-    def get_current(self) -> Poll | None:
+    def get_current(self) -> Polls | None:
         return self._poll
 
     def get_current_timestamp(self) -> Timestamp:

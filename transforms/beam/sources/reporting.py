@@ -3,17 +3,20 @@
 import logging
 import time
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from itertools import islice
+from typing import Any
 
 import apache_beam as beam
 
 from ...model.clock import DAY, HOUR, MINUTE, SECOND, format_duration
 from ...model.events import Reject, Tally
+from ...model.views import View, about
 from .. import metrics
 from ..lineage import LateFate
 from ..monitor import Monitor
 from .polls import Poll
+from .source import for_view
 
 _SECONDS_BETWEEN = 60.0
 _CAUSES = 100
@@ -21,27 +24,39 @@ _log = logging.getLogger(__name__)
 
 
 class ReportPolls(beam.DoFn):
-    """A DoFn that counts each poll. It warns at the first late or rejected record, then once a minute."""
+    """A DoFn that counts each poll, and hands each view its own."""
 
-    def __init__(self, monitor: Monitor, fate: LateFate) -> None:
-        self._monitor, self._fate = monitor, fate
+    def __init__(self, monitor: Monitor, fates: Mapping[View, LateFate]) -> None:
+        self._monitor, self._fates = monitor, fates
 
     def setup(self) -> None:
+        self._warnings = [_Warnings(view, fate) for view, fate in self._fates.items()]
+
+    def process(self, polls: Any) -> Iterator[Any]:
+        metrics.locate(polls[0].lag, polls[0].watermark, polls[0].reader)
+        for number, (view, poll) in enumerate(zip(self._fates, polls, strict=True)):
+            metrics.count(view, poll.tally)
+            self._monitor._add(view, poll.tally)
+            self._warnings[number].add(poll)
+            yield for_view(number, poll)
+
+
+class _Warnings:
+    """One view's warnings: at the first late or rejected record, then once a minute."""
+
+    def __init__(self, view: View, fate: LateFate) -> None:
+        self._view, self._fate = view, fate
         self._late, self._rejected = _Period(), _Period()
 
-    def process(self, poll: Poll) -> Iterator[Poll]:
-        metrics.count(poll.tally)
-        metrics.locate(poll.lag, poll.watermark, poll.reader)
-        self._monitor._add(poll.tally)
+    def add(self, poll: Poll) -> None:
         self._late.add(poll)
         self._rejected.add(poll)
         if self._late.tally.late and self._late.is_over(poll):
-            self._late = self._late.warn(self._late.tally.late, "late", self._late_advice())
+            self._late = self._late.warn(self._view, self._late.tally.late, "late", self._late_advice())
         if self._rejected.tally.rejected and self._rejected.is_over(poll):
             self._rejected = self._rejected.warn(
-                self._rejected.tally.rejected, "rejected", self._reject_advice()
+                self._view, self._rejected.tally.rejected, "rejected", self._reject_advice()
             )
-        yield poll
 
     def _late_advice(self) -> str:
         enough = format_duration(_rounded_up(self._late.delay))
@@ -77,11 +92,13 @@ class _Period:
     def is_over(self, poll: Poll) -> bool:
         return poll.is_last or time.monotonic() >= self._due
 
-    def warn(self, count: int, outcome: str, advice: str) -> "_Period":
+    def warn(self, view: View, count: int, outcome: str, advice: str) -> "_Period":
         """Gives the next period."""
         read, share = self.tally.read, 100 * count / self.tally.read
         percent = f"{share:.3g}%" if share >= 0.01 else "under 0.01%"
-        _log.warning("%s", f"{count:,} of the last {read:,} records ({percent}) were {outcome}: {advice}")
+        _log.warning(
+            "%s", about(view, f"{count:,} of the last {read:,} records ({percent}) were {outcome}: {advice}")
+        )
         return _Period(time.monotonic() + _SECONDS_BETWEEN)
 
 

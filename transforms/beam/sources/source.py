@@ -2,7 +2,7 @@
 
 import copy
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
 import apache_beam as beam
@@ -16,6 +16,7 @@ from ...model.calendar import CalendarWindows, as_windows, mention_calendar
 from ...model.chunks import Chunk
 from ...model.clock import EARLIEST, Duration, format_instant
 from ...model.events import Reject
+from ...model.views import View, in_view
 from ...model.windows import TICK, Windows
 from ...runners import capabilities
 from .. import coders  # noqa: F401 (registers the coder of Batch)
@@ -28,7 +29,10 @@ _REJECTS = "rejects"
 
 
 class Source(beam.PTransform):
-    """A transform that gives `Batch`es, or with `by` (group, Batch) pairs, and perhaps `Reject`s."""
+    """A transform that gives `Batch`es, or with `by` (group, Batch) pairs, and perhaps `Reject`s.
+
+    With `views` it gives a dict of those, by name.
+    """
 
     def __init__(
         self,
@@ -47,7 +51,7 @@ class Source(beam.PTransform):
         self._fields, self._with_rejects = Fields(**fields), with_rejects
         zone = self._fields.timezone
         self._windows = None if window is None else as_windows(window, slide, zone)
-        reads_times = self._fields.time or self._fields.has_expressions
+        reads_times = self._fields.time or any(one.has_expressions for one in self._fields.each_view.values())
         if zone is not None and not reads_times and not isinstance(self._windows, CalendarWindows):
             raise ArgumentError(
                 "`timezone` is that of the time field, of expressions, or of a `window` of day, week or "
@@ -70,24 +74,56 @@ class Source(beam.PTransform):
         """A runner that may repeat a bundle would count it twice, so there the workers report to nobody."""
         return self._monitor if capabilities.in_process(pipeline) else Monitor()
 
-    def _outputs(self, feed: Feed) -> Any:
+    @property
+    def _views(self) -> list[View]:
+        return list(self._fields.each_view)
+
+    def _by_view(self, inputs: beam.PCollection, label: str, step: Any, kind: type) -> list[beam.PCollection]:
+        """Each view's output of a step that gives its elements through `for_view`."""
+        others = {_tag(number): kind for number in range(1, len(self._views))}
+        return with_side_outputs(inputs, label, step, kind, **others)
+
+    def _outputs(self, feeds: Sequence[Feed]) -> Any:
+        """`feeds` are those of the views, in order, under the name that they would have without views."""
+        outputs = {
+            view: self._outputs_of(
+                dataclasses.replace(feed, view=view, name=feed.name and in_view(feed.name, view))
+            )
+            for view, feed in zip(self._views, feeds, strict=True)
+        }
+        return outputs.get(None, outputs)
+
+    def _outputs_of(self, feed: Feed) -> Any:
         capabilities.refuse_stock_dask(feed.shards[0].pipeline, "mixes rejects among the batches")
-        if secret := self._fields.hash_keys:
+        fields = self._fields.each_view[feed.view]
+        if secret := fields.hash_keys:
             feed = dataclasses.replace(feed, fingerprint=secret.fingerprint)
-        unpack, windows = _Unpack(self._windows, grouped=bool(self._fields.by)), self._windows
-        kind = tuple[str, Batch] if self._fields.by else Batch
+        grouped, windows = bool(fields.by), self._windows
+        unpack, of = _Unpack(windows, feed.view, grouped=grouped), f" of {feed.view}" if feed.view else ""
+        kind = tuple[str, Batch] if grouped else Batch
         shards = [
-            with_side_outputs(annotate(shard, feed), f"Batches {n}", beam.ParDo(unpack), kind, rejects=Reject)
+            with_side_outputs(
+                annotate(shard, feed), f"Batches {n}{of}", beam.ParDo(unpack), kind, rejects=Reject
+            )
             for n, shard in enumerate(feed.shards)
         ]
-        batches = flattened([batches for batches, _ in shards], "All batches")
+        batches = flattened([batches for batches, _ in shards], f"All batches{of}")
         if windows:
-            batches |= "Window" >> beam.WindowInto(_windowfn(windows))
+            batches |= f"Window{of}" >> beam.WindowInto(_windowfn(windows))
         unpack.batches.collection = annotate(batches, feed)
         if not self._with_rejects:
             return batches
-        unpack.rejects.collection = flattened([rejects for _, rejects in shards], "All rejects")
+        unpack.rejects.collection = flattened([rejects for _, rejects in shards], f"All rejects{of}")
         return batches, unpack.rejects.collection
+
+
+def _tag(number: int) -> str:
+    return f"view_{number}"
+
+
+def for_view(number: int, element: Any) -> Any:
+    """An element for the output of the view of this number."""
+    return beam.TaggedOutput(_tag(number), element) if number else element
 
 
 class _Unpack(beam.DoFn):
@@ -96,14 +132,16 @@ class _Unpack(beam.DoFn):
     `SketchWindows` takes the chunks themselves, which spares it Beam's cost for each element.
     """
 
-    def __init__(self, windows: Windows | None, *, grouped: bool) -> None:
-        self._windows, self._grouped = windows, grouped
+    def __init__(self, windows: Windows | None, view: View, *, grouped: bool) -> None:
+        self._windows, self._view, self._grouped = windows, view, grouped
         self.batches: Any = FutureUse()
         self.rejects: Any = FutureUse()
 
     def process(self, chunk: Chunk, timestamp: Any = beam.DoFn.TimestampParam) -> Iterator[Any]:
         for reject in chunk.rejects if self.rejects.is_read else ():
-            yield beam.TaggedOutput(_REJECTS, reject)
+            yield beam.TaggedOutput(
+                _REJECTS, dataclasses.replace(reject, view=self._view) if self._view else reject
+            )
         for batch in filter(len, chunk.batches) if self.batches.is_read else ():
             time = self._time_of(batch, max(timestamp.micros, EARLIEST))
             for windowfn in self.batches.windowfns if batch.times else ():

@@ -75,25 +75,28 @@ class ReadKafka(Source):
         return {**super().display_data(), "topics": ",".join(self.input.topics)}
 
     def expand(self, begin: beam.pvalue.PBegin) -> Any:
-        plan, name = self.input.plan(), self._name
-        if name and self.input.consumer_group and not self._windows:
-            # Each run reads on from the last. Under one name, each sketch would supersede the one before.
-            name = f"{name}:{plan.source}"
-        monitor, fate, replay = self._monitor_on(begin.pipeline), LateFate(), None
-        if self.input.is_bounded:
-            shares = _shares(begin, plan)
-            polls = [shares | "Read" >> beam.FlatMap(read_bounded, plan, monitor).with_output_types(Poll)]
-            replay = partial(Replay, shares, partial(_read_again, plan=plan, monitor=monitor))
-        else:
+        plan, monitor = self.input.plan(), self._monitor_on(begin.pipeline)
+        shares = _shares(begin, plan) if self.input.is_bounded else None
+        if shares is None:
             polls = read_polls(begin, plan, monitor)
-        shards = [
-            shard | f"Count {number}" >> beam.ParDo(ReportPolls(monitor, fate)).with_output_types(Poll)
+        else:
+            polls = [shares | "Read" >> beam.FlatMap(read_bounded, plan, monitor).with_output_types(Any)]
+        fates, feeds = {view: LateFate() for view in self._views}, []
+        readers = [
+            self._by_view(shard, f"Count {number}", beam.ParDo(ReportPolls(monitor, fates)), Poll)
             for number, shard in enumerate(polls)
         ]
-        feed = Feed(
-            shards, self._windows, name or plan.source, self.input.urls, plan, replay, self._name, fate
-        )
-        return self._outputs(feed)
+        for view, shards in zip(self._views, zip(*readers, strict=True), strict=True):
+            own, name = plan.only(view), self._name or plan.sources[view]
+            if self._name and self.input.consumer_group and not self._windows:
+                # Each run reads on from the last. Under one name, each sketch would supersede the one before.
+                name = f"{name}:{plan.sources[view]}"
+            again = partial(_read_again, plan=own, monitor=monitor)
+            replay = None if shares is None else partial(Replay, shares, again)
+            feeds.append(
+                Feed(shards, self._windows, name, self.input.urls, own, replay, self._name, fates[view])
+            )
+        return self._outputs(feeds)
 
 
 def _shares(begin: beam.pvalue.PBegin, plan: KafkaPlan) -> beam.PCollection[Share]:
@@ -104,7 +107,7 @@ def _shares(begin: beam.pvalue.PBegin, plan: KafkaPlan) -> beam.PCollection[Shar
 
 
 def _read_again(share: Share, plan: KafkaPlan, monitor: Monitor) -> Iterator[Poll]:
-    for poll in read_bounded(share, plan, monitor):
+    for (poll,) in read_bounded(share, plan, monitor):
         if poll.cutoff is not None:
             raise SourceError("stopped before the end of the second pass, so no result was written")
         yield poll

@@ -19,7 +19,7 @@ from ...runners.capabilities import refuse_stock_dask
 from ..combiners import BuildSketchFn
 from ..graph import annotate, flattened, in_global_window, note_on, notes_before
 from ..labels import span_of
-from ..lineage import Feed, Replay, Sketched, names_of
+from ..lineage import Feed, Replay, Sketched, names_of, view_among
 from .accumulator import SketchWindowFn
 from .bounded import sketch_bounded
 from .unbounded import sketch_unbounded
@@ -74,7 +74,7 @@ class SketchWindows(beam.PTransform):
             self._check_every(source.windows, bounded=batches.is_bounded)
         feed = note_on(batches, Feed) or _feed_of(batches, feeds)
         direct, amends = note_on(batches, Feed), self._amends(feed, feeds)
-        build = self._build._fed_by(feeds)
+        view, build = view_among(feeds), self._build._fed_by(feeds)
         combine = SketchWindowFn(build, names_of(feeds), keeps_late=amends)
         if batches.is_bounded:
             chunks = flattened(feed.shards, "All chunks")
@@ -95,7 +95,7 @@ class SketchWindows(beam.PTransform):
                 may_be_late=not feeds or not all(source.plan for source in feeds),
             )
         empty = build.extract_output(build.create_accumulator())
-        return annotate(results, Sketched(empty, direct, amends))
+        return annotate(results, Sketched(empty, direct, amends, view))
 
     def _amends(self, feed: Feed, sources: list[Feed]) -> bool:
         """Whether late records become amendments. The sources' warnings are told why not."""

@@ -92,7 +92,7 @@ class Decoder(Assembler):
         self._scans: list[tuple[str, list[str], Scanner]] = []
         for (part, parsed), paths in groups.items():
             subjects = {inner: self._subjects[path] for inner, path in paths.items()}
-            wanted = Wanted(part, subjects, optional=fields.has_expressions)
+            wanted = Wanted(part, subjects, optional=fields.may_be_missing)
             self._scans.append(
                 (part, list(paths.values()), self._scanner(wanted) if parsed else PlainScanner())
             )
@@ -114,17 +114,24 @@ class Decoder(Assembler):
         data, failures = frozen(messages.data), Failures()
         spans = {"value": _spans(data, messages.value_starts, messages.value_ends, TOMBSTONE, failures)}
         columns: dict[str, Column] = {}
+        of_keys = Failures() if self.fields.views else failures  # they concern only the views that read keys
         for part, paths, scanner in self._scans:
             if part not in spans:
-                if_null = None if self.fields.has_expressions else "the message has no key"
-                spans[part] = _spans(data, messages.key_starts, messages.key_ends, if_null, failures)
-            found = Found(data, len(paths), len(messages), failures)
+                if_null = None if self.fields.may_be_missing else "the message has no key"
+                spans[part] = _spans(data, messages.key_starts, messages.key_ends, if_null, of_keys)
+            found = Found(data, len(paths), len(messages), of_keys if part == "key" else failures)
             scanner.scan(*spans[part], found)
-            if part == "key" and self.fields.has_expressions:
+            if part == "key" and self.fields.may_be_missing:
                 found.cells[:, 0, messages.key_starts < 0] = tags.NULL
             columns.update(zip(paths, found.columns, strict=True))
         return self._assemble(
-            columns, failures, messages.positions, messages.origin, messages.partition, messages.times
+            columns,
+            failures,
+            messages.positions,
+            messages.origin,
+            messages.partition,
+            messages.times,
+            of_keys,
         )
 
 

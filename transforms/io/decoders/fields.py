@@ -1,12 +1,14 @@
 """Which fields of a record make an event, and how their numbers and times are spelt."""
 
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
-from ....sketches.errors import ArgumentError
+from ....sketches.errors import ArgumentError, suggest
 from ...model.clock import PER_SECOND, parse_zone
+from ...model.views import View, check_view, naming
 from ..hashed_keys import SecretFile
 from .expressions.inference import NUMBER, WHOLE
 from .expressions.programs import Program, Programs, compile_programs
@@ -15,7 +17,10 @@ from .rules.time_text import check_format
 MESSAGE_KEY = "@key"
 WHOLE_MESSAGE = "@value"
 EITHER_MARK = "either"
+OWN_SETTINGS = ("key", "value", "by", "where", "let", "hash_keys")
+"""Those in which views may differ."""
 
+_VIEWS_APART = 8
 _NAME = re.compile(r"[^\W\d]\w*")
 
 
@@ -29,6 +34,8 @@ class Fields:
 
     `where` is an SQL condition. `let` names SQL expressions, as a mapping or as "NAME=SQL" texts, and
     any other setting may use such a name in place of a field. `hash_keys` is given as a path.
+
+    `views` maps names to settings of their own, which replace these; a view's `let` adds to this one.
 
     >>> Fields(("region", "client.id"), value="bytes").paths
     ('region', 'client.id', 'bytes')
@@ -46,6 +53,7 @@ class Fields:
     where: str | None = None
     let: tuple[tuple[str, str], ...] = ()
     hash_keys: SecretFile | None = None
+    views: tuple[tuple[str, tuple[tuple[str, Any], ...]], ...] = ()
 
     def __post_init__(self) -> None:
         for setting in ("key", "by"):
@@ -71,9 +79,51 @@ class Fields:
         parse_zone(self.timezone)
         if self.where is not None and not (isinstance(self.where, str) and self.where.strip()):
             raise ArgumentError(f"`where` must be an SQL condition, not {self.where!r}")
-        self._check_programs()
         if not isinstance(self.hash_keys, SecretFile | None):
             object.__setattr__(self, "hash_keys", SecretFile.examine(self.hash_keys))
+        object.__setattr__(self, "views", tuple(self._checked_views()))
+        if not self.views:
+            self._check_programs()
+
+    def _checked_views(self) -> Iterator[tuple[str, tuple[tuple[str, Any], ...]]]:
+        for name, given in _as_dict(self.views or (), "`views` must map names to settings").items():
+            with naming(check_view(name)):
+                own = _as_dict(given, "its settings must be a mapping")
+                view = self._view(own)
+            own = {setting: getattr(view, setting) for setting in own} | {"let": view.let[len(self.let) :]}
+            yield name, tuple(own.items())
+
+    def _view(self, own: Mapping[str, Any]) -> "Fields":
+        for setting in own:
+            if setting not in OWN_SETTINGS:
+                hint = suggest(setting, OWN_SETTINGS) or f"; its own are {', '.join(OWN_SETTINGS)}"
+                raise ArgumentError(f"a view cannot have a `{setting}` of its own{hint}")
+        more = _definitions(own.get("let"))
+        if self.time in dict(more):
+            raise ArgumentError(f"`time` is the same in every view, so define {self.time} outside them")
+        settings: dict[str, Any] = {**own, "let": self.let + more, "views": ()}
+        return replace(self, **settings)
+
+    @cached_property
+    def each_view(self) -> Mapping[View, "Fields"]:
+        """The whole settings of each view, in order."""
+        return {name: self._view(dict(own)) for name, own in self.views} or {None: replace(self)}
+
+    def only(self, view: View) -> "Fields":
+        """The same without the other views."""
+        return replace(self, views=tuple(one for one in self.views if one[0] == view))
+
+    def _in_views(self, paths: Callable[["Fields"], tuple[str, ...]]) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(path for view in self.each_view.values() for path in paths(view)))
+
+    @property
+    def has_key(self) -> bool:
+        return all(view.key for view in self.each_view.values())
+
+    @property
+    def may_be_missing(self) -> bool:
+        """Whether a record that lacks one of `paths` can still be of use."""
+        return self.has_expressions or bool(self.views)
 
     def _check_programs(self) -> None:
         if self.programs.derived or self.programs.where:
@@ -114,6 +164,8 @@ class Fields:
     @property
     def paths(self) -> tuple[str, ...]:
         """Each field to read, once."""
+        if self.views:
+            return self._in_views(lambda view: view.paths)
         named = [name for setting, name in self.settings if not self.program_for(setting, name)]
         return tuple(dict.fromkeys([*named, *self.operand_paths]))
 
@@ -125,6 +177,8 @@ class Fields:
     @property
     def number_paths(self) -> tuple[str, ...]:
         """The fields that are read as numbers, and so show the decimal mark."""
+        if self.views:
+            return self._in_views(lambda view: view.number_paths)
         named = [] if self.value is None or self.program_for("value", self.value) else [self.value]
         operands = [operand for program in self._programs_used() for operand in program.operands]
         return tuple(dict.fromkeys(named + [o.path for o in operands if o.type in (NUMBER, WHOLE)]))
@@ -143,6 +197,8 @@ class Fields:
 
     def binding_settings(self) -> dict[str, str]:
         """The settings that a resumed run must share with the run before, by the names users know."""
+        if self.views:
+            return self._binding_of_views()
         return {
             "`key`": ",".join(self.key),
             "`value`": self.value or "",
@@ -154,6 +210,19 @@ class Fields:
             "`hash_keys`": f"secret #{self.hash_keys.fingerprint:08x}" if self.hash_keys else "",
         }
 
+    def _binding_of_views(self) -> dict[str, str]:
+        """A commit has room for only a few settings, so those of the later views count as one."""
+        views = {
+            f"the view {name} as": ", ".join(
+                f"{s} {text}" for s, text in view.binding_settings().items() if text
+            )
+            for name, view in sorted(self.each_view.items())
+        }
+        entries = list(views.items())
+        further = "; ".join(map(" ".join, entries[_VIEWS_APART:]))
+        names = ",".join(sorted(name for name, _ in self.views))
+        return {"views": names, **dict(entries[:_VIEWS_APART]), "the further views": further}
+
     def subject(self, setting: str, name: str) -> str:
         """How a message refers to what a setting names."""
         if name == WHOLE_MESSAGE and setting == "key" and not self.key:
@@ -162,11 +231,21 @@ class Fields:
 
     def describe(self, path: str) -> str:
         """How a message refers to one of `paths`."""
+        if self.views:
+            view, fields = next(pair for pair in self.each_view.items() if path in pair[1].paths)
+            return fields.describe(path) + ("" if path == self.time else f" of the view {view}")
         for setting, name in self.settings:
             if name == path and not self.program_for(setting, name):
                 return self.subject(setting, name)
         user = next(p for p in self._programs_used() if any(o.path == path for o in p.operands))
         return f"the field {path!r} in {user.subject}"
+
+
+def _as_dict(given: Any, complaint: str) -> dict[Any, Any]:
+    try:
+        return dict(given)
+    except (TypeError, ValueError):
+        raise ArgumentError(f"{complaint}, unlike {given!r:.60}") from None
 
 
 def _one(name: Any) -> tuple[Any, ...]:

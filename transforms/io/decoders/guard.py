@@ -1,11 +1,13 @@
 """Stop a job whose first records are mostly rejected: that is a wrong setting, not bad data."""
 
 from collections import Counter
+from collections.abc import Iterable
 
 import numpy as np
 
 from ....sketches.errors import ArgumentError
 from ...model.events import Decoded, Reject
+from ...model.views import View, naming
 
 TOMBSTONE = "the message is a tombstone: it has no value"
 
@@ -95,6 +97,27 @@ class RejectGuard:
             f"{share} rejected, so a setting is probably wrong{way_out}; "
             f"in {example.origin}, {place}, {example.reason}"
         )
+
+
+class ViewGuards:
+    """A `RejectGuard` for each view."""
+
+    def __init__(self, views: Iterable[View]) -> None:
+        self._guards = {view: RejectGuard() for view in views}
+
+    @property
+    def done(self) -> bool:
+        return all(guard.done for guard in self._guards.values())
+
+    def observe(self, decoded: Decoded) -> None:
+        for (view, guard), own in zip(self._guards.items(), decoded.views, strict=True):
+            with naming(view):
+                guard.observe(own)
+
+    def finish(self) -> None:
+        for view, guard in self._guards.items():
+            with naming(view):
+                guard.finish()
 
 
 def _cause(reject: Reject) -> str:

@@ -44,7 +44,7 @@ def _routes(fields: Fields, schema: pa.Schema) -> dict[str, list[Any]]:
             route = [0]
         if route is None:
             names = tuple(_names(schema))
-            if path == WHOLE_MESSAGE and not fields.key:
+            if path == WHOLE_MESSAGE and not fields.has_key:
                 raise ArgumentError(f"name the column to count with `key`: {list_names(names)}")
             if path == MESSAGE_KEY:
                 raise ArgumentError(

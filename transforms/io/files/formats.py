@@ -90,12 +90,12 @@ def _text_format(file: File, head: bytes, fields: Fields, delimiter: str | None)
             f"{file.name} is neither text, Parquet nor an Avro container; if it is text, give its `format` "
             "and `encoding`"
         )
-    if _JSON.match(head) and (fields.key or named or re.match(rb'[\s\[]*\{\s*"', head)):
+    if _JSON.match(head) and (fields.has_key or named or re.match(rb'[\s\[]*\{\s*"', head)):
         return "json"
     return named or ("text" if fields.paths == (WHOLE_MESSAGE,) else "csv")
 
 
 def _require_key(file: File, fields: Fields, format: str) -> None:
-    if not fields.key:
+    if not fields.has_key:
         whole_lines = ", or set `format` to text to count whole lines" if format in ("csv", "json") else ""
         raise ArgumentError(f"{file.name} is {format}: name a field with `key`{whole_lines}")

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from ....sketches.errors import ArgumentError
 from ...model.clock import SECOND, format_instant
 from ...model.events import Decoded, Events
+from ...model.views import View, about, naming
 from ..decoders.fields import Fields
 from ..decoders.guard import RejectGuard
 from ..decoders.rules.time_kernels import PLAUSIBLE_FROM
@@ -20,13 +21,13 @@ _log = logging.getLogger(__name__)
 
 
 class Inspection:
-    """A check of the settings against each file's first records.
+    """A check of one view's settings against each file's first records.
 
     It refuses settings that cannot be right, and gives each warning once, however many files cause it.
     """
 
-    def __init__(self, fields: Fields, encoding_given: bool) -> None:
-        self._fields, self._encoding_given = fields, encoding_given
+    def __init__(self, fields: Fields, view: View, encoding_given: bool) -> None:
+        self._fields, self._view, self._encoding_given = fields, view, encoding_given
         self._guard = RejectGuard()
         self._warnings: dict[str, str] = {}
         self._keys_examined = False
@@ -37,14 +38,16 @@ class Inspection:
             _refuse_other_encoding(reader, sample)
         if not self._fields.allow_rejects:
             for decoded in sample:
-                self._guard.observe(decoded, _unit(reader))
+                with naming(self._view):
+                    self._guard.observe(decoded, _unit(reader))
         for doubt, warning in self._doubts(reader, sample):
             self._warnings.setdefault(doubt, f"{reader.file.name}: {warning}")
 
     def finish(self) -> None:
-        self._guard.finish()
+        with naming(self._view):
+            self._guard.finish()
         for warning in self._warnings.values():
-            _log.warning("%s", warning)
+            _log.warning("%s", about(self._view, warning))
 
     def _doubts(self, reader: Reader, sample: Sequence[Decoded]) -> Iterator[tuple[str, str]]:
         events = next((decoded.events for decoded in sample if len(decoded.events)), None)

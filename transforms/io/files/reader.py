@@ -59,5 +59,9 @@ def even_offsets(size: int, split_bytes: int) -> list[int]:
 
 def with_faults(decoded: Decoded, origin: str, faults: list[tuple[int, str]]) -> Decoded:
     """Add the (line, reason) of rows that never reached the decoder, keeping the rejects in order."""
-    rejects = [*decoded.rejects, *(Reject(origin, None, line, reason) for line, reason in faults)]
-    return replace(decoded, rejects=sorted(rejects, key=lambda reject: reject.position))
+    if not faults:
+        return decoded
+    more = [Reject(origin, None, line, reason) for line, reason in faults]
+    return decoded.in_each_view(
+        lambda view: replace(view, rejects=sorted([*view.rejects, *more], key=lambda reject: reject.position))
+    )

@@ -7,11 +7,12 @@ import dataclasses
 import hashlib
 import logging
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from ....sketches.errors import ArgumentError, suggest
 from ...model.events import Decoded
+from ...model.views import View
 from ..decoders.fields import MESSAGE_KEY, Fields
 from ..filesystem import is_local
 from .csv.layout import check_delimiter
@@ -28,19 +29,19 @@ _FORMAT_ALIASES = {"jsonl": "json", "ndjson": "json", "tsv": "csv"}
 
 @dataclass(frozen=True)
 class FilePlan:
-    """The splits to read. `source` is the same whenever the same input is read for the same fields."""
+    """The splits to read. A view's source is the same whenever the same input is read for the same fields."""
 
     splits: list[Split]
-    source: str
+    sources: Mapping[View, str]
     _cleanup: contextlib.ExitStack = field(default_factory=contextlib.ExitStack, repr=False, compare=False)
 
     def close(self) -> None:
         """Remove the copy of standard input, if there is one."""
         self._cleanup.close()
 
-    def __reduce__(self) -> tuple[type[FilePlan], tuple[list[Split], str]]:
+    def __reduce__(self) -> tuple[type[FilePlan], tuple[list[Split], Mapping[View, str]]]:
         # Only the process that made a copy removes it.
-        return FilePlan, (self.splits, self.source)
+        return FilePlan, (self.splits, self.sources)
 
 
 @dataclass(frozen=True)
@@ -57,9 +58,11 @@ class FileInput:
     def plan(self) -> FilePlan:
         """Examine the start of every file, so that wrong paths, fields and settings are refused now."""
         format, encoding, delimiter = self._settings()
-        inspection = Inspection(self.fields, encoding_given=encoding is not None)
+        views = self.fields.each_view
+        inspections = [Inspection(fields, view, encoding is not None) for view, fields in views.items()]
         splits: list[Split] = []
-        first_event = first_time = None
+        first_events: dict[View, object] = dict.fromkeys(views)
+        first_time = None
         with contextlib.ExitStack() as cleanup:
             files = list_files(self.paths, cleanup)
             for file in files:
@@ -72,18 +75,24 @@ class FileInput:
                 except ArgumentError as error:
                     raise ArgumentError(f"{error}{advice_on_stray(file, files, self.paths)}") from None
                 reader = dataclasses.replace(reader, fields=settled)
-                inspection.add(reader, sample)
-                if settled.where is not None and first_event is None:
-                    first_event = _first_record(reader, sample)
-                for decoded in sample:
-                    first_event = first_event or _first_event(decoded)
-                    if first_time is None and decoded.events.times is not None and len(decoded.events):
-                        first_time = int(decoded.events.times[0])
+                for number, (view, fields) in enumerate(settled.each_view.items()):
+                    own = [decoded.views[number] for decoded in sample]
+                    inspections[number].add(reader, own)
+                    if fields.where is not None and first_events[view] is None:
+                        first_events[view] = _first_record(dataclasses.replace(reader, fields=fields), own)
+                    for decoded in own:
+                        first_events[view] = first_events[view] or _first_event(decoded)
+                        if first_time is None and decoded.events.times is not None and len(decoded.events):
+                            first_time = int(decoded.events.times[0])
                 borders = tuple(reader.borders(self.split_bytes))
                 splits += (Split(reader, borders, index) for index in range(len(borders) - 1))
-            inspection.finish()
+            for inspection in inspections:
+                inspection.finish()
             splits = [dataclasses.replace(split, first_time=first_time) for split in splits]
-            return FilePlan(splits, self._identity(files, first_event), cleanup.pop_all())
+            sources = {
+                view: self._identity(views[view], files, first) for view, first in first_events.items()
+            }
+            return FilePlan(splits, sources, cleanup.pop_all())
 
     def _settings(self) -> tuple[str | None, str | None, str | None]:
         if isinstance(self.paths, str) or not self.paths:
@@ -101,7 +110,7 @@ class FileInput:
             None if self.delimiter is None else check_delimiter(self.delimiter),
         )
 
-    def _identity(self, files: Sequence[File], first_event: object) -> str:
+    def _identity(self, fields: Fields, files: Sequence[File], first_event: object) -> str:
         """The paths as given, so that a run on a file or folder that has grown supersedes the last.
 
         The first event tells apart two machines' logs of one name. A pipe has only its content.
@@ -109,7 +118,7 @@ class FileInput:
         places = {
             os.path.realpath(path) if is_local(path) else path for path in self.paths if not is_pipe(path)
         }
-        digest = hashlib.sha256(ascii((sorted(places), *self.fields.identity, first_event)).encode())
+        digest = hashlib.sha256(ascii((sorted(places), *fields.identity, first_event)).encode())
         for file in files:
             if file.name == "standard input" or is_pipe(file.name):
                 for block in dataclasses.replace(file, compression=None).blocks(0, file.size):

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from ...model.events import Decoded
+from ...model.views import View
 from .reader import Reader
 
 
@@ -32,11 +33,19 @@ class Split:
         as numbering them in the file would have every worker read all that comes before.
         """
         for decoded in self.reader.read(*self.borders[self.index : self.index + 2]):
-            if decoded.rejects and self.index:
-                before = self._positions_before()
-                rejects = [dataclasses.replace(r, position=r.position + before) for r in decoded.rejects]
-                decoded = dataclasses.replace(decoded, rejects=rejects)
-            yield decoded
+            yield decoded.in_each_view(self._placed)
+
+    def only(self, view: View) -> "Split":
+        """The same records, for one of the views."""
+        reader = dataclasses.replace(self.reader, fields=self.reader.fields.only(view))
+        return dataclasses.replace(self, reader=reader)
+
+    def _placed(self, decoded: Decoded) -> Decoded:
+        if not (decoded.rejects and self.index):
+            return decoded
+        before = self._positions_before()
+        rejects = [dataclasses.replace(r, position=r.position + before) for r in decoded.rejects]
+        return dataclasses.replace(decoded, rejects=rejects)
 
     def _positions_before(self) -> int:
         earlier = itertools.pairwise(self.borders[: self.index + 1])

@@ -46,8 +46,11 @@ class TimedDecoder:
         return self._decoder.fields
 
     def decode(self, messages: Messages) -> Decoded:
-        decoded = self._decoder.decode(messages)
-        events, filtered, limit = decoded.events, decoded.filtered, LATEST if self._bounded else now() + HOUR
+        limit = LATEST if self._bounded else now() + HOUR
+        return self._decoder.decode(messages).in_each_view(lambda view: self._believed(view, messages, limit))
+
+    def _believed(self, decoded: Decoded, messages: Messages, limit: int) -> Decoded:
+        events, filtered = decoded.events, decoded.filtered
         if not self._timed or (times := events.times) is None:
             return decoded
         if (

@@ -101,7 +101,7 @@ class PartitionBuffer:
         entries = np.flatnonzero(panes[1:] != panes[:-1])
         return int(clocks[entries[most] if len(entries) > most else -1])
 
-    def release(self, horizon: int, watermark: int, out: Output) -> bool:
+    def release(self, horizon: int, watermark: int, *outs: Output) -> bool:
         """Lets through the records that come while the clock is within `horizon`. Returns whether any did."""
         piece = self._piece
         if piece is None:
@@ -113,5 +113,5 @@ class PartitionBuffer:
             piece, self._piece = piece.cut(rows)
         else:
             return False
-        self.tracker.enter(piece, watermark, out)
+        self.tracker.enter(piece, watermark, *outs)
         return True

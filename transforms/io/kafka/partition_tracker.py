@@ -7,6 +7,7 @@ records were stamped in the future.
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from kafka import TopicPartition
 from ....sketches.arrays import Bools, Ints
 from ...model.batches import Batch, Span, batches_of, counts_only
 from ...model.clock import MINUTE, format_instant
-from ...model.events import Decoded, Events, Reject, Tally
+from ...model.events import NO_TIME, Decoded, Events, Reject, Tally
 from ...model.windows import Windows
 from .checkpoint import Checkpoint
 from .clock_kernels import NEVER
@@ -25,7 +26,7 @@ _NO_END = 1 << 60
 _LEAD_LASTS = 10 * MINUTE
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Piece:
     """The decoded records of the offsets from `start` up to `stop`."""
 
@@ -35,8 +36,12 @@ class Piece:
     start: int
     stop: int
 
+    @cached_property
+    def timeline(self) -> tuple[Ints, Ints | None]:
+        return self.decoded.timeline()
+
     def cut(self, rows: int) -> tuple["Piece", "Piece"]:
-        offset = int(self.decoded.timeline()[0][rows])
+        offset = int(self.timeline[0][rows])
         head, tail = self.decoded.cut(offset)
         first = Piece(head, self.clocks[: rows + 1], self.start, offset)
         return first, Piece(tail, self.clocks[rows:], offset, self.stop)
@@ -44,7 +49,7 @@ class Piece:
 
 @dataclass(slots=True)
 class Output:
-    """What one poll has given so far."""
+    """What one poll has given one view so far."""
 
     items: list[Batch | Reject] = field(default_factory=list)
     tally: Tally = field(default_factory=Tally)
@@ -64,7 +69,10 @@ class Need(NamedTuple):
 
 
 class PartitionTracker:
-    """One partition's clock and offsets. It counts late and rejected records in a window, and so once."""
+    """One partition's clock and offsets. It counts late and rejected records in a window, and so once.
+
+    All views share them, and each view's events are judged against them.
+    """
 
     def __init__(
         self,
@@ -82,8 +90,8 @@ class PartitionTracker:
         self._replayed_until, self._written = start.read, start.closed
         self._floors = list(start.floors)
         self._needs: list[Need] = []
-        self._unplaced = 0
-        """Rejects from before any time was known, which no window counts yet."""
+        self._unplaced: Counter[int] = Counter()
+        """Rejects from before any time was known, which no window counts yet, by the view's number."""
         self._unplaced_from = start.offset
         self.timed_filtered = 0
         """How many filtered records have shown a time. They keep the partition from being idle."""
@@ -94,11 +102,13 @@ class PartitionTracker:
         return self.position < self._replayed_until
 
     def state(self) -> list[object]:
-        places = [self.position, self.clock, self.previous, self._unplaced, self._unplaced_from]
+        first, *others = (self._unplaced[view] for view in range(max(self._unplaced, default=0) + 1))
+        places = [self.position, self.clock, self.previous, first, self._unplaced_from, *others]
         return [places, self._floors, self._needs]
 
     def restore(self, places: list[int], floors: list[list[int]], needs: list[list[int]]) -> None:
-        self.position, self.clock, self.previous, self._unplaced, self._unplaced_from = places
+        self.position, self.clock, self.previous, first, self._unplaced_from, *others = places
+        self._unplaced = +Counter(dict(enumerate([first, *others])))
         self._floors = [(offset, time) for offset, time in floors]
         self._needs = [Need(*need) for need in needs]
 
@@ -115,31 +125,43 @@ class PartitionTracker:
         lasts = self.position < self._backlog or now() < self._lead_seen + self._lead + _LEAD_LASTS
         return self._lead if lasts else 0
 
-    def enter(self, piece: Piece, watermark: int, out: Output) -> None:
-        """Accounts for the next records. The job has closed the windows that end by `watermark`."""
-        events, rejects = piece.decoded.events, piece.decoded.rejects
+    def enter(self, piece: Piece, watermark: int, *outs: Output) -> None:
+        """Accounts for the next records in each view. The windows that end by `watermark` are closed."""
+        for view, out in enumerate(outs):
+            self._enter_view(piece, view, watermark, out)
+        if self._windows:
+            offsets, times = piece.timeline
+            assert times is not None
+            self._note_needs(piece, offsets, times, self._windows)
+            self.clock, self.previous = int(piece.clocks[-1]), int(times[-1]) if len(times) else self.previous
+        self.position = piece.stop
+
+    def _enter_view(self, piece: Piece, view: int, watermark: int, out: Output) -> None:
+        decoded = piece.decoded.views[view]
+        events, rejects = decoded.events, decoded.rejects
         refused: list[int] = []
-        if filtered := piece.decoded.filtered:  # those that an earlier run has read are in its count
+        if filtered := decoded.filtered:  # those that an earlier run has read are in its count
             out.tally += Tally(filtered=int(np.count_nonzero(filtered.positions >= self._replayed_until)))
         if self._windows is None:
             out.tally += Tally(len(events), len(rejects))
             out.items += [*rejects, counts_only(None, len(rejects))] if rejects else []
         else:
-            events, refused = self._judge(piece, watermark, self._windows, out)
+            events, refused = self._judge(piece, view, watermark, self._windows, out)
         spans, spanned = self._spans(piece, refused), set()
         for batch in batches_of(events, self._windows):
             if batch.window is None or batch.window.end > self._written:
                 out.items.append(batch if batch.window in spanned else replace(batch, spans=spans))
                 spanned.add(batch.window)
-        self.position = piece.stop
 
-    def place_rejects(self, time: int, out: Output) -> None:
+    def place_rejects(self, time: int, *outs: Output) -> None:
         """Counts the rejects that had no time to go by in the window of `time`, which must be open."""
         if self._unplaced and self._windows and time != NEVER:
             window = self._windows.earliest(time)
-            out.items.append(counts_only(window, self._unplaced))
+            for view, count in self._unplaced.items():
+                outs[view].items.append(counts_only(window, count))
             later = [need for need in self._needs if need.until > window.end]
-            self._needs, self._unplaced = [Need(window.end, self._unplaced_from, NEVER, NEVER), *later], 0
+            self._needs = [Need(window.end, self._unplaced_from, NEVER, NEVER), *later]
+            self._unplaced.clear()
 
     def close(self, time: int) -> Checkpoint:
         """Forgets the windows that end by `time`, and says where to resume once they are written."""
@@ -155,13 +177,16 @@ class PartitionTracker:
         read = max(self.position, self._replayed_until)
         return Checkpoint(offset, clock, previous, read, time, tuple(self._floors), self._recent_lead())
 
-    def _judge(self, piece: Piece, watermark: int, windows: Windows, out: Output) -> tuple[Events, list[int]]:
+    def _judge(
+        self, piece: Piece, view: int, watermark: int, windows: Windows, out: Output
+    ) -> tuple[Events, list[int]]:
         """The events to sketch, and the offsets of those that a second reading must not take for such."""
-        events, rejects = piece.decoded.events, piece.decoded.rejects
-        times, clocks = events.times, piece.clocks
-        timed, timeline = piece.decoded.timeline()
-        assert times is not None and timeline is not None
-        self.timed_filtered += len(timeline) - len(times)
+        decoded = piece.decoded.views[view]
+        events, rejects, clocks = decoded.events, decoded.rejects, piece.clocks
+        times, timed = events.times, piece.timeline[0]
+        assert times is not None
+        if decoded.filtered and decoded.filtered.times is not None:
+            self.timed_filtered += int(np.count_nonzero(decoded.filtered.times != NO_TIME))
         floor = (max(piece.start, self._replayed_until), windows.floor(watermark))
         earliest = int(times.min()) if len(times) else -NEVER
         late: Bools | None = None
@@ -181,9 +206,7 @@ class PartitionTracker:
                 refused = sorted(refused + offsets)
                 self._set_aside(events.take(late), np.maximum(before[late], watermark + self._lateness), out)
         if rejects:
-            self._turn_away(piece, rejects, floor, windows, out)
-        self._note_needs(piece, timed, timeline, windows)
-        self.clock, self.previous = int(clocks[-1]), int(timeline[-1]) if len(timeline) else self.previous
+            self._turn_away(piece, view, rejects, floor, windows, out)
         keep = None if late is None else ~late
         # All the windows of an earlier time are written.
         written = windows.floor(self._written, 1 - windows.overlap)
@@ -208,11 +231,17 @@ class PartitionTracker:
         return found
 
     def _turn_away(
-        self, piece: Piece, rejects: Sequence[Reject], floor: tuple[int, int], windows: Windows, out: Output
+        self,
+        piece: Piece,
+        view: int,
+        rejects: Sequence[Reject],
+        floor: tuple[int, int],
+        windows: Windows,
+        out: Output,
     ) -> None:
         """Counts each in the first window of its partition's time, unless that one is already written."""
         offsets = np.array([reject.position for reject in rejects])
-        clocks = piece.clocks[np.searchsorted(piece.decoded.timeline()[0], offsets)]
+        clocks = piece.clocks[np.searchsorted(piece.timeline[0], offsets)]
         floors = self._floors_at(offsets, floor)
         times = np.maximum(clocks, floors)
         ends = np.where(times <= NEVER, NEVER, windows.floors(times, 1))
@@ -230,7 +259,7 @@ class PartitionTracker:
             tally = Tally(late=count) if late else Tally(rejected=count)
             out.tally += tally
             if end == NEVER:
-                self._unplaced += count
+                self._unplaced[view] += count
             else:
                 out.items.append(counts_only(windows.earliest(end - 1), tally.rejected, tally.late))
 

@@ -9,7 +9,7 @@ from ....sketches.errors import FormatError
 from ...model.amendments import Amendment
 from ...model.batches import Batch
 from ...model.events import Decoded, Reject, Tally
-from ..decoders.guard import RejectGuard
+from ..decoders.guard import ViewGuards
 from ..decoders.messages import Messages
 from .checkpoint import Checkpoint
 from .client import internals
@@ -46,18 +46,19 @@ class TopicReader:
     def __init__(
         self, plan: KafkaPlan, share: Share | None = None, state: bytes | None = None, *, gather: float = 0
     ) -> None:
-        self.tally = Tally()
-        self.delay = 0
-        """The lateness under which no record of the last poll would have been late, if one was."""
+        views = plan.fields.each_view
+        self.tallies = [Tally() for _ in views]
+        self.delays = [0 for _ in views]
+        """For each view, the lateness under which no record of the last poll would have been late, if one was."""
         self.finished = False
         self._plan, self._input, self._share = plan, plan.input, share or Share(0, 1)
         self._decoder = plan.decoder()
-        self._guard = None if plan.judged or state else RejectGuard()
+        self._guard = None if plan.judged or state else ViewGuards(views)
         self._stopping = False
         self._busy = False
         """Whether records are coming through and more are at hand, so that there is no need to wait."""
         self._closed = plan.closed
-        self._late = LateRecords(self._input.windows, gather)
+        self._late = [LateRecords(self._input.windows, gather) for _ in views]
         self._buffers: dict[TopicPartition, PartitionBuffer] = {}
         self._glanced = time.monotonic()
         self._watermark = Watermark(self._closed, self._input.lateness or 0, self._glanced)
@@ -70,6 +71,11 @@ class TopicReader:
             raise
 
     @property
+    def tally(self) -> Tally:
+        """That of the first or only view."""
+        return self.tallies[0]
+
+    @property
     def watermark(self) -> int | None:
         return None if self._watermark.time == NEVER else self._watermark.time
 
@@ -79,30 +85,38 @@ class TopicReader:
         return sum(buffer.lag for buffer in self._buffers.values())
 
     def poll(self, timeout: float) -> list[Item]:
-        """What can be read now, waiting up to `timeout` seconds if that is nothing."""
+        """As `poll_views`, for a plan without views."""
+        (items,) = self.poll_views(timeout)
+        return items
+
+    def poll_views(self, timeout: float) -> list[list[Item]]:
+        """What can be read now, in each view, waiting up to `timeout` seconds if that is nothing."""
         if self.finished:
-            return []
+            return [[] for _ in self.tallies]
         self._ownership.check()
-        out, buffers = Output(), self._buffers.values()
+        outs, buffers = [Output() for _ in self.tallies], self._buffers.values()
         if not self._stopping and not all(buffer.finished for buffer in buffers):
             if self._busy:
                 self._fetch(0)
-                self._release(out)
+                self._release(outs)
             if not self._busy:
                 self._fetch(timeout)
-                self._release(out)
+                self._release(outs)
             self._busy = self._busy and any(buffer.buffered for buffer in buffers)
         if self._input.windows:
-            self._advance(out)
-        self.tally += out.tally
+            self._advance(outs)
+        self.tallies = [tally + out.tally for tally, out in zip(self.tallies, outs, strict=True)]
         ended = all(buffer.finished for buffer in buffers)
         self.finished = ended or self._stopping
-        self.delay = out.delay
-        for late in out.late if self._input.late == "keep" else ():
-            self._late.add(*late)
-        reports = self._reports(ended)
-        # A checkpoint promises that the late records before it are written.
-        return [*out.items, *self._late.take(everything=bool(reports)), *reports]
+        self.delays = [out.delay for out in outs]
+        reports, views = self._reports(ended), []
+        for out, held in zip(outs, self._late, strict=True):
+            for late in out.late if self._input.late == "keep" else ():
+                held.add(*late)
+            # A checkpoint promises that the late records before it are written.
+            items: list[Item] = [*out.items, *held.take(everything=bool(reports)), *reports]
+            views.append(items)
+        return views
 
     def stop(self) -> None:
         """Makes the next poll the last."""
@@ -193,7 +207,7 @@ class TopicReader:
         )
         self._fetcher.pause_only(full if wanted else set(self._buffers))
 
-    def _release(self, out: Output) -> None:
+    def _release(self, outs: list[Output]) -> None:
         buffers, windows, decoded = self._buffers.values(), self._input.windows, 0
         for buffer in sorted(buffers, key=lambda buffer: buffer.tracker.clock):
             if decoded < _POLL_MESSAGES:
@@ -204,14 +218,14 @@ class TopicReader:
             horizon = slowest + _WINDOWS_AHEAD * (windows.slide or windows.length)
         self._busy, spoke, moment = False, False, time.monotonic()
         for buffer in buffers:
-            before, filtered = out.tally, buffer.tracker.timed_filtered
-            if buffer.release(horizon, self._watermark.time, out):
+            before, filtered = _sketched(outs), buffer.tracker.timed_filtered
+            if buffer.release(horizon, self._watermark.time, *outs):
                 self._busy = True
                 # A stream of nothing but rejects is idle, and one whose records are filtered is not.
-                if out.tally.sketched > before.sketched or buffer.tracker.timed_filtered > filtered:
+                if _sketched(outs) > before or buffer.tracker.timed_filtered > filtered:
                     spoke = True
                     buffer.quiet_since = moment
-        if spoke or out.tally.late:
+        if spoke or any(out.tally.late for out in outs):
             self._watermark.notice_events(buffers, moment)
 
     def _decode(self, messages: Messages) -> Decoded:
@@ -220,7 +234,7 @@ class TopicReader:
             self._guard.observe(decoded)
         return decoded
 
-    def _advance(self, out: Output) -> None:
+    def _advance(self, outs: list[Output]) -> None:
         mark, buffers = self._watermark, self._buffers.values()
         if mark.silent and self._share.count > 1 and time.monotonic() > self._glanced + _GLANCE_SECONDS:
             # Partitions that are all idle have no time of their own, and must not hold up the other readers.
@@ -233,7 +247,7 @@ class TopicReader:
             mark.advance(buffers, self._fetcher.health)
         open_time = max(mark.front(buffers), mark.time)
         for buffer in buffers:
-            buffer.tracker.place_rejects(open_time, out)
+            buffer.tracker.place_rejects(open_time, *outs)
 
     def _reports(self, ended: bool) -> list[PendingCommit | Cutoff]:
         windows, watermark = self._input.windows, self.watermark
@@ -250,3 +264,7 @@ class TopicReader:
         if self.finished and not (ended and (self._input.is_bounded or not windows)):
             reports.append(Cutoff(watermark))
         return reports
+
+
+def _sketched(outs: list[Output]) -> int:
+    return sum(out.tally.sketched for out in outs)

@@ -10,10 +10,11 @@ from kafka import TopicPartition
 from ....sketches.errors import ArgumentError
 from ...model.clock import LONGEST_DURATION, SECOND, format_duration
 from ...model.errors import SourceError
+from ...model.views import View
 from ...model.windows import Windows
 from ..decoders.decoder import MessageFormat
 from ..decoders.fields import Fields
-from ..decoders.guard import RejectGuard
+from ..decoders.guard import ViewGuards
 from .checkpoint import SKETCHING, Checkpoint, Header, decode, digest, require_same
 from .client import internals
 from .client.connection import TIMEOUT_MS, Cluster, parse_url
@@ -112,14 +113,17 @@ class KafkaInput:
                 internals.cluster_id(fetcher.consumer) or self.cluster.bootstrap,
                 self.topics,
             ]
-        identity.append(self.fields.identity)
+        stretch = []
         if self.consumer_group and not self.windows:
             # Each run reads on from the last, so their sketches must add up and not supersede each other.
-            identity.append(digest([[*partition, mark.offset] for partition, mark in sorted(starts.items())]))
-        source = f"kafka:{','.join(self.topics)[:60]}:{digest(identity)}"
+            stretch.append(digest([[*partition, mark.offset] for partition, mark in sorted(starts.items())]))
+        sources = {
+            view: f"kafka:{','.join(self.topics)[:60]}:{digest([*identity, own.identity, *stretch])}"
+            for view, own in self.fields.each_view.items()
+        }
         owner = max(header.owner + 1, now())
         return KafkaPlan(
-            self, fields, source, starts, ends, bool(committed), trusted or judged, header, owner
+            self, fields, sources, starts, ends, bool(committed), trusted or judged, header, owner
         )
 
     def _committed(self, extents: Extents) -> tuple[dict[TopicPartition, Checkpoint], Header]:
@@ -191,7 +195,7 @@ class KafkaInput:
             )
             for partition in filled[:_SAMPLED_PARTITIONS]
         }
-        decoder, guard = self.decoder(self.fields), RejectGuard()
+        decoder, guard = self.decoder(self.fields), ViewGuards(self.fields.each_view)
         seen = 0
         for messages in fetcher.read(ranges):
             decoded = decoder.decode(messages)
@@ -222,8 +226,8 @@ class KafkaPlan:
 
     input: KafkaInput
     fields: Fields
-    source: str
-    """Names these events in stored sketches, the same in every run."""
+    sources: Mapping[View, str]
+    """Names each view's events in stored sketches, the same in every run."""
     starts: Mapping[TopicPartition, Checkpoint]
     ends: Mapping[TopicPartition, int]
     resumed: bool
@@ -246,6 +250,10 @@ class KafkaPlan:
         if earlier := self.header.settings.get(SKETCHING):
             require_same({SKETCHING: earlier}, {SKETCHING: sketching}, self.input.consumer_group or "")
         return replace(self, sketching=sketching)
+
+    def only(self, view: View) -> "KafkaPlan":
+        """The same run, for reading again what one of the views has read."""
+        return replace(self, fields=self.fields.only(view))
 
     def decoder(self) -> TimedDecoder:
         return self.input.decoder(self.fields)

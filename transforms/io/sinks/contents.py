@@ -24,9 +24,10 @@ from ...model.clock import (
 )
 from ...model.events import Reject
 from ...model.records import WindowSketch
+from ...model.views import view_of
 from ...model.windows import Window
 from ..storage.record import Revision, Row, identity_of, revision_of, to_row, window_of, writer_of
-from .encodings import Encoding, StoredSketches, flat_encodings
+from .encodings import Columns, Encoding, StoredSketches, flat_encodings
 
 ContentName = Literal["estimates", "sketches", "rejects"]
 
@@ -58,7 +59,7 @@ class Content(ABC):
     """A kind of output: its rows, its file formats, and how its entries are identified and named."""
 
     name: ClassVar[ContentName]
-    encodings: ClassVar[Mapping[str, Encoding]]
+    encodings: Mapping[str, Encoding]
 
     @abstractmethod
     def rows(self, element: Any) -> list[Row]:
@@ -85,28 +86,38 @@ class Content(ABC):
             yield Entry(identity, revision, list(same))
 
 
-class _Estimates(Content):
+class _Flat(Content):
+    """Flat records. Those of a view have its name in a first column."""
+
+    record: ClassVar[str]
+    columns: ClassVar[Columns]
+
+    def __init__(self, *, of_view: bool = False) -> None:
+        self.encodings = flat_encodings(
+            self.record, {"view": "text", **self.columns} if of_view else self.columns
+        )
+
+
+class _Estimates(_Flat):
     """Estimate records, in one entry for each window and group."""
 
     name = "estimates"
-    encodings = flat_encodings(
-        "Estimate",
-        {
-            "window_start": "instant",
-            "window_end": "instant",
-            "group": "text",
-            "statistic": "text",
-            "key": "text",
-            "value": "number",
-            "lower": "number",
-            "upper": "number",
-            "exact": "flag",
-            "final": "flag",
-            "events": "count",
-            "certified_size": "number",
-            "certified_error": "number",
-        },
-    )
+    record = "Estimate"
+    columns: ClassVar[Columns] = {
+        "window_start": "instant",
+        "window_end": "instant",
+        "group": "text",
+        "statistic": "text",
+        "key": "text",
+        "value": "number",
+        "lower": "number",
+        "upper": "number",
+        "exact": "flag",
+        "final": "flag",
+        "events": "count",
+        "certified_size": "number",
+        "certified_error": "number",
+    }
 
     def rows(self, element: list[Row]) -> list[Row]:
         return element
@@ -137,7 +148,9 @@ class _Sketches(Content):
     """Stored sketches, one to an entry."""
 
     name = "sketches"
-    encodings: ClassVar[Mapping[str, Encoding]] = {".avro": StoredSketches()}
+
+    def __init__(self) -> None:
+        self.encodings = {".avro": StoredSketches()}
 
     def rows(self, element: WindowSketch) -> list[Row]:
         return [to_row(element)]
@@ -157,18 +170,23 @@ class _Sketches(Content):
         return map(identity_of, rows)
 
 
-class _Rejects(Content):
+class _Rejects(_Flat):
     """Rejected and late records, one to an entry."""
 
     name = "rejects"
-    encodings = flat_encodings(
-        "Reject",
-        {"origin": "text", "partition": "count", "position": "count", "late": "flag", "reason": "text"},
-    )
+    record = "Reject"
+    columns: ClassVar[Columns] = {
+        "origin": "text",
+        "partition": "count",
+        "position": "count",
+        "late": "flag",
+        "reason": "text",
+    }
 
     def rows(self, element: Reject) -> list[Row]:
         return [
             {
+                **({"view": element.view} if element.view else {}),
                 "origin": _encodable(element.origin),
                 "partition": None if element.partition is None else int(element.partition),
                 "position": int(element.position),
@@ -196,6 +214,16 @@ class _Rejects(Content):
 CONTENTS: Mapping[str, Content] = {
     content.name: content for content in (_Estimates(), _Sketches(), _Rejects())
 }
+_OF_VIEWS: Mapping[str, Content] = {
+    **CONTENTS,
+    "estimates": _Estimates(of_view=True),
+    "rejects": _Rejects(of_view=True),
+}
+
+
+def content_of(name: ContentName, source: str) -> Content:
+    """The content as this source writes it."""
+    return (_OF_VIEWS if view_of([source]) else CONTENTS)[name]
 
 
 @lru_cache(maxsize=16)

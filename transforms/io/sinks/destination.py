@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Literal
 from ....sketches.errors import ArgumentError, suggest
 from ...model.windows import Windows
 from .. import filesystem
-from .contents import CONTENTS, ContentName
+from .contents import CONTENTS, ContentName, content_of
 from .files import FileWriter, FolderWriter
 from .growing_file import GrowingFileWriter
 from .stream import STDERR, StreamWriter
@@ -111,15 +111,17 @@ class Destination:
         if any(self._is_within(place, content) for place in inputs):
             raise ArgumentError(f"`{content}` names {self}, which is among the inputs; choose another place")
 
-    def clear(self, content: ContentName) -> None:
+    def clear(self, content: ContentName, source: str = "") -> None:
         """Empties a single file, for a live job that starts anew and does not continue an earlier run."""
         if self.kind == "file":
             if filesystem.is_local(self.name) and Path(self.name).exists() and Path(self.name).stat().st_size:
                 _log.warning("replacing %s, since this job resumes no earlier run", self)
-            FileWriter(Output(CONTENTS[content], "", False), self.name, self._suffix(content)).write([])
+            FileWriter(
+                Output(content_of(content, source), source, False), self.name, self._suffix(content)
+            ).write([])
 
     def writer(self, content: ContentName, *, source: str = "", live: bool = False) -> Writer:
-        output = Output(CONTENTS[content], source, live)
+        output = Output(content_of(content, source), source, live)
         if self.cluster:
             from .topic import TopicWriter
 

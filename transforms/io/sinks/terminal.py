@@ -67,6 +67,7 @@ def reject_lines(rejects: Iterable[list[Row]]) -> Iterator[Text]:
         partition = "" if row["partition"] is None else f" partition {row['partition']}"
         yield Text.assemble(
             ("late" if row["late"] else "rejected", "yellow"),
+            (f"  {row['view']}" if "view" in row else "", "green"),
             printable(f"  {row['origin']}{partition} at {row['position']}: {row['reason']}"),
         )
 
@@ -126,6 +127,8 @@ def _when(start: str | None, end: str | None, calendar: CalendarWindows | None) 
 
 def _title(row: Row, calendar: CalendarWindows | None) -> Text:
     parts = [Text(_when(row["window_start"], row["window_end"], calendar), "bold")]
+    if view := row.get("view"):
+        parts.insert(0, Text(view, "bold green"))
     if row["group"] is not None:
         parts.append(Text(printable(row["group"]), "bold magenta"))
     parts.append(Text(f"{row['events']:,} event{'' if row['events'] == 1 else 's'}"))

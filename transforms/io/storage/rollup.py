@@ -11,7 +11,7 @@ from ...model.windows import Window
 from .locations import Deleted, Found, Locations, read_locations, reading
 from .overlap import refuse_overlaps
 from .record import from_row, sources_of, window_of
-from .selection import Rollup, Selection
+from .selection import Rollup, Selection, ViewFilter
 from .staging import Result, StagingStore, open_staging
 
 _GROUPS_TO_SUGGEST = 1000
@@ -61,7 +61,7 @@ def read_sketches(locations: Locations, kafka_config: str | None = None) -> Iter
 def latest_records(locations: Locations, selection: Selection, kafka_config: str | None) -> Iterator[Found]:
     """As `read_sketches`, without decoding the sketches."""
     with open_staging() as staging:
-        stage_records(staging, locations, Rollup(each=True), selection, kafka_config)
+        stage_records(staging, locations, Rollup(each=True), selection, kafka_config, mixed=True)
         for result in staging.results():
             for staged in staging.records(result):
                 yield Found(staged.origin, {**staged.labels, "sketch": staging.sketch_bytes(staged)})
@@ -105,8 +105,11 @@ def stage_records(
     rollup: Rollup,
     selection: Selection,
     kafka_config: str | None,
+    *,
+    mixed: bool = False,
 ) -> None:
-    """Stages the selected records."""
+    """Stages the selected records, which must be of one view unless they may be `mixed`."""
+    views = ViewFilter(selection)
     groups: set[str] = set()
     stored = cut = 0
     for found in read_locations(locations, kafka_config):
@@ -114,6 +117,8 @@ def stage_records(
             staging.delete(found)
             continue
         stored += 1
+        if not views.admits(found.row["sources"]):
+            continue
         window, group = window_of(found.row), found.row["group"]
         if group is not None and (len(groups) < _GROUPS_TO_SUGGEST or group in selection.groups):
             groups.add(group)
@@ -123,6 +128,9 @@ def stage_records(
             cut += inside is not None and inside.start < inside.end
             continue
         staging.put(found, Result(rollup.window_for(window), None if rollup.merge_groups else group))
+    views.require_found()
+    if not mixed:
+        views.refuse_mix()
     _require_groups(selection, groups)
     if cut:
         _log.warning("the time range cuts through stored windows; sketches left out: %s", f"{cut:,}")

@@ -130,7 +130,7 @@ def test_a_file_is_read_as_it_was_planned(tmp_path):
 def test_the_source_survives_growth_and_tells_other_data_apart(tmp_path, monkeypatch):
     def source(content, path="events.csv", key="k"):
         Path(path).write_text(content)
-        return file_input(path, key=key).plan().source
+        return file_input(path, key=key).plan().sources[None]
 
     monkeypatch.chdir(tmp_path)
     first = source("k,j\na,a\n")

@@ -22,7 +22,7 @@ def test_a_run_killed_in_mid_window_replays_that_window_alone(broker):
     second = to_end(broker, topic, consumer_group=group)
     assert second.counts == {60: 4}
     assert second.reader.tally == Tally(sketched=4, late=2)
-    assert second.plan.resumed and second.plan.source == first.plan.source
+    assert second.plan.resumed and second.plan.sources == first.plan.sources
 
 
 def test_a_commit_cut_short_brings_no_written_window_back(broker):
@@ -102,7 +102,7 @@ def test_runs_without_a_window_read_on_from_each_other_under_sources_that_add_up
         send(broker, topic, seconds)
         runs.append(to_end(broker, topic, consumer_group=group, windows=None).commit())
     assert [run.keys for run in runs] == [["1", "2"], ["3"]] and not runs[0].of(Cutoff)
-    assert runs[0].plan.source != runs[1].plan.source
+    assert runs[0].plan.sources != runs[1].plan.sources
 
 
 def test_a_group_that_other_consumers_have_joined_is_refused(broker):

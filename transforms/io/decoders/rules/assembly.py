@@ -8,14 +8,14 @@ from .....sketches.errors import ArgumentError
 from ....model.events import Decoded
 from ..columns import Column, Failures
 from ..expressions.evaluator import Evaluator
-from ..fields import Fields
+from ..fields import MESSAGE_KEY, Fields
 from .question import Question, Records
 from .times import TimeReader
 from .values import settle_decimal
 
 
 class Assembler:
-    """The base of the decoders: it reads the times in scanned columns, and puts its question to them."""
+    """The base of the decoders: it reads the times in scanned columns, and answers each view's question."""
 
     refuses_doubt = False
     """Whether a decimal mark that the first records leave in doubt stops the job, or only rejects them."""
@@ -26,7 +26,11 @@ class Assembler:
         self._times = TimeReader(fields, f"the `time` field {fields.time!r}")
         derived = fields.programs.derived.get(fields.time or "")
         self._derived_time = derived and Evaluator([derived], fields)
-        self._question = Question(fields)
+        hashes = any(view.hash_keys for view in fields.each_view.values())
+        self._questions = [
+            (Question(view, discreet=hashes), any(path.partition(".")[0] == MESSAGE_KEY for path in view.paths))
+            for view in fields.each_view.values()
+        ]
 
     def _assemble(
         self,
@@ -36,6 +40,7 @@ class Assembler:
         origin: str,
         partition: int | None = None,
         times: Ints | None = None,
+        of_keys: Failures | None = None,
     ) -> Decoded:
         if self.fields.decimal is None and len(positions):
             self._settle_decimal(columns)
@@ -43,8 +48,12 @@ class Assembler:
         if self.fields.time is not None:
             untimed.update(failures)
             times = self._read_times(self.fields.time, columns, len(positions), untimed)
-        return self._question.answer(
-            Records(columns, failures, times, untimed, self.fields.decimal, positions, origin, partition)
+        records = Records(
+            columns, failures, times, untimed, self.fields.decimal, positions, origin, partition
+        )
+        keyed = replace(records, unread=Failures(of_keys | failures)) if of_keys else records
+        return Decoded.of_views(
+            [question.answer(keyed if reads_key else records) for question, reads_key in self._questions]
         )
 
     def _read_times(self, name: str, columns: Mapping[str, Column], rows: int, failures: Failures) -> Ints:

@@ -44,9 +44,13 @@ class Records:
 
 
 class Question:
-    """A maker of events from records, by the `where`, `let`, `key`, `value` and `by` of `fields`."""
+    """A maker of events from records, by the `where`, `let`, `key`, `value` and `by` of `fields`.
 
-    def __init__(self, fields: Fields) -> None:
+    If it is `discreet`, the reasons of its rejects do not quote the records.
+    """
+
+    def __init__(self, fields: Fields, *, discreet: bool) -> None:
+        self._discreet = discreet
         self._fields, programs = fields, fields.programs
         self._filter = programs.where and Evaluator([programs.where], fields)
         named = [(setting, name) for setting, name in fields.settings if setting != "time"]
@@ -72,7 +76,7 @@ class Question:
         events = self._events(records, failures)
         if not failures:
             return Decoded(events, (), filtered, absent)
-        if self._hasher:
+        if self._discreet:
             failures.update({row: _without_details(reason) for row, reason in failures.items()})
         rejected = sorted(failures)
         rejects = [

@@ -6,6 +6,7 @@ import json
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -73,7 +74,9 @@ class DocumentReader(TextReader):
                 if count:
                     starts, ends = spans[:2, :count].copy()
                     decoded = decoder.decode(as_messages(data, starts, ends, np.arange(count), name))
-                    yield _placed(decoded, spans[2, :count] + line, records)
+                    yield decoded.in_each_view(
+                        partial(_placed, lines=spans[2, :count] + line, records_before=records)
+                    )
                     records += count
                 data, line = data[used:], line + lines
                 if broken:

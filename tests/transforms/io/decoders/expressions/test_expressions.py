@@ -254,7 +254,7 @@ def test_numbers_follow_the_files_decimal_mark(tmp_path):
 
 def test_source_names(tmp_path):
     def name(first, **settings):
-        return file_input(lines(tmp_path, [{"a": first, "b": 2}]), key="a", **settings).plan().source
+        return file_input(lines(tmp_path, [{"a": first, "b": 2}]), key="a", **settings).plan().sources[None]
 
     names = [
         name(1),
