@@ -28,7 +28,10 @@ class Assembler:
         self._derived_time = derived and Evaluator([derived], fields)
         hashes = any(view.hash_keys for view in fields.each_view.values())
         self._questions = [
-            (Question(view, discreet=hashes), any(path.partition(".")[0] == MESSAGE_KEY for path in view.paths))
+            (
+                Question(view, discreet=hashes),
+                any(path.partition(".")[0] == MESSAGE_KEY for path in view.paths),
+            )
             for view in fields.each_view.values()
         ]
 
