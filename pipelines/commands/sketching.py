@@ -34,7 +34,7 @@ class Sketching:
 
     def with_own(self, own: Mapping[str, Any]) -> "Sketching":
         """These settings under a view's own."""
-        displaced = {other: None for name, other in _DISPLACED.items() if own.get(name)}
+        displaced: dict[str, Any] = {other: None for name, other in _DISPLACED.items() if own.get(name)}
         if own.get("sketch", "").startswith("advice"):
             del displaced["advice"]
         return replace(self, **displaced | {name: own[name] for name in own if hasattr(self, name)})

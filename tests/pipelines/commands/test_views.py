@@ -223,7 +223,7 @@ def test_a_topic_read_as_a_file(run_cli, broker):
         "run", broker.url(topic), "--until-end", *configure(), *ASKED, "--estimates", broker.url(out)
     )
     assert outcome.status == 0, outcome.err
-    latest = {message.key(): json.loads(message.value()) for message in broker.messages(out)}
+    latest = {key: json.loads(value) for key, value in broker.messages(out)}
     assert all(f"+view:{record['view']}".encode() in key for key, record in latest.items())
     for view in VIEWS:
         assert answers(latest.values(), view) == counted(view, ROWS)

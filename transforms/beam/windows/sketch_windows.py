@@ -93,6 +93,7 @@ class SketchWindows(beam.PTransform):
                 every=self._every,
                 reread=feed.plan if two_passes else None,
                 may_be_late=not feeds or not all(source.plan for source in feeds),
+                view=view,
             )
         empty = build.extract_output(build.create_accumulator())
         return annotate(results, Sketched(empty, direct, amends, view))

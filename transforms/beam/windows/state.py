@@ -11,6 +11,7 @@ from apache_beam.utils.timestamp import Timestamp
 from ...model.batches import Batch
 from ...model.events import Tally
 from ...model.records import WindowSketch
+from ...model.views import View
 from ...model.windows import TICK, end_of
 from .. import metrics
 from .accumulator import Keyed, SketchWindowFn, WindowAccumulator, WindowAccumulatorCoder
@@ -92,6 +93,9 @@ class DropLate(beam.DoFn):
     CLOSED = userstate.ReadModifyWriteStateSpec("closed", beam.coders.VarIntCoder())
     CLOSE = userstate.TimerSpec("closing", beam.TimeDomain.WATERMARK)
 
+    def __init__(self, view: View) -> None:
+        self._view = view
+
     def process(
         self,
         element: Keyed,
@@ -104,7 +108,7 @@ class DropLate(beam.DoFn):
             yield held.key, held
         elif held.events:
             late = held.events.sketch.events
-            metrics.count(Tally(sketched=-late, late=late))
+            metrics.count(self._view, Tally(sketched=-late, late=late))
             _log.warning("%d events came after the window %s had closed, and are left out", late, held.window)
 
     @userstate.on_timer(CLOSE)

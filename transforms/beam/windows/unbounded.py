@@ -12,6 +12,7 @@ from ...model.batches import Batch, Limits, Span, join_spans
 from ...model.chunks import Chunk
 from ...model.clock import EARLIEST
 from ...model.records import WindowSketch
+from ...model.views import View
 from ...model.windows import Window
 from ...runners import capabilities
 from ..graph import flattened, with_side_outputs
@@ -34,6 +35,7 @@ def sketch_unbounded(
     every: int | None,
     reread: "KafkaPlan | None",
     may_be_late: bool,
+    view: View,
 ) -> beam.PCollection[WindowSketch]:
     """Interim and last results, in one pass or two.
 
@@ -56,7 +58,7 @@ def sketch_unbounded(
         inputs |= "By group" >> beam.MapTuple(lambda _, held: (held.group or "", held)).with_output_types(
             Keyed
         )
-        inputs |= "Drop late" >> beam.ParDo(DropLate()).with_output_types(Keyed)
+        inputs |= "Drop late" >> beam.ParDo(DropLate(view)).with_output_types(Keyed)
     if not reread:
         state = beam.ParDo(WindowState(combine, every=every)).with_output_types(WindowSketch)
         amend = beam.FlatMap(lambda chunk: combine.amendments(chunk)).with_output_types(WindowSketch)

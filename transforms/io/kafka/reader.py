@@ -49,7 +49,7 @@ class TopicReader:
         views = plan.fields.each_view
         self.tallies = [Tally() for _ in views]
         self.delays = [0 for _ in views]
-        """For each view, the lateness under which no record of the last poll would have been late, if one was."""
+        """For each view, the lateness under which no record of the last poll would have been late."""
         self.finished = False
         self._plan, self._input, self._share = plan, plan.input, share or Share(0, 1)
         self._decoder = plan.decoder()
