@@ -156,7 +156,7 @@ def test_a_topic_splits_by_partition_and_each_reader_resumes_from_its_checkpoint
             deadline = time.monotonic() + 60
             while len(seen[number]) < sum(n % 2 == number for n in range(1, rows[-1]["n"] + 1)):
                 assert time.monotonic() < deadline
-                for batch in reader.get_current().batches if reader.advance() else time.sleep(0.01) or ():
+                for batch in reader.get_current()[0].batches if reader.advance() else time.sleep(0.01) or ():
                     assert reader.get_current_timestamp().micros < batch.window.end
                     seen[number] += map(int, batch.keys.texts())
             marks[number] = coder.decode(coder.encode(reader.get_checkpoint_mark()))
