@@ -1,5 +1,6 @@
 """Jobs on files, on a Dask cluster of two worker processes."""
 
+import json
 import os
 import socket
 import time
@@ -131,3 +132,14 @@ def test_a_worker_that_dies_doubles_nothing(flags, tmp_path):
     found = run_job(job), counts(job)
     assert not fuse.exists()
     assert found == local_counts(job, tmp_path)
+
+
+def test_views_are_kept_apart(cluster, tmp_path, run_cli, monkeypatch):
+    monkeypatch.setattr(dask_cluster, "local_cluster", lambda: nullcontext(cluster))
+    (events := tmp_path / "views.csv").write_text("a,n\nx,1\ny,2\nx,3\n")
+    (config := tmp_path / "views.toml").write_text('[run.views.all]\n[run.views.some]\nwhere = "n > 1"\n')
+    flags = ("--key=a", "--value=n", "--stat=total", "--config", config, "--runner=DaskRunner")
+    ran = run_cli("run", events, *flags, "--estimates", f"{tmp_path}/views/")
+    assert "some: read 3 = sketched 2 + rejected 0 + late 0 + filtered 1" in ran.err
+    records = [json.loads(file.read_text()) for file in (tmp_path / "views").glob("*.jsonl")]
+    assert {record["view"]: record["value"] for record in records} == {"all": 6, "some": 5}

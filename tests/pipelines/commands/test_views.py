@@ -2,6 +2,8 @@
 
 import json
 import random
+import subprocess
+import time
 from collections import Counter
 from pathlib import Path
 
@@ -19,6 +21,7 @@ from freqsketch.transforms.io.decoders.fields import Fields
 from freqsketch.transforms.io.decoders.messages import Messages
 from freqsketch.transforms.io.kafka.checkpoint import Checkpoint, Header, encode
 from freqsketch.transforms.model.clock import parse_instant
+from tests.support.command import COMMAND
 
 START = 1_700_000_040
 VIEWS = {
@@ -255,6 +258,26 @@ def test_views_of_a_topic_with_late_records_and_a_resume(run_cli, broker):
         refused = run_cli(*together, *configure(changed))
         assert refused.status == 2
         assert "was last run with" in refused.err
+
+
+def test_live_views_go_on_after_a_kill(run_cli, broker):
+    topic, rows = broker.topic(), rows_of([*range(150), *range(5, 50, 2), *range(150, 300)])
+    broker.produce(topic, rows[:200])
+    command = ["run", broker.url(topic), *configure(), *ASKED, "--consumer-group", topic]
+    command += ["--sketches", "s/", "--estimates", "e/"]
+    with subprocess.Popen([*COMMAND, *command]) as job:
+        try:
+            while {record["view"] for record in lines_in("e")} != set(VIEWS):
+                assert job.poll() is None
+                time.sleep(0.05)
+        finally:
+            job.kill()
+    broker.produce(topic, rows[200:])
+    assert run_cli(*command, "--until-end").status == 0
+    for view in VIEWS:
+        assert stored(run_cli, "s/", view) == counted(
+            view, rows[:150] + rows[173:] if view == "twice" else rows
+        )
 
 
 def test_offsets_are_committed_only_behind_all_views(broker):
