@@ -64,7 +64,7 @@ class Reading:
     watermark: int | None
 
 
-def reading_of(result: Any, views: Iterable[View]) -> Reading:
+def reading_of(result: Any, views: Iterable[View] = (None,)) -> Reading:
     """Committed values leave out failed attempts, where a runner has them."""
     found = fresh_metrics(result).query(MetricsFilter().with_namespace(NAMESPACE))
     counts: Counter[str] = Counter()

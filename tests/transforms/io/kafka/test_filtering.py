@@ -70,4 +70,4 @@ def test_the_filtered_are_a_metric(broker):
         broker.url(topic), key="key", where=WANTED.where, until_end=True
     )
     (result := read.pipeline.run()).wait_until_finish()
-    assert reading_of(result).tally == Tally(sketched=1, filtered=2)
+    assert reading_of(result).tallies[None] == Tally(sketched=1, filtered=2)
