@@ -148,6 +148,7 @@ def test_the_job_says_why_late_records_are_not_kept(broker, topic, run_cli, flag
     assert status or f"(0.185%) were rejected: most often as in {topic}, partition 0, offset 540" in ran.err
 
 
+@pytest.mark.parametrize("place", ["topic"], indirect=True)
 def test_a_replay_that_finds_a_late_record_on_time_does_not_double_it(
     broker, topic, place, run_cli, tmp_path
 ):

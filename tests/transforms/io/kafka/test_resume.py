@@ -38,10 +38,11 @@ def test_a_partition_whose_commit_is_older_loses_nothing_of_open_sliding_windows
     topic = broker.topic(partitions=2)
     settings = {"consumer_group": new_group(), "windows": Windows(60 * SECOND, 30 * SECOND)}
     send(broker, topic, [1, 2], partition=[0, 1])
-    earlier = to_end(broker, topic, **settings).commit()
+    to_end(broker, topic, **settings).commit()
     send(broker, topic, [40, 70, 71], partition=[1, 0, 1])
-    last = to_end(broker, topic, **settings).of(PendingCommit)[-1]
-    commit(earlier.plan, [PendingCommit(last.time, dict([min(last.checkpoints.items())]))])
+    later = to_end(broker, topic, **settings)
+    last = later.of(PendingCommit)[-1]
+    commit(later.plan, [PendingCommit(last.time, dict([min(last.checkpoints.items())]))])
     resumed = to_end(broker, topic, **settings)
     assert resumed.counts == {30: 3, 60: 2} and not resumed.rejects
 

@@ -4,7 +4,7 @@ import json
 
 from .reading import new_group, send
 
-FLAGS = ("--key", "key", "--window", "1m", "--until-end", "--stat", "total")
+FLAGS = ("--key", "key", "--window", "1m", "--until-end", "--lateness", "5s", "--stat", "total")
 
 
 def totals(outcome):
