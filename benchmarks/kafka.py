@@ -81,7 +81,7 @@ def _speed(works: list[Work]) -> Table:
         ("Format", "M messages/s", "Loop", "× loop", "By CPU time", "Bare fetch", "Start-up, s"),
         method=f"{works[0].messages:,} messages (JSON of about 74 bytes, or its Avro form; lz4; {PARTITIONS} "
         "partitions) on Apache Kafka on the same machine, summed by client in windows of a minute. Wall "
-        "time of `run --until-end`, best of three, once imports and kernels are loaded, which is the "
+        "time of `run --until-end --lateness 5s`, best of three, once imports and kernels are loaded: the "
         "start-up. The loop is confluent-kafka, orjson or fastavro, and DataSketches' frequent items and "
         "tuple sketches, on the first quarter of the messages, best of two. "
         "Bare fetch is Fetch requests on a plain socket, whose batches are checked, decompressed and split "

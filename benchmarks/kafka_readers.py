@@ -57,7 +57,8 @@ def _ours(work: Work, topic: str, _: int) -> int:
     with tempfile.TemporaryDirectory() as folder:
         schema, estimates = Path(folder, "request.avsc"), Path(folder, "estimates.jsonl")
         schema.write_text(json.dumps(SCHEMA))
-        arguments = ["run", f"kafka://{work.bootstrap}/{topic}", "--until-end", "--estimates", str(estimates)]
+        arguments = ["run", f"kafka://{work.bootstrap}/{topic}", "--estimates", str(estimates)]
+        arguments += ["--until-end", "--lateness", "5s"]  # windows then close as a live job's do
         arguments += f"--key client --value bytes --time time --window {work.window_seconds}s".split()
         arguments += ["--stat", "moment:2", *(["--schema", str(schema)] if work.format == "Avro" else [])]
         if status := run(arguments):

@@ -189,3 +189,9 @@ def test_a_source_puts_its_batches_in_calendar_windows(tmp_path):
     results = run(pipeline() | days | BuildSketch.Globally())
     found = sorted((int(at.start), int(at.end), sketch.events) for at, sketch in results)
     assert found == [(*midnights[:2], 24), (*midnights[1:], 23)]
+
+
+def test_a_misspelt_field_in_a_filter_of_pairs_is_refused():
+    pairs = pipeline() | beam.Create([(None, json.dumps(row)) for row in ROWS * 7])
+    with pytest.raises(ArgumentError, match="probably misspelt"):
+        elements(pairs | DecodeMessages(key="user", where="sight = 'a'"))

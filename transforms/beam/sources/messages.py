@@ -10,6 +10,7 @@ from apache_beam.utils.timestamp import Timestamp
 from ....sketches.errors import ArgumentError
 from ...io.decoders.decoder import Decoder, MessageFormat
 from ...io.decoders.fields import Fields
+from ...io.decoders.guard import ViewGuards
 from ...io.decoders.messages import Messages
 from ...model.batches import batches_of
 from ...model.chunks import Chunk
@@ -76,7 +77,10 @@ class _Decode(beam.DoFn):
         self._fields, self._format, self._windows, self._monitor = fields, message_format, windows, monitor
 
     def setup(self) -> None:
-        self._decoder = Decoder(self._fields, self._format)
+        self._decoder, views = Decoder(self._fields, self._format), self._fields.each_view
+        # Nothing is read before the start, and in an expression a misspelt field would silently be null.
+        checked = any(one.has_expressions for one in views.values()) and not self._fields.allow_rejects
+        self._guards = ViewGuards(views) if checked else None
 
     def start_bundle(self) -> None:
         self._pairs: list[Any] = []
@@ -100,8 +104,10 @@ class _Decode(beam.DoFn):
         earliest = min(times)
         if self._windows and not self._fields.time and earliest < EARLIEST:
             raise ArgumentError("`window` needs elements with timestamps, or a `time` field")
-        views = self._decoder.decode(Messages.from_pairs(pairs, times)).views
-        for number, (view, decoded) in enumerate(zip(self._fields.each_view, views, strict=True)):
+        read = self._decoder.decode(Messages.from_pairs(pairs, times))
+        if self._guards:
+            self._guards.observe(read)
+        for number, (view, decoded) in enumerate(zip(self._fields.each_view, read.views, strict=True)):
             metrics.count(view, decoded.tally)
             self._monitor._add(view, decoded.tally)
             chunk = Chunk(list(batches_of(decoded.events, self._windows)), decoded.rejects, decoded.tally)
