@@ -164,3 +164,10 @@ def test_offsets_are_not_committed_behind_what_a_resumed_run_would_lose(url, tmp
 def test_a_sink_needs_a_name_for_events_that_have_none(tmp_path):
     with pytest.raises(ArgumentError, match="WriteSketches needs `source`"):
         _ = stream() | fs.SketchWindows() | fs.WriteSketches(tmp_path)
+
+
+def test_two_views_cannot_share_a_file(path, tmp_path):
+    outputs = pipeline() | fs.ReadFiles(path, key="user", views={"all": {}, "sites": {"key": "site"}})
+    _ = outputs["all"] | "One" >> (fs.SketchWindows() | fs.WriteSketches(tmp_path / "out.avro"))
+    with pytest.raises(ArgumentError, match="the views all and sites would overwrite each other"):
+        _ = outputs["sites"] | "Two" >> (fs.SketchWindows() | fs.WriteSketches(tmp_path / "out.avro"))

@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any, ClassVar
+from weakref import WeakKeyDictionary
 
 import apache_beam as beam
 
@@ -25,6 +26,8 @@ from ..lineage import Feed, Sketched, check_name, names_of, view_among
 from .results import WriteResults
 
 Place = str | os.PathLike[str] | Destination
+
+_view_files: "WeakKeyDictionary[beam.Pipeline, dict[str, str]]" = WeakKeyDictionary()
 
 
 class _Write(beam.PTransform):
@@ -58,6 +61,13 @@ class _Write(beam.PTransform):
         plans = [feed.plan for feed in feeds if feed.plan]
         destination.check_apart(content, [place for feed in feeds for place in feed.places])
         destination.check(content, endless=any(not plan.input.until_end for plan in plans))
+        if destination.kind == "file" and (view := view_among(feeds)):
+            first = _view_files.setdefault(elements.pipeline, {}).setdefault(destination.name, view)
+            if first != view:
+                raise ArgumentError(
+                    f"the views {first} and {view} would overwrite each other in {destination}: "
+                    "give each its own file, or both a folder"
+                )
         if len(windows := {feed.windows for feed in feeds}) == 1:
             destination = replace(destination, windows=windows.pop())
         source = "+".join(self._sources(elements))
