@@ -44,7 +44,9 @@ _FIELDS = (
     Fields(("name",), "amount", "time", ("id",)),
     Fields(("id", "name"), "text", "id", ("name",), time_unit="s"),
     Fields(("amount",), "id", "time", time_format="%Y-%m-%dT%H:%M:%SZ"),
-    Fields(("net",), where="amount > 0 AND name <> ''", let=(("net", "ip_prefix(address, 24, 48)"),)),
+    Fields(
+        ("net",), time="time", where="amount > 0 AND name <> ''", let=(("net", "ip_prefix(address, 24, 48)"),)
+    ),
 )
 _KINDS = ("universal", "ppswor", "priority", "lp", "lp:p=1.5,replacement", "concave", "concave:log")
 _LZ4 = 3

@@ -121,7 +121,10 @@ def test_the_streaming_job_is_translated(offline, broker, topic_flags, sketch):
 
 def test_the_job_names_its_secrets_and_holds_none(offline, storage, topic_flags):
     storage.reads.clear()
-    answer = translated(offline, *topic_flags, "--estimates=gs://out/estimates/", "--consumer_group=traffic")
+    *flags, registry = topic_flags  # under another spelling the process has none of its schemas yet
+    answer = translated(
+        offline, *flags, f"{registry}/", "--estimates=gs://out/estimates/", "--consumer_group=traffic"
+    )
     assert {PROPERTIES, "gs://secrets/registry"} <= set(storage.reads)
     assert PROPERTIES.encode() not in answer.graph, "it is pickled, so finding it shows that the search works"
     sent = unpacked(answer.graph + json.dumps(answer.job).encode() + answer.log.encode())

@@ -4,6 +4,7 @@ import json
 
 import pytest
 
+from freqsketch.transforms.io.decoders.confluent.registry import registry_at
 from tests.support.registry import LocalRegistry, encode, frame
 from tests.transforms.io.decoders.helpers import record
 
@@ -52,12 +53,14 @@ def test_avro_with_a_schema_file(run_on, tmp_path):
     assert "needs --schema-registry" in framed.err
 
 
-def test_two_versions_from_a_registry(run_on, registry):
+def test_two_versions_from_a_registry(run_on, registry, monkeypatch):
     old, new = registry.register("requests-value", OLD), registry.register("requests-value", NEW)
     values = [frame(old, encode(OLD, request)) for request in REQUESTS]
     values += [frame(new, encode(NEW, {"agent": None, "client": {"id": "3"}, "bytes": 0.5}))] * 200
     flags = (*FIELDS, "--schema-registry", registry.url)
     assert estimates(run_on(values, *flags)) == {"distinct": 7, "total": 20_000}
+    registry_at.cache_clear()  # as in a new process
+    monkeypatch.setattr("freqsketch.transforms.io.decoders.confluent.registry.PATIENCE_SECONDS", 0.1)
     registry.faults = [(503, "")] * 100
     down = run_on(values, *flags)
     assert (down.status, down.out) == (1, "")

@@ -1,5 +1,6 @@
 """What travels between workers, and what a retry or a drain may change."""
 
+import re
 from dataclasses import replace
 
 import apache_beam as beam
@@ -40,13 +41,7 @@ from .jobs import (
 )
 
 pytestmark = pytest.mark.timeout(900)
-THIRD_READER = (
-    "Read/Read 2",
-    "Read/Count 2",
-    "Read/Batches 2",
-    "Sketch/Route 2",
-    "CommitOffsets/Commit 0: reader 2",
-)
+THIRD_READER = re.compile(r" 2(/|$)")  # the steps of one reader all end in its number
 
 
 def hot_group(events):
@@ -81,7 +76,7 @@ def test_two_processes_read_their_own_partitions_and_shuffle_only_sketches(
         parts.environments["other"].CopyFrom(usual)
         parts.environments["other"].payload = ExternalEnvironment(other.address).to_runner_api(None).payload
         for step in parts.transforms.values():
-            if step.environment_id and step.unique_name.startswith(THIRD_READER):
+            if step.environment_id and THIRD_READER.search(step.unique_name):
                 step.environment_id = "other"
         return submit(runner, graph, options)
 

@@ -85,7 +85,7 @@ class Broker:
 
         with self.cluster.consumer(30, retry_backoff_ms=10, isolation_level="read_uncommitted") as consumer:
             wanted = [TopicPartition(topic, number) for number in range(partitions)]
-            ends = consumer.end_offsets(wanted)
+            ends = consumer.end_offsets(wanted, 240_000)  # thousands take long to create
         return [ends[partition] for partition in wanted]
 
     def producer(self, settings=None):

@@ -223,6 +223,8 @@ def test_a_second_job_takes_over_and_the_first_stops(broker, topic, tmp_path, ru
     broker.produce(topic, SERVERS[:90])
     with live(tmp_path, *flags, name="older") as older:
         older.until(lambda: older.records)
+        older.until(lambda: list(tmp_path.glob("out/*.avro")))
+        time.sleep(1)  # a write that is under way would still land
         older.process.send_signal(signal.SIGSTOP)  # it will wake to find records that the newer has written
         with live(tmp_path, *flags, name="newer") as newer:
             broker.produce(topic, SERVERS[90:])

@@ -23,7 +23,7 @@ Answer = TypeVar("Answer")
 _COMMIT_BYTES = 1_000_000
 _RECORD_BYTES = 50
 _HANDOVER_SECONDS = 0.5
-_WATCH_SECONDS = 2.0
+_WATCH_SECONDS = 1.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -54,7 +54,9 @@ def claim(plan: KafkaPlan) -> None:
     starts = {partition: replace(start, provisional=not binding) for partition, start in plan.starts.items()}
     _store(plan, starts, _settings(plan) if binding else {})
     if plan.header.owner:
-        time.sleep(_HANDOVER_SECONDS)  # for a write that the older run began just before
+        time.sleep(_HANDOVER_SECONDS)  # for a write or commit that the older run began just before
+        if require_ownership(plan) < plan.owner:
+            claim(plan)
 
 
 def require_ownership(plan: KafkaPlan) -> int:
@@ -112,12 +114,21 @@ def _store(
         for partition, mark in sorted(checkpoints.items())
     }
     for some in _commits(offsets, plan.input.consumer_group or ""):
-        _patiently(plan, partial(_commit_if_ours, plan, some))
+        checks: list[float] = []
+        _patiently(plan, partial(_commit_if_ours, plan, some, checks))
+        if time.monotonic() > checks[0] + _HANDOVER_SECONDS:
+            # Kafka has no conditional commit, so a slow one may have overwritten a newer run's claim.
+            time.sleep(3 * _WATCH_SECONDS)  # that run then claims again
+            require_ownership(plan)
 
 
 def _commit_if_ours(
-    plan: KafkaPlan, offsets: dict[TopicPartition, OffsetAndMetadata], consumer: KafkaConsumer
+    plan: KafkaPlan,
+    offsets: dict[TopicPartition, OffsetAndMetadata],
+    checks: list[float],
+    consumer: KafkaConsumer,
 ) -> None:
+    checks.append(time.monotonic())
     _owner(plan, consumer)
     consumer.commit(offsets, TIMEOUT_MS)
 

@@ -4,6 +4,7 @@ import pytest
 
 from freqsketch.sketches.errors import ArgumentError
 from freqsketch.transforms.io.decoders.fields import Fields
+from freqsketch.transforms.io.kafka import commits
 from freqsketch.transforms.io.kafka.commits import Cutoff, PendingCommit, commit
 from freqsketch.transforms.model.errors import SourceError
 from freqsketch.transforms.model.events import Tally
@@ -114,3 +115,21 @@ def test_a_group_that_other_consumers_have_joined_is_refused(broker):
         assert member.poll(30_000)
         with pytest.raises(SourceError, match="a group of its own"):
             to_end(broker, topic, consumer_group=group).commit()
+
+
+def test_a_commit_that_was_held_up_past_a_takeover_does_not_keep_the_group(broker, monkeypatch):
+    topic, group, check, newer = broker.topic(), new_group(), commits._owner, []
+    send(broker, topic, [10, 70])
+    older = to_end(broker, topic, consumer_group=group)
+
+    def check_and_freeze(plan, consumer):
+        owner = check(plan, consumer)
+        if plan is older.plan and not newer:
+            newer.append(live(broker, topic, consumer_group=group))
+        return owner
+
+    monkeypatch.setattr(commits, "_owner", check_and_freeze)
+    with pytest.raises(commits.TakenOverError):
+        older.commit()
+    with newer[0] as reading:
+        assert commits.require_ownership(reading.plan) == reading.plan.owner
