@@ -7,7 +7,7 @@ import gzip
 import lzma
 import re
 import zlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -114,8 +114,6 @@ class Codec(NamedTuple):
     """A pattern for the first bytes of a file that is compressed as a whole."""
     stream: Callable[[Any], Any] | None = None
     """Opens such a file, unless Arrow does."""
-    arrow_streams: bool = False
-    """Whether Arrow reads its frames end to end, under the same name."""
     parquet_name: str | None = None
     into: Callable[[Any, Any], int] | None = None
     """Decompresses a Parquet page, whose size is known, straight into a buffer of that size."""
@@ -135,7 +133,6 @@ CODECS = {
         kafka_number=1,
         magic=rb"\x1f\x8b",
         stream=gzip.open,
-        arrow_streams=True,
         parquet_name="GZIP",
         into=cramjam.gzip.decompress_into,
     ),
@@ -150,14 +147,13 @@ CODECS = {
         parquet_name="SNAPPY",
         into=cramjam.snappy.decompress_raw_into,
     ),
-    "lz4": Codec(Decompressor._lz4, kafka_number=3, magic=rb"\x04\x22\x4d\x18", arrow_streams=True),
+    "lz4": Codec(Decompressor._lz4, kafka_number=3, magic=rb"\x04\x22\x4d\x18"),
     "zstd": Codec(
         Decompressor._zstd,
         avro_name="zstandard",
         kafka_number=4,
         # The second form is a skippable frame, with which parallel compressors start.
         magic=rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18",
-        arrow_streams=True,
         parquet_name="ZSTD",
         into=cramjam.zstd.decompress_into,
     ),
@@ -183,19 +179,6 @@ def open_stream(codec: str, stored: Any) -> Any:
     if opener := CODECS[codec].stream:
         return opener(stored)
     return pa.CompressedInputStream(pa.PythonFile(stored, mode="r"), codec)
-
-
-def decompress_together(codec: str, blocks: Iterable[memoryview], limit: int) -> Bytes | None:
-    """Many blocks in one call, which lets other threads run meanwhile. None means: take them one by one."""
-    if not CODECS[codec].arrow_streams:
-        return None
-    content = np.empty(limit, np.uint8)
-    try:
-        size = pa.CompressedInputStream(pa.BufferReader(b"".join(blocks)), codec).readinto(content)
-    except DAMAGE:
-        return None
-    content.resize(size, refcheck=False)
-    return content if size < limit else None
 
 
 def decompress_page(codec: str, stored: Bytes, size: int) -> Bytes:

@@ -8,15 +8,18 @@ import numpy as np
 from ...model.events import Decoded
 from ...model.windows import Windows
 from .client.internals import Fetch
-from .client.record_batches import PIECE_BYTES, RecordBatches
+from .client.record_batches import PIECE_BYTES
 from .clock_kernels import NEVER
-from .decoding import DecoderPool, Decoding, Pieces
+from .decoding import DecoderPool, Decoding
 from .output import Output
 from .partition_tracker import PartitionTracker, Piece
 
+QUEUED_FETCHES = 2
+"""One being read, and one that the threads work on meanwhile."""
+
 
 class PartitionBuffer:
-    """A partition's fetched records, up to `stop` if given. It decodes one piece ahead of the reader."""
+    """A partition's fetched records, up to `stop` if given. They are decoded a little ahead of the reader."""
 
     def __init__(
         self, tracker: PartitionTracker, end: int, stop: int | None, room: int, began: float
@@ -27,9 +30,7 @@ class PartitionBuffer:
         self.quiet_since = began
         self._stable = end
         self._fetched = tracker.position
-        self._queue: deque[RecordBatches] = deque()
-        self._pieces: Pieces | None = None
-        self._decoding: Decoding | None = None
+        self._queue: deque[Decoding] = deque()
         self._piece: Piece | None = None
 
     @property
@@ -53,7 +54,7 @@ class PartitionBuffer:
     def full(self) -> bool:
         if self._stop is not None and self._fetched >= self._stop:
             return True
-        return len(self._queue) > 1  # one being read, and one ready to follow it
+        return len(self._queue) >= QUEUED_FETCHES
 
     @property
     def buffered(self) -> bool:
@@ -68,33 +69,31 @@ class PartitionBuffer:
         self.end, self._stable, self.seen = fetch.end, fetch.stable, fetch.seen
         if fetch.batches.stop > self._fetched:
             self._fetched = fetch.batches.stop
-            self._queue.append(fetch.batches)
+            pieces = fetch.batches.pieces(self._stop, min(4 * self._room, PIECE_BYTES))
+            self._queue.append(Decoding(fetch.batches, pieces))
 
-    def begin(self, pool: DecoderPool) -> None:
-        """Has the next piece decoded, unless that is under way."""
-        if self._decoding is None and self._queue:
-            self._pieces = self._pieces or self._queue[0].pieces(self._stop, min(4 * self._room, PIECE_BYTES))
-            self._decoding = pool.begin(self._pieces, self._queue[0].nbytes)
+    def begin(self, pool: DecoderPool, place: int) -> None:
+        """Has the next piece of the fetch at this place in the queue decoded, unless that is under way."""
+        if place < len(self._queue):
+            self._queue[place].begin(pool)
 
     def prepare(self, pool: DecoderPool, observe: Callable[[Decoded], None], timed: bool) -> int:
         """Takes the next piece, unless one is waiting. Returns the number of its messages."""
         tracker = self.tracker
         while self._piece is None and self._queue:
-            self.begin(pool)
-            assert self._decoding is not None
-            batches, found, self._decoding = self._queue[0], self._decoding(), None
-            if found is None or found[2] == batches.stop:
-                self._pieces = None
+            fetch = self._queue[0]
+            found = fetch.take(pool)
+            if found is None or found.stop == fetch.stop:
                 self._queue.popleft()
-            self.begin(pool)
+            self.begin(pool, 0)
             if found is None:  # what is left is markers, aborted records and gaps
-                tracker.position = batches.stop if self._stop is None else min(batches.stop, self._stop)
+                tracker.position = fetch.stop if self._stop is None else min(fetch.stop, self._stop)
                 continue
             decoded, messages, stop = found
             observe(decoded)
             times = decoded.timeline()[1] if timed else None
             clocks = np.array([NEVER]) if times is None else tracker.clocks(times)
-            self._piece = Piece(decoded, clocks, max(tracker.position, batches.start), stop)
+            self._piece = Piece(decoded, clocks, max(tracker.position, fetch.start), stop)
             return messages
         return 0
 

@@ -4,6 +4,7 @@ import json
 import time
 from collections import defaultdict
 from dataclasses import replace
+from itertools import product
 
 from kafka import TopicPartition
 
@@ -23,7 +24,7 @@ from .commits import Cutoff, OwnershipWatch, PendingCommit, claim
 from .decoding import DecoderPool
 from .late_records import LateRecords
 from .output import Output
-from .partition_buffer import PartitionBuffer
+from .partition_buffer import QUEUED_FETCHES, PartitionBuffer
 from .partition_tracker import PartitionTracker
 from .patterns import TopicWatch
 from .reread import latest_time
@@ -263,14 +264,23 @@ class TopicReader:
         )
         self._fetcher.pause_only(full if wanted else set(self._buffers))
 
-    def _release(self, outs: list[Output]) -> None:
-        buffers, windows, decoded = self._buffers.values(), self._input.windows, 0
-        in_turn = sorted(buffers, key=lambda buffer: buffer.tracker.clock)
+    def _prepare(self) -> None:
+        """Gives partitions a decoded piece each, those that are furthest behind first."""
+        in_turn = sorted(self._buffers.values(), key=lambda buffer: buffer.tracker.clock)
+        pool, decoded, begun = self._decoders, 0, False
         for buffer in in_turn:
-            buffer.begin(self._decoders)
-        for buffer in in_turn:
+            if begun and self._fetcher.has_answer:  # or the threads would run out of work at the poll's end
+                self._fetch(0)
+                begun = False
+            if not begun and (begun := pool.is_open):
+                for place, each in product(range(QUEUED_FETCHES), in_turn):
+                    each.begin(pool, place)
             if decoded < _POLL_MESSAGES:
-                decoded += buffer.prepare(self._decoders, self._observe, bool(windows))
+                decoded += buffer.prepare(pool, self._observe, bool(self._input.windows))
+
+    def _release(self, outs: list[Output]) -> None:
+        buffers, windows = self._buffers.values(), self._input.windows
+        self._prepare()
         horizon = -NEVER
         if windows and (holding := self._watermark.holding(buffers, self._fetcher.health)):
             slowest = min(buffer.reach(windows, _WINDOWS_A_POLL) for buffer in holding)

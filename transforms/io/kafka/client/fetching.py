@@ -17,7 +17,8 @@ from .record_batches import place
 FETCH_WAIT_MS = 100
 DISCOVERY_MS = 2000
 
-_BUFFER_BYTES = 12 << 20
+_ANSWER_BYTES = 12 << 20
+_BUFFER_BYTES = 24 << 20  # of a fetch of each partition; a piece's fixed costs want it large
 _QUIET_SECONDS = 5.0
 _LONGEST_GAP_SECONDS = 1.0
 _log = logging.getLogger(__name__)
@@ -33,7 +34,7 @@ class Fetcher:
         self.consumer = cluster.consumer(
             patience,
             fetch_max_wait_ms=FETCH_WAIT_MS,
-            fetch_max_bytes=_BUFFER_BYTES,
+            fetch_max_bytes=_ANSWER_BYTES,
             max_partition_fetch_bytes=self.room,
             max_poll_records=1 << 30,
             metadata_max_age_ms=DISCOVERY_MS,
@@ -58,6 +59,8 @@ class Fetcher:
         internals.watch_topics(self.consumer, watching)
         for partition, offset in offsets.items():
             self.consumer.seek(partition, offset)
+        if any(not internals.known_partitions(self.consumer, topic) for topic in watching):
+            internals.learn_leaders(self.consumer)
 
     def watch_health(self) -> None:
         """From now on `health` also knows of what holds up producers and not fetches."""
@@ -88,6 +91,11 @@ class Fetcher:
         self.health.note("a broker did not answer", self._seam.troubled)
         self._watch_for_outage(fetches, began)
         return fetches
+
+    @property
+    def has_answer(self) -> bool:
+        """Whether `poll` has something to give at once."""
+        return self._seam.has_answer
 
     def prefetch(self) -> None:
         """Asks for more, to arrive while the caller works."""

@@ -8,6 +8,7 @@ import logging
 import ssl
 import time
 from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -220,6 +221,13 @@ async def _refresh(metadata: Any) -> None:
     await metadata.refresh_metadata()
 
 
+def learn_leaders(consumer: KafkaConsumer) -> None:
+    """Asks at once what a new consumer would ask after its back-off, and waits no longer than that."""
+    asked = consumer._manager.call_soon(_refresh, consumer._cluster)
+    with suppress(KafkaError):
+        consumer._net.run(consumer._manager.wait_for, asked, consumer.config["retry_backoff_ms"])
+
+
 def watch_topics(consumer: KafkaConsumer, topics: Sequence[str]) -> None:
     for topic in topics:
         consumer._cluster.add_topic(topic)
@@ -378,6 +386,10 @@ class WholeFetches:
         fetcher.PartitionRecords = lambda *_, **__: True
         self._seen: dict[tuple[str, int], float] = {}
         self._failing: set[int | TopicPartition] = set()
+
+    @property
+    def has_answer(self) -> bool:
+        return bool(self._consumer._fetcher._completed_fetches)
 
     def send(self) -> None:
         self._consumer._fetcher.send_fetches()

@@ -1,30 +1,51 @@
 """The bytes of one fetch, turned into columns of committed messages a bounded piece at a time."""
 
 from collections.abc import Iterator, Sequence
-from typing import NoReturn
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 from kafka import TopicPartition
 
 from .....sketches.arrays import Bools, Bytes, Ints
+from .....sketches.keys import read_only
 from ....model.errors import LimitError, SourceError
-from ...codecs import KAFKA_CODECS, Decompressor, decompress_together
+from ...codec_kernels import decompressor_for
+from ...codecs import KAFKA_CODECS, Decompressor
 from ...decoders.columns import frozen
 from ...decoders.messages import Messages
 from . import record_kernels
-from .record_kernels import ATTRIBUTES, BASE_OFFSET, COUNT, END, EPOCH, NEXT_OFFSET, PRODUCER, START
+from .record_kernels import (
+    ATTRIBUTES,
+    BASE_OFFSET,
+    COUNT,
+    END,
+    EPOCH,
+    NEXT_OFFSET,
+    OFFSET,
+    PRODUCER,
+    START,
+    VALUE_END,
+)
 
 PIECE_MESSAGES, PIECE_BYTES = 1 << 17, 4 << 20
 
-_USUAL_RATIO, _HIGH_RATIO = 4, 15  # of compression
+_LAST_BATCH_BYTES = 8 << 20  # room for the batch that takes a piece beyond its size
 _SMALLEST_RECORD_BYTES = 7
 _WORD_BYTES = 8  # the shortest buffer that the kernels take
-_FARTHEST_MS = 2**62 // 1000
 
 
 def place(partition: TopicPartition, offset: int | None = None) -> str:
     named = f"topic {partition.topic}, partition {partition.partition}"
     return named if offset is None else f"{named}, offset {offset}"
+
+
+class _Unpacked(NamedTuple):
+    """The first `columns` of `records` say where the records of so many `batches` lie in `data`."""
+
+    data: Bytes
+    records: Ints
+    columns: int
+    batches: int
 
 
 class RecordBatches:
@@ -43,12 +64,11 @@ class RecordBatches:
     ) -> None:
         self.partition, self.start, self.stop, self.leader_epoch = partition, start, start, leader_epoch
         self._data = np.frombuffer(bytes(data), np.uint8)
-        self._table = np.empty((len(data) // record_kernels.HEADER_BYTES, END + 1), np.int64)
+        self._table = np.empty((0, END + 1), np.int64)
         if not data:
             return
-        rows, outcome = record_kernels.index_batches(self._data, self._table)
-        table = self._table[:rows]
-        if rows and table[-1, NEXT_OFFSET] > start:
+        table, outcome = record_kernels.index_batches(self._data)
+        if len(table) and table[-1, NEXT_OFFSET] > start:
             self.stop, self.leader_epoch = int(table[-1, NEXT_OFFSET]), int(table[-1, EPOCH])
         elif outcome == record_kernels.OLD_FORMAT:
             # The batches before a bad one are read first, so the place is exact.
@@ -67,29 +87,44 @@ class RecordBatches:
     def pieces(self, stop: int | None = None, size: int = PIECE_BYTES) -> Iterator[tuple[Messages, int]]:
         """The messages before `stop`, about `size` bytes at a time, each piece with the offset after it."""
         stop = self.stop if stop is None else min(stop, self.stop)
-        table, (topic, number) = self._table[self._table[:, BASE_OFFSET] < stop], self.partition
+        table = self._table if stop == self.stop else self._table[self._table[:, BASE_OFFSET] < stop]
         while len(table):
-            data, batches = self._inflate(table, size)
-            table = table[len(batches) :]
-            records = self._split(data, batches)
-            first, last = np.searchsorted(records[record_kernels.OFFSET], (self.start, stop))
+            data, records, last, batches = self._unpack(table, size) or self._unpack_singly(table, size)
+            first, table = 0, table[batches:]
+            if records[OFFSET, 0] < self.start or records[OFFSET, last - 1] >= stop:
+                first, last = np.searchsorted(records[OFFSET, :last], (self.start, stop))
             for at in range(first, last, PIECE_MESSAGES):
-                piece = records[:, at : min(at + PIECE_MESSAGES, last)]
-                offsets, times, *spans = piece
-                times = times.clip(-_FARTHEST_MS, _FARTHEST_MS) * 1000
+                offsets, times, *spans = records[:, at : min(at + PIECE_MESSAGES, last)]
                 key_starts, key_ends, starts, ends = spans  # a record's headers follow its value
                 yield (
-                    Messages(data, key_starts, key_ends, starts, ends, times, offsets, topic, number, ends),
+                    Messages(data, key_starts, key_ends, starts, ends, times, offsets, *self.partition, ends),
                     int(offsets[-1]) + 1,
                 )
 
+    def _unpack(self, table: Ints, size: int) -> _Unpacked | None:
+        """The first of these batches, about `size` bytes of them, in one call that lets other threads run."""
+        decompressor = decompressor_for(int((table[:, ATTRIBUTES] & record_kernels.CODEC).max()))
+        if decompressor is None:
+            return None
+        out = np.empty(size + _LAST_BATCH_BYTES, np.uint8)
+        records = np.empty((VALUE_END + 1, min(table[:, COUNT].sum(), PIECE_MESSAGES)), np.int64)
+        batches, used, count = record_kernels.unpack(
+            self._data, table, decompressor, size, out, read_only(out), records
+        )
+        out.resize(max(used, _WORD_BYTES), refcheck=False)
+        return _Unpacked(read_only(out), records, count, batches) if batches else None
+
+    def _unpack_singly(self, table: Ints, size: int) -> _Unpacked:
+        """The same for any codec and size of batch. It says what is wrong with a damaged one."""
+        data, batches = self._inflate(table, size)
+        records = self._split(data, batches)
+        return _Unpacked(data, records, records.shape[1], len(batches))
+
     def _inflate(self, table: Ints, size: int) -> tuple[Bytes, Ints]:
-        """The first of these batches, about `size` bytes of them, and the buffer that holds their records."""
+        """The first of these batches, and the buffer that holds their records."""
         codecs = table[:, ATTRIBUTES] & record_kernels.CODEC
         if not codecs.any():
             return self._data, table
-        if together := self._inflate_together(table, size):
-            return together
         out, view, decompressor, ends = bytearray(), self._data.data, Decompressor(), [0]
         columns = zip(codecs.tolist(), table[:, START].tolist(), table[:, END].tolist(), strict=True)
         try:
@@ -109,35 +144,11 @@ class RecordBatches:
         batches[:, START], batches[:, END] = ends[:-1], ends[1:]
         return frozen(np.frombuffer(out, np.uint8)), batches
 
-    def _inflate_together(self, table: Ints, size: int) -> tuple[Bytes, Ints] | None:
-        """As `_inflate`, for a run of batches in one call. Producers leave some small ones uncompressed."""
-        count = max(1, np.searchsorted(table[:, END], table[0, START] + size // _USUAL_RATIO))
-        batches, view = table[:count].copy(), self._data.data
-        codecs = batches[:, ATTRIBUTES] & record_kernels.CODEC
-        codec, raw = int(codecs.max()), view[batches[0, START] : batches[-1, END]]
-        packed = batches[codecs != 0]
-        if not codec or codec not in KAFKA_CODECS or (codecs[codecs != 0] != codec).any():
-            return None
-        frames = (
-            view[start:end]
-            for start, end in zip(packed[:, START].tolist(), packed[:, END].tolist(), strict=True)
-        )
-        content = decompress_together(KAFKA_CODECS[codec], frames, size // _USUAL_RATIO * _HIGH_RATIO)
-        if (
-            content is None
-            or len(content) < _WORD_BYTES
-            or not record_kernels.delimit(frozen(content), packed)
-        ):
-            return None
-        batches[:, START : END + 1] += len(content) - batches[0, START]
-        batches[codecs != 0] = packed
-        return frozen(content if codecs.all() else np.append(content, np.frombuffer(raw, np.uint8))), batches
-
     def _split(self, data: Bytes, batches: Ints) -> Ints:
         overstated = batches[:, COUNT] * _SMALLEST_RECORD_BYTES > batches[:, END] - batches[:, START]
         if overstated.any():
             self._fail(batches[overstated.argmax(), BASE_OFFSET], "it claims more records than it can hold")
-        records = np.empty((record_kernels.VALUE_END + 1, batches[:, COUNT].sum()), np.int64)
+        records = np.empty((VALUE_END + 1, batches[:, COUNT].sum()), np.int64)
         damaged = record_kernels.split_records(data, batches, records)
         if damaged >= 0:
             self._fail(batches[damaged, BASE_OFFSET], "a record's length or offset is wrong")
@@ -151,8 +162,8 @@ def _committed(table: Ints, aborted: Sequence[tuple[int, int]]) -> Bools:
     """Which batches hold messages to be read. A transaction runs up to its producer's next marker."""
     markers = table[:, ATTRIBUTES] & record_kernels.CONTROL != 0
     keep: Bools = ~markers & (table[:, COUNT] > 0)
-    transactional = table[:, ATTRIBUTES] & record_kernels.TRANSACTIONAL != 0
     for producer, first_offset in aborted:
+        transactional = table[:, ATTRIBUTES] & record_kernels.TRANSACTIONAL != 0
         rows = np.flatnonzero(
             transactional & (table[:, PRODUCER] == producer) & (table[:, NEXT_OFFSET] > first_offset)
         )

@@ -4,11 +4,14 @@ import numpy as np
 
 from .....sketches.arrays import Bytes, Ints
 from .....sketches.compiled import kernel
-from .....sketches.intrinsics import load64
+from .....sketches.intrinsics import SLOP, copy_bytes, load64
+from ...byte_kernels import wrapping_add
+from ...codec_kernels import close_decompressor, decompress, open_decompressor
 from ...varints import signed_at
 from ...vectors import crc32c_in_hardware, crc32c_word
 
 HEADER_BYTES = 61
+_FARTHEST_MS = 2**62 // 1000
 
 # The columns of a table of batches. Its records are data[START:END].
 BASE_OFFSET, NEXT_OFFSET, EPOCH, ATTRIBUTES, BASE_TIME, MAX_TIME, PRODUCER, COUNT, START, END = range(10)
@@ -59,22 +62,30 @@ def _signed(data: Bytes, at: int, end: int) -> int:
 
 
 @kernel
-def index_batches(data: Bytes, table: Ints) -> tuple[int, int]:
-    """Fills `table`, which has a row for every HEADER_BYTES of data. Gives the rows filled, and why no more.
+def _count_batches(data: Bytes) -> int:
+    at = count = 0
+    while at + 17 <= len(data):
+        at, count = at + max(12 + _signed(data, at + 8, at + 12), HEADER_BYTES), count + 1
+    return count
+
+
+@kernel
+def index_batches(data: Bytes) -> tuple[Ints, int]:
+    """A table with a row for each batch, and why it has no more.
 
     A fetch may end in the middle of a batch, which then comes again in the next.
     """
-    at = rows = 0
+    table, at, rows = np.empty((_count_batches(data), END + 1), np.int64), 0, 0
     while at + 17 <= len(data):
         end = at + 12 + _signed(data, at + 8, at + 12)
         if end > len(data):
             break
         if data[at + 16] < 2:
-            return rows, OLD_FORMAT
+            return table[:rows], OLD_FORMAT
         if data[at + 16] > 2 or end < at + HEADER_BYTES:
-            return rows, DAMAGED
+            return table[:rows], DAMAGED
         if crc32c(data, at + 21, end) != _signed(data, at + 17, at + 21) & 0xFFFFFFFF:
-            return rows, DAMAGED
+            return table[:rows], DAMAGED
         row = table[rows]
         row[BASE_OFFSET] = _signed(data, at, at + 8)
         row[EPOCH] = _signed(data, at + 12, at + 16)
@@ -86,58 +97,82 @@ def index_batches(data: Bytes, table: Ints) -> tuple[int, int]:
         row[COUNT] = _signed(data, at + 57, at + 61)
         row[START], row[END] = at + HEADER_BYTES, end
         if row[COUNT] < 0 or row[NEXT_OFFSET] <= row[BASE_OFFSET]:
-            return rows, DAMAGED
+            return table[:rows], DAMAGED
         at, rows = end, rows + 1
-    return rows, COMPLETE
+    return table[:rows], COMPLETE
 
 
-@kernel
-def delimit(data: Bytes, batches: Ints) -> bool:
-    """Sets where each batch's records lie, if `data` is exactly the records of these batches, end to end."""
-    at = 0
-    for index in range(len(batches)):
-        batches[index, START] = at
-        for _ in range(batches[index, COUNT]):
-            length, at = signed_at(data, at, len(data))
-            if length < 0 or length > len(data) - at:
+@kernel(_nrt=False)
+def _split(data: Bytes, at: int, batch_end: int, batch: Ints, records: Ints, column: int) -> bool:
+    """Fills a column of `records` for each record of one batch, and says whether all are sound.
+
+    Times are in microseconds, and a null key or value starts at -1. Headers are passed over:
+    they follow the value, and are read only for a job that names one.
+    """
+    base, previous, stop = batch[BASE_OFFSET], batch[BASE_OFFSET] - 1, batch[NEXT_OFFSET]
+    stamped, base_time, max_time = batch[ATTRIBUTES] & LOG_APPEND_TIME, batch[BASE_TIME], batch[MAX_TIME]
+    for index in range(column, column + batch[COUNT]):
+        here = np.uint64(index)
+        length, at = signed_at(data, at, batch_end)
+        if length < 6 or length > batch_end - at:
+            return False
+        end = at + length
+        delta, at = signed_at(data, at + 1, end)
+        time = max_time if stamped else wrapping_add(base_time, delta)
+        records[TIME, here] = max(-_FARTHEST_MS, min(time, _FARTHEST_MS)) * 1000
+        delta, at = signed_at(data, at, end)
+        offset = wrapping_add(base, delta)
+        if not previous < offset < stop:
+            return False
+        records[OFFSET, here] = previous = offset
+        for row in (KEY_START, VALUE_START):
+            length, at = signed_at(data, at, end)
+            if length < -1 or max(length, 0) > end - at:
                 return False
-            at += length
-        batches[index, END] = at
-    return at == len(data)
+            records[np.uint64(row), here] = at if length >= 0 else -1
+            at += max(length, 0)
+            records[np.uint64(row + 1), here] = at if length >= 0 else -1
+        at = end
+    return at == batch_end
 
 
 @kernel
 def split_records(data: Bytes, batches: Ints, records: Ints) -> int:
-    """Fills `records`, a column for each record of `batches`. Gives the first damaged batch, or -1.
-
-    Times are in milliseconds, and a null key or value starts at -1. Headers are passed over:
-    they follow the value, and are read only for a job that names one.
-    """
+    """Fills `records`, a column for each record of `batches`. Gives the first damaged batch, or -1."""
     column = 0
     for index in range(len(batches)):
         batch = batches[index]
-        at, batch_end, previous = batch[START], batch[END], batch[BASE_OFFSET] - 1
-        for _ in range(batch[COUNT]):
-            length, at = signed_at(data, at, batch_end)
-            if length < 6 or length > batch_end - at:
-                return index
-            end = at + length
-            delta, at = signed_at(data, at + 1, end)
-            stamped = batch[ATTRIBUTES] & LOG_APPEND_TIME
-            records[TIME, column] = batch[MAX_TIME] if stamped else batch[BASE_TIME] + delta
-            delta, at = signed_at(data, at, end)
-            offset = batch[BASE_OFFSET] + delta
-            if not previous < offset < batch[NEXT_OFFSET]:
-                return index
-            records[OFFSET, column] = previous = offset
-            for row in (KEY_START, VALUE_START):
-                length, at = signed_at(data, at, end)
-                if length < -1 or max(length, 0) > end - at:
-                    return index
-                records[row, column] = at if length >= 0 else -1
-                at += max(length, 0)
-                records[row + 1, column] = at if length >= 0 else -1
-            at, column = end, column + 1
-        if at != batch_end:
+        if not _split(data, batch[START], batch[END], batch, records, column):
             return index
+        column += batch[COUNT]
     return -1
+
+
+@kernel
+def unpack(
+    data: Bytes, batches: Ints, decompressor: Ints, size: int, out: Bytes, content: Bytes, records: Ints
+) -> tuple[int, int, int]:
+    """Decompresses batches into `out` until it has `size` bytes, and splits each while it is in the cache.
+
+    It stops before a batch that is unusual, damaged or too large. `content` is `out`, read-only.
+    Gives the batches done, their bytes and their records.
+    """
+    done = used = column = 0
+    if not open_decompressor(decompressor):
+        return done, used, column
+    while done < len(batches) and used < size:
+        batch = batches[done]
+        start, end, codec = batch[START], batch[END], batch[ATTRIBUTES] & CODEC
+        if column + batch[COUNT] > records.shape[1]:
+            break
+        if codec:
+            after = decompress(decompressor, codec, data, start, end, out, used)
+        else:  # producers leave small batches so
+            after = used + end - start if end - start + SLOP <= len(out) - used else -1
+            if after >= 0:
+                copy_bytes(data, start, end - start, out, used)
+        if after < 0 or not _split(content, used, after, batch, records, column):
+            break
+        done, used, column = done + 1, after, column + batch[COUNT]
+    close_decompressor(decompressor)
+    return done, used, column
