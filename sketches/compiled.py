@@ -27,7 +27,7 @@ def kernel(function: Function | None = None, /, **options: Any) -> Any:
     """
     if function is None:
         return partial(kernel, **options)
-    dispatcher = numba.njit(nogil=True, error_model="numpy", **options)(function)
+    dispatcher = numba.njit(**{"nogil": True, "error_model": "numpy"} | options)(function)
     try:
         dispatcher._cache = _KernelCache(function)
     except RuntimeError:  # neither the install nor the home folder can be written

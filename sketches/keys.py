@@ -24,8 +24,8 @@ class Keys:
 
     def __init__(self, data: Bytes, starts: Ints, ends: Ints) -> None:
         self.data = read_only(data) if data.flags.writeable else data
-        self.starts = _plain(starts)
-        self.ends = _plain(ends)
+        self.starts = plain_offsets(starts)
+        self.ends = plain_offsets(ends)
 
     @classmethod
     def trusted(cls, data: Bytes, starts: Ints, ends: Ints) -> "Keys":
@@ -37,7 +37,7 @@ class Keys:
     @classmethod
     def of_offsets(cls, data: Bytes, offsets: Ints) -> "Keys":
         """Keys laid end to end, from their n + 1 offsets."""
-        offsets = _plain(offsets)
+        offsets = plain_offsets(offsets)
         return cls.trusted(read_only(data), offsets[:-1], offsets[1:])
 
     @classmethod
@@ -101,7 +101,8 @@ def read_only(data: Bytes) -> Bytes:
     return view
 
 
-def _plain(offsets: Ints) -> Ints:
+def plain_offsets(offsets: Ints) -> Ints:
+    """In the one form for which kernels are compiled."""
     if offsets.dtype == _INT64 and offsets.flags.carray:
         return offsets
     return np.array(offsets, np.int64)

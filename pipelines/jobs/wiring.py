@@ -1,5 +1,6 @@
 """The whole job, as public transforms wired together."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import apache_beam as beam
@@ -17,7 +18,8 @@ def wire(pipeline: beam.Pipeline, job: Job, monitor: Monitor, export: "JobExport
     read = job.read.with_monitor(monitor)
     if not isinstance(read.input, FileInput):
         topics = [(place.cluster, place.name) for _, place in job.destinations if place.cluster]
-        read.input = read.input.writing_to(topics)
+        listed = any(view.rejects for view in job.views.values())
+        read.input = replace(read.input.writing_to(topics), lists_rejects=listed)
     outputs = pipeline | "Read" >> read
     written: list[beam.PCollection[int]] = []
     for name, view in job.views.items():

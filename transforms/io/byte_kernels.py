@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from ...sketches.arrays import Bytes
+from ...sketches.arrays import Bytes, Ints
 from ...sketches.compiled import kernel
+from ...sketches.intrinsics import prefetch
 
 # These kernels allocate nothing, so they can do without counting references to their arrays, which would
 # cost more than the parsing. Only a `scan` may be called from Python. A `step` is a `helper` that is inlined.
@@ -14,6 +15,7 @@ scan = kernel(_nrt=False, no_cfunc_wrapper=True)
 helper = kernel(_nrt=False, no_cfunc_wrapper=True, no_cpython_wrapper=True)
 step = kernel(_nrt=False, no_cfunc_wrapper=True, no_cpython_wrapper=True, forceinline=True)
 
+_AHEAD = 12
 ONES = 0x0101010101010101
 HIGH_BITS = -0x7F7F7F7F7F7F7F80  # 0x8080808080808080 as a signed word
 
@@ -45,6 +47,12 @@ def word_at(data: Bytes, at: int) -> int:
     if at <= last:
         return _load(data, at)
     return _load(data, last) >> (8 * (at - last) & 63)
+
+
+@step
+def look_ahead(data: Bytes, starts: Ints, row: int) -> None:
+    """Has a later row's bytes fetched. In wide messages they lie too far apart for the processor to guess."""
+    prefetch(data, starts[np.uint64(min(row + _AHEAD, len(starts) - 1))])
 
 
 @step

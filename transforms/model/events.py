@@ -13,6 +13,9 @@ from .rejects import Rejects
 NO_TIME = -(2**62)
 """The time of a filtered record that has no valid one."""
 
+Timeline = tuple[Ints, Ints | None]
+"""The positions and times, in order, of the records that move event time."""
+
 
 @dataclass(frozen=True, slots=True)
 class Events:
@@ -99,17 +102,14 @@ class Decoded:
     def tally(self) -> "Tally":
         return Tally(len(self.events), len(self.rejects), filtered=len(self.filtered or ()))
 
-    def timeline(self) -> tuple[Ints, Ints | None]:
-        """The positions and times, in order, of the records that move event time.
-
-        They are those that some view has as an event, or has filtered.
-        """
+    def timeline(self) -> Timeline:
+        """That of the records that some view has as an event, or has filtered."""
         fullest = min((self, *self.others), key=lambda view: (len(view.rejects), len(view.filtered or ())))
         if not self.others or not fullest.rejects or fullest.events.times is None:
             return fullest._own_timeline()
         return _timeline([part for view in self.views for part in view._timed()])
 
-    def _own_timeline(self) -> tuple[Ints, Ints | None]:
+    def _own_timeline(self) -> Timeline:
         parts = self._timed()
         return _timeline(parts) if len(parts) > 1 else (self.events.positions, self.events.times)
 

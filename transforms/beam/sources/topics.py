@@ -84,6 +84,7 @@ class ReadKafka(Source):
             start=str(start) if start in ("earliest", "latest") else parse_instant(str(start)),
             until_end=until_end,
             late=late,
+            lists_rejects=with_rejects,
         )
 
     def display_data(self) -> dict[str, str]:

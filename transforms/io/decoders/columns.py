@@ -56,7 +56,8 @@ class Column:
 
     def nulls(self) -> Bools:
         nulls: Bools = self.cells[0] == tags.NULL
-        nulls[[row for row, item in self.objects.items() if item is None]] = True
+        if self.objects:
+            nulls[[row for row, item in self.objects.items() if item is None]] = True
         return nulls
 
     def reject_empty(self, subject: str, rule: Callable[[object], object], failures: Failures) -> Bools:

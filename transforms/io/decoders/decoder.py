@@ -3,11 +3,13 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from ....sketches.arrays import Bytes, Ints
+from ....sketches.arrays import Bools, Bytes, Ints
 from ....sketches.errors import ArgumentError
+from ....sketches.keys import plain_offsets
 from ...model.events import Decoded
 from ...model.rejects import Rejects
 from ..limits import MAX_MESSAGE_BYTES
@@ -26,6 +28,16 @@ from .parts.metadata import MetadataReader, is_metadata
 from .parts.records import EXAMINED_BYTES, JsonSplitter, LineSplitter, RecordPath, Records, Splitter
 from .rules.assembly import Assembler
 from .scanner import CONFLUENT_HEADER_BYTES, Found, Scanner, Wanted
+
+
+class _Scanned(NamedTuple):
+    """The columns, and the failures of the records and of their messages' keys."""
+
+    columns: dict[str, Column]
+    failures: Failures
+    of_keys: Failures
+    valid: Bools
+    """Which values are known to be one well-formed document."""
 
 
 class Decoder(Assembler):
@@ -52,8 +64,6 @@ class Decoder(Assembler):
         # JSON is split only after a scan has met a message that needs it, and until none does.
         self._scans_first = self._is_json and fields.records is None
         self._split_last = False
-        self._objects = np.zeros(0, np.bool_)
-        """Which messages the last scan has found to be one valid JSON object."""
 
     def _scanners(self, message_format: MessageFormat) -> Iterator[tuple[str, list[str], Scanner]]:
         # The parts of a message that are read in one scan, by whether they are in its key and are parsed.
@@ -89,8 +99,8 @@ class Decoder(Assembler):
         scanned = None
         if self._splitter is None or (self._scans_first and not self._split_last):
             scanned = self._scan(messages, data, starts, ends, Failures(failures))
-            if self._splitter is None or not self._may_hold_several(data, starts, ends, scanned[0]):
-                return self._events(messages, messages.positions, *scanned)
+            if self._splitter is None or not self._may_hold_several(data, starts, ends, scanned):
+                return self._events(messages, messages.positions, scanned)
         if self._unframes:
             framed = (starts >= 0) & (ends - starts >= CONFLUENT_HEADER_BYTES)
             framed[framed] = data[starts[framed]] == 0
@@ -108,17 +118,19 @@ class Decoder(Assembler):
         messages = messages.with_records(records.messages, records.starts, records.ends)
         scanned = self._scan(messages, data, records.starts, records.ends, failures)
         if one_each:
-            return self._events(messages, messages.positions, *scanned)
-        decoded = self._events(messages, np.arange(len(messages)), *scanned)
+            return self._events(messages, messages.positions, scanned)
+        decoded = self._events(messages, np.arange(len(messages)), scanned)
         return decoded.in_each_view(partial(_placed, records=records, positions=messages.positions))
 
-    def _may_hold_several(self, data: Bytes, starts: Ints, ends: Ints, columns: dict[str, Column]) -> bool:
+    def _may_hold_several(self, data: Bytes, starts: Ints, ends: Ints, scanned: _Scanned) -> bool:
         """Whether one of the messages in which the scan found nothing has to be split."""
+        columns = scanned.columns
         own = [columns[path].cells[0] for part, paths, _ in self._scans if part == "value" for path in paths]
         if any(kinds.all() and kinds.max(initial=0) < tags.ARRAY for kinds in own):
             return False
         empty = np.all([(kinds == tags.MISSING) | (kinds >= tags.ARRAY) for kinds in own], axis=0)
-        rows = np.flatnonzero(empty & ~self._objects)
+        rows = np.flatnonzero(empty)
+        rows = rows[~scanned.valid[rows] | (data.take(starts[rows], mode="clip") != ord("{"))]
         if not len(rows):
             return False
         assert self._splitter is not None
@@ -126,32 +138,27 @@ class Decoder(Assembler):
 
     def _scan(
         self, messages: Messages, data: Bytes, starts: Ints, ends: Ints, failures: Failures
-    ) -> tuple[dict[str, Column], Failures, Failures]:
-        """The columns, and the failures of the records and of their messages' keys."""
+    ) -> _Scanned:
+        valid = np.zeros(len(messages), np.bool_)
         spans = {"value": (starts, ends)}
         columns = {path: reader.read(messages, starts, ends) for path, reader in self._metadata.items()}
-        of_keys = Failures() if self.fields.views else failures  # they concern only the views that read keys
+        of_keys = Failures()  # which concern only the views that read keys
+        blamed = of_keys if self.fields.views else failures
         for part, paths, scanner in self._scans:
             if part not in spans:
                 if_null = None if self.fields.may_be_missing else "the message has no key"
-                spans[part] = _spans(data, messages.key_starts, messages.key_ends, if_null, of_keys)
-            found = Found(data, len(paths), len(messages), of_keys if part == "key" else failures, messages)
+                spans[part] = _spans(data, messages.key_starts, messages.key_ends, if_null, blamed)
+            found = Found(data, len(paths), len(messages), blamed if part == "key" else failures, messages)
             scanner.scan(*spans[part], found)
             if part == "key" and self.fields.may_be_missing:
                 found.cells[:, 0, messages.key_starts < 0] = tags.NULL
             if part == "value":
-                self._objects = found.valid & (data.take(starts, mode="clip") == ord("{"))
+                valid = found.valid
             columns.update(zip(paths, found.columns, strict=True))
-        return columns, failures, of_keys
+        return _Scanned(columns, failures, of_keys, valid)
 
-    def _events(
-        self,
-        messages: Messages,
-        positions: Ints,
-        columns: dict[str, Column],
-        failures: Failures,
-        of_keys: Failures,
-    ) -> Decoded:
+    def _events(self, messages: Messages, positions: Ints, scanned: _Scanned) -> Decoded:
+        columns, failures, of_keys, _ = scanned
         decoded = self._assemble(
             columns, failures, positions, messages.origin, messages.partition, messages.times, of_keys
         )
@@ -218,7 +225,7 @@ def _spans(
     data: Bytes, starts: Ints, ends: Ints, if_null: str | None, failures: Failures
 ) -> tuple[Ints, Ints]:
     """Spans that kernels can trust. Null and oversized parts start at -1. A null is rejected `if_null`."""
-    starts, ends = (np.require(offsets, np.int64, ("C", "W", "A")) for offsets in (starts, ends))
+    starts, ends = plain_offsets(starts), plain_offsets(ends)
     if not len(starts):
         return starts, ends
     lengths = ends - starts

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ....sketches.arrays import Bools, Ints
+from .failure_kernels import fill, mark
 
 Reason = str | Callable[[int], str]
 """A text, or a function of the row that gives it. That is called only for those who ask."""
@@ -21,14 +22,12 @@ class Failures(MutableMapping[int, str]):
         self._codes: Ints = _NONE
         """For each row, 0 or the place of its reason, counted from 1."""
         self._reasons: list[Reason] = []
+        self._count = 0
         if given:
             self.update(given)
 
     def __len__(self) -> int:
-        return int(np.count_nonzero(self._codes))
-
-    def __bool__(self) -> bool:
-        return bool(self._reasons) and bool(self._codes.any())
+        return self._count
 
     def __iter__(self) -> Iterator[int]:
         yield from self.rows().tolist()
@@ -43,13 +42,14 @@ class Failures(MutableMapping[int, str]):
         return reason if isinstance(reason, str) else reason(row)
 
     def __setitem__(self, row: int, reason: str) -> None:
+        self._count += row not in self
         self._reasons.append(reason)
         self._codes_of(row + 1)[row] = len(self._reasons)
 
     def __delitem__(self, row: int) -> None:
         if row not in self:
             raise KeyError(row)
-        self._codes[row] = 0
+        self._codes[row], self._count = 0, self._count - 1
 
     def __or__(self, other: Mapping[int, str]) -> "Failures":
         both = Failures(self)
@@ -60,32 +60,31 @@ class Failures(MutableMapping[int, str]):
         """Rejects those of `rows` that are not rejected yet: the first reason stands."""
         if rows.any():
             self._reasons.append(reason)
-            codes = self._codes_of(len(rows))
-            codes += (rows & (codes == 0)) * len(self._reasons)
+            self._count += mark(self._codes_of(len(rows)), rows, len(self._reasons))
 
     def include(self, other: "Failures") -> None:
         """Takes over the reasons of the rows that are not rejected yet."""
-        if other and not self._reasons:
-            self._codes, self._reasons = other._codes.copy(), list(other._reasons)
+        if other and not self:
+            self._codes, self._reasons, self._count = other._codes.copy(), list(other._reasons), len(other)
         elif other:
-            codes = self._codes_of(len(other._codes))
-            codes += ((codes == 0) & (other._codes != 0)) * (other._codes + len(self._reasons))
+            self._count += fill(self._codes_of(len(other._codes)), other._codes, len(self._reasons))
             self._reasons += other._reasons
 
     def update(self, other: Any = (), /) -> None:
         if not isinstance(other, Failures):
             super().update(other)
-        else:
-            if self._reasons:
-                self._codes_of(len(other._codes))[other._codes != 0] = 0
-            self.include(other)
+        elif other:
+            both = Failures()
+            both.include(other)
+            both.include(self)
+            self._codes, self._reasons, self._count = both._codes, both._reasons, both._count
 
     def rows(self) -> Ints:
         return np.flatnonzero(self._codes != 0)
 
     def mask(self, rows: int) -> Bools:
         """Which of so many rows are rejected."""
-        mask: Bools = self._codes_of(rows) != 0 if self._reasons else np.zeros(rows, np.bool_)
+        mask: Bools = self._codes_of(rows) != 0 if self else np.zeros(rows, np.bool_)
         return mask
 
     def take(self, rows: Ints) -> "Failures":
@@ -93,6 +92,7 @@ class Failures(MutableMapping[int, str]):
         taken = Failures()
         if self and len(rows):
             taken._codes = self._codes_of(int(rows.max()) + 1)[rows]
+            taken._count = int(np.count_nonzero(taken._codes))
             taken._reasons = [
                 reason if isinstance(reason, str) else partial(_at, reason, rows) for reason in self._reasons
             ]
@@ -100,13 +100,12 @@ class Failures(MutableMapping[int, str]):
 
     def untouched(self, rows: Bools) -> Iterator[int]:
         """Those of `rows` that are not rejected yet."""
-        return iter(np.flatnonzero(rows & ~self.mask(len(rows)) if self._reasons else rows).tolist())
+        return iter(np.flatnonzero(rows & ~self.mask(len(rows)) if self else rows).tolist())
 
     def _codes_of(self, rows: int) -> Ints:
         if rows > len(self._codes):
-            self._codes = np.append(
-                self._codes, np.zeros(max(rows - len(self._codes), len(self._codes)), np.int64)
-            )
+            earlier, self._codes = self._codes, np.zeros(max(rows, 2 * len(self._codes)), np.int64)
+            self._codes[: len(earlier)] = earlier
         return self._codes[:rows]
 
 

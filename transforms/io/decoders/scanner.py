@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from ....sketches.arrays import Bytes, Ints
+from ....sketches.arrays import Bools, Bytes, Ints
 from . import tags
 from .columns import Column
 from .expressions.inference import BOOLEAN, NUMBER, TIME, WHOLE
@@ -93,6 +93,8 @@ class Found:
         self.failures = failures
         self.valid = np.zeros(rows, np.bool_)
         """The rows that are known to be one well-formed document, whatever fields they lack."""
+        self.lacking_escaped: Bools | None = None
+        """If JSON's fields are missing: the rows that lack one, and may have an escape in some text."""
 
 
 class Scanner(Protocol):

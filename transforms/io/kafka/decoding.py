@@ -2,12 +2,14 @@
 
 import os
 import threading
+import time
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 from typing import NamedTuple
 
-from ...model.events import Decoded
+from ...model.events import Decoded, Timeline
+from ...model.rejects import Reject, Rejects
 from ..decoders.lines.formats import FORMATS as LINE_FORMATS
 from ..decoders.messages import Messages
 from ..decoders.rules.values import FIRST_RECORDS
@@ -17,6 +19,8 @@ from .source import KafkaPlan
 
 _MOST_THREADS = 8
 _WORTH_A_THREAD = 32 << 10  # bytes of a fetch
+_WORTH_FREEING = 256 << 10  # decompressed bytes
+_EXAMPLE_SECONDS = 0.05
 
 Pieces = Iterator[tuple[Messages, int]]
 
@@ -25,6 +29,7 @@ class DecodedPiece(NamedTuple):
     """The records of so many `messages`, and the offset after them."""
 
     decoded: Decoded
+    timeline: Timeline
     messages: int
     stop: int
 
@@ -38,7 +43,9 @@ class DecoderPool:
     """A decoder for each thread. The first records are the caller's, since they settle how all are read."""
 
     def __init__(self, plan: KafkaPlan, threads: int) -> None:
-        self._input, self._own, self._seen = plan.input, plan.decoder(), 0
+        self.keeps_reasons = True
+        """Whether each reject must be able to give its own reason, for which it holds on to its piece."""
+        self._input, self._own, self._seen = plan.input, _PieceDecoder(plan.decoder()), 0
         # A log's header says how its partition's later lines are read, which one decoder has to remember.
         alone = threads < 2 or plan.input.message_format.format in LINE_FORMATS
         self._pool = None if alone else ThreadPoolExecutor(threads, "freqsketch-decoder")
@@ -49,6 +56,12 @@ class DecoderPool:
         """Whether other threads may decode by now."""
         return self._pool is not None and self._seen >= FIRST_RECORDS
 
+    def decode(self, pieces: Pieces) -> DecodedPiece | None:
+        """The next of these pieces, on the caller's thread."""
+        found = self._own.decode(pieces, self.keeps_reasons)
+        self._seen += found.messages if found else 0
+        return found
+
     def submit(self, pieces: Pieces) -> Future[DecodedPiece | None]:
         assert self._pool is not None
         return self._pool.submit(self._on_thread, pieces)
@@ -57,15 +70,11 @@ class DecoderPool:
         if self._pool:
             self._pool.shutdown(wait=False, cancel_futures=True)
 
-    def decode(self, pieces: Pieces) -> DecodedPiece | None:
-        found = _decode_next(self._own, pieces)
-        self._seen += found.messages if found else 0
-        return found
-
     def _on_thread(self, pieces: Pieces) -> DecodedPiece | None:
-        if not hasattr(self._local, "decoder"):
-            self._local.decoder = self._input.decoder(self._own.fields)
-        return _decode_next(self._local.decoder, pieces)
+        if not hasattr(self._local, "own"):
+            self._local.own = _PieceDecoder(self._input.decoder(self._own.decoder.fields))
+        own: _PieceDecoder = self._local.own
+        return own.decode(pieces, self.keeps_reasons)
 
 
 class Decoding:
@@ -86,14 +95,34 @@ class Decoding:
         return future.result() if future else pool.decode(self._pieces)
 
 
-def _decode_next(decoder: TimedDecoder, pieces: Pieces) -> DecodedPiece | None:
-    for messages, stop in pieces:
-        return DecodedPiece(decoder.decode(messages).in_each_view(_detached), len(messages), stop)
-    return None
+class _PieceDecoder:
+    """One thread's decoder. What it gives lets go of the decompressed bytes, while those are in the cache."""
+
+    def __init__(self, decoder: TimedDecoder) -> None:
+        self.decoder = decoder
+        self._examples: dict[int, tuple[Reject, float]] = {}
+        """For each view a recent reject, and when it is to be renewed."""
+
+    def decode(self, pieces: Pieces, keep_reasons: bool) -> DecodedPiece | None:
+        for messages, stop in pieces:
+            views = [_with_own_keys(view) for view in self.decoder.decode(messages).views]
+            if not keep_reasons and len(messages.data) >= _WORTH_FREEING:
+                views = [self._with_example(*view) for view in enumerate(views)]
+            decoded = Decoded.of_views(views)
+            return DecodedPiece(decoded, decoded.timeline(), len(messages), stop)
+        return None
+
+    def _with_example(self, view: int, decoded: Decoded) -> Decoded:
+        """Its rejects keep their places and kinds, and all read as one that is recent."""
+        if not (rejects := Rejects.of(decoded.rejects)):
+            return decoded
+        if view not in self._examples or self._examples[view][1] < time.monotonic():
+            self._examples[view] = rejects[len(rejects) // 2], time.monotonic() + _EXAMPLE_SECONDS
+        example, _ = self._examples[view]
+        return replace(decoded, rejects=Rejects(rejects.positions, rejects.kinds, lambda _: example))
 
 
-def _detached(decoded: Decoded) -> Decoded:
-    """With its keys copied, so that the decompressed bytes are freed while they are still in the cache."""
+def _with_own_keys(decoded: Decoded) -> Decoded:
     events = decoded.events
     groups = None if events.groups is None else events.groups.packed()
     return replace(decoded, events=replace(events, keys=events.keys.packed(), groups=groups))

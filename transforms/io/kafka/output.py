@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from itertools import compress
 from typing import NamedTuple
 
 from kafka import TopicPartition
@@ -10,7 +11,7 @@ from kafka import TopicPartition
 from ...model.batches import Batch, Span, batches_of
 from ...model.events import Events, Tally
 from ...model.rejects import Rejects
-from ...model.windows import Window, Windows
+from ...model.windows import Windows
 
 _LARGE = 1 << 14  # events that are a batch worth its cost
 
@@ -21,11 +22,10 @@ class _Part(NamedTuple):
     events: Events
     spans: tuple[Span, ...]
 
-    def touches(self, window: Window | None) -> bool:
+    @property
+    def extent(self) -> tuple[int, int]:
         times = self.events.times
-        return (
-            window is None or times is None or bool(times.max() >= window.start and times.min() < window.end)
-        )
+        return (0, 0) if times is None else (int(times.min()), int(times.max()))
 
 
 @dataclass(slots=True)
@@ -62,12 +62,16 @@ class Output:
 def _batches_of(parts: list[_Part], windows: Windows | None, written: int) -> Iterator[Batch]:
     """The first batch of each window has the spans."""
     events = parts[0].events if len(parts) == 1 else Events.concat([part.events for part in parts])
-    spanned = set()
-    for batch in batches_of(events, windows):
-        if batch.window in spanned:
+    batches, spanned = list(batches_of(events, windows)), set()
+    # In one window, which is usual, all parts are sure to have events.
+    extents = [part.extent for part in parts] if len({batch.window for batch in batches}) > 1 else None
+    for batch in batches:
+        if (window := batch.window) in spanned:
             yield batch
-        elif batch.window is None or batch.window.end > written:
-            spanned.add(batch.window)
-            yield replace(
-                batch, spans=tuple(s for part in parts if part.touches(batch.window) for s in part.spans)
-            )
+        elif window is None or window.end > written:
+            spanned.add(window)
+            inside = parts
+            if window and extents:
+                overlaps = (last >= window.start and first < window.end for first, last in extents)
+                inside = list(compress(parts, overlaps))
+            yield replace(batch, spans=tuple(span for part in inside for span in part.spans))

@@ -89,12 +89,12 @@ class PartitionBuffer:
             if found is None:  # what is left is markers, aborted records and gaps
                 tracker.position = fetch.stop if self._stop is None else min(fetch.stop, self._stop)
                 continue
-            decoded, messages, stop = found
-            observe(decoded)
-            times = decoded.timeline()[1] if timed else None
+            observe(found.decoded)
+            times = found.timeline[1] if timed else None
             clocks = np.array([NEVER]) if times is None else tracker.clocks(times)
-            self._piece = Piece(decoded, clocks, max(tracker.position, fetch.start), stop)
-            return messages
+            start = max(tracker.position, fetch.start)
+            self._piece = Piece(found.decoded, found.timeline, clocks, start, found.stop)
+            return found.messages
         return 0
 
     def reach(self, windows: Windows, most: int) -> int:

@@ -7,7 +7,6 @@ enter together, and are all judged by the clock before it.
 
 from collections import Counter
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +15,7 @@ from kafka import TopicPartition
 from ....sketches.arrays import Bools, Ints
 from ...model.batches import Span, counts_only
 from ...model.clock import MINUTE, format_instant
-from ...model.events import NO_TIME, Decoded, Events, Reject, Tally
+from ...model.events import NO_TIME, Decoded, Events, Reject, Tally, Timeline
 from ...model.rejects import EARLY, LATE, Rejects
 from ...model.windows import Windows
 from .checkpoint import Checkpoint
@@ -33,14 +32,11 @@ class Piece:
     """The decoded records of the offsets from `start` up to `stop`."""
 
     decoded: Decoded
+    timeline: Timeline
     clocks: Ints
-    """The partition's clock before each record of the decoded timeline, and after the last."""
+    """The partition's clock before each record of the timeline, and after the last."""
     start: int
     stop: int
-
-    @cached_property
-    def timeline(self) -> tuple[Ints, Ints | None]:
-        return self.decoded.timeline()
 
     def whole_messages(self, rows: int) -> int:
         """How many records of the timeline lie in the messages of the first `rows`."""
@@ -51,8 +47,8 @@ class Piece:
         """The first `rows` of the timeline, which must end a message, and the others."""
         offset = int(self.timeline[0][rows])
         head, tail = self.decoded.cut(offset)
-        first = Piece(head, self.clocks[: rows + 1], self.start, offset)
-        return first, Piece(tail, self.clocks[rows:], offset, self.stop)
+        first = Piece(head, head.timeline(), self.clocks[: rows + 1], self.start, offset)
+        return first, Piece(tail, tail.timeline(), self.clocks[rows:], offset, self.stop)
 
 
 class Need(NamedTuple):
@@ -230,6 +226,24 @@ class PartitionTracker:
         out: Output,
     ) -> None:
         """Counts each in the first window of its partition's time, unless that one is already written."""
+        for end, some in self._by_window_end(piece, rejects, floor, windows):
+            if end > self._written or end == NEVER:
+                late = int(np.count_nonzero(some.kinds == LATE))
+                out.rejects.append(some)
+                out.tally += Tally(rejected=len(some) - late, late=late)
+                if end == NEVER:
+                    self._unplaced[view] += len(some)
+                else:
+                    out.counts.append(counts_only(windows.earliest(end - 1), len(some) - late, late))
+
+    def _by_window_end(
+        self, piece: Piece, rejects: Rejects, floor: tuple[int, int], windows: Windows
+    ) -> list[tuple[int, Rejects]]:
+        """The rejects by the end of the window that counts them, which is NEVER while no time is known."""
+        first, last = int(piece.clocks[0]), int(piece.clocks[-1])
+        highest = max(time for _, time in (*self._floors, floor))
+        if first > NEVER and highest <= first - self._lateness and last < (end := windows.floor(first, 1)):
+            return [(end, rejects)]  # as most pieces lie in one window
         offsets = rejects.positions
         clocks = piece.clocks[np.searchsorted(piece.timeline[0], offsets)]
         floors = self._floors_at(offsets, floor)
@@ -242,19 +256,8 @@ class PartitionTracker:
             self._need(int(ends.max()), piece.start, self.clock, self.previous)
             if floor[0] < piece.stop and (not self._floors or floor[1] > self._floors[-1][1]):
                 self._floors.append(floor)
-        counted = (ends > self._written) | (ends == NEVER)
-        if not counted.all():
-            rejects, ends = rejects.take(counted), ends[counted]
-        out.rejects += [rejects] if rejects else []
-        for end in np.unique(ends[np.diff(ends, prepend=NEVER - 1) != 0]).tolist():
-            kinds = rejects.kinds[ends == end]
-            late, count = int(np.count_nonzero(kinds == LATE)), len(kinds)
-            tally = Tally(rejected=count - late, late=late)
-            out.tally += tally
-            if end == NEVER:
-                self._unplaced[view] += count
-            else:
-                out.counts.append(counts_only(windows.earliest(end - 1), tally.rejected, tally.late))
+        distinct = np.unique(ends[np.diff(ends, prepend=NEVER - 1) != 0]).tolist()
+        return [(end, rejects.take(ends == end)) for end in distinct]
 
     def _note_needs(self, piece: Piece, offsets: Ints, times: Ints, windows: Windows) -> None:
         covered = windows.floor(self._needs[-1].until, 1 - windows.overlap) if self._needs else NEVER

@@ -268,6 +268,7 @@ class TopicReader:
         """Gives partitions a decoded piece each, those that are furthest behind first."""
         in_turn = sorted(self._buffers.values(), key=lambda buffer: buffer.tracker.clock)
         pool, decoded, begun = self._decoders, 0, False
+        pool.keeps_reasons = self._input.lists_rejects or not (self._guard is None or self._guard.done)
         for buffer in in_turn:
             if begun and self._fetcher.has_answer:  # or the threads would run out of work at the poll's end
                 self._fetch(0)

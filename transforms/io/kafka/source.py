@@ -51,6 +51,7 @@ class KafkaInput:
         until_end: whether to stop at the offsets that the topics have reached when the plan is made.
         late: "keep" gives late events as amendments too, and "drop" only as rejects.
         results: the job's own topics, which no pattern matches. They bind no group, and name no source.
+        lists_rejects: whether each reject may be read. If not, many are only counted, with an example.
     """
 
     cluster: Cluster
@@ -64,6 +65,7 @@ class KafkaInput:
     until_end: bool = False
     late: str = "keep"
     results: tuple[str, ...] = ()
+    lists_rejects: bool = True
 
     def __post_init__(self) -> None:
         topics = (self.topics,) if isinstance(self.topics, str) else self.topics

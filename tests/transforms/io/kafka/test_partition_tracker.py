@@ -32,8 +32,9 @@ def piece_of(tracker, log, stop):
         Keys.of_bytes([b"%d" % offset for offset in good]), None, times, None, np.array(good, np.int64)
     )
     rejects = [Reject("topic", 0, offset, "bad") for offset in offsets if log[offset] is None]
+    decoded = Decoded(events, rejects)
     return Piece(
-        Decoded(events, rejects), clocks_of(times, tracker.clock, tracker.previous), tracker.position, stop
+        decoded, decoded.timeline(), clocks_of(times, tracker.clock, tracker.previous), tracker.position, stop
     )
 
 

@@ -70,7 +70,8 @@ def run_with_crashes(log, decoder, windows, lateness, rng):
             offsets = range(tracker.position, min(len(log), tracker.position + rng.randint(1, 8)))
             pairs = [(None, json.dumps(log[offset])) for offset in offsets]
             decoded = decoder.decode(Messages.from_pairs(pairs, None, offsets, *PARTITION))
-            buffer._piece = Piece(decoded, tracker.clocks(decoded.timeline()[1]), offsets.start, offsets.stop)
+            timeline = decoded.timeline()
+            buffer._piece = Piece(decoded, timeline, tracker.clocks(timeline[1]), offsets.start, offsets.stop)
         buffer.release(int(rng.choice(buffer._piece.clocks)), watermark, *outs)
         # Another partition may be far behind.
         tracker.place_rejects(max(tracker.clock - rng.choice([0, 30 * SECOND]), watermark, NEVER), *outs)

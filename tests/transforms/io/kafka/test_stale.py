@@ -58,7 +58,9 @@ def run(log, windows, lateness, checkpoint, store, rng, crashes, present, retrac
         )
         decoded = replace(decoded, events=replace(decoded.events, groups=groups))
         tracker.enter(
-            Piece(decoded, tracker.clocks(decoded.events.times), tracker.position, stop), watermark, out
+            Piece(decoded, decoded.timeline(), tracker.clocks(decoded.events.times), tracker.position, stop),
+            watermark,
+            out,
         )
         for batch in (item for item in out.items if isinstance(item, Batch) and len(item)):
             held[batch.window, batch.group, "s"] += batch.keys.texts()

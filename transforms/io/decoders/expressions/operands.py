@@ -33,7 +33,8 @@ class OperandReader:
         """The array, and why each cell that is not null could not be read. Those are null in the array."""
         operand, faults, valid = self._operand, Failures(), column.filled()
         if operand.type == BOOLEAN:
-            return pa.array(valid, mask=~valid), faults
+            bits = pa.py_buffer(np.packbits(valid, bitorder="little"))  # true, or else null
+            return pa.Array.from_buffers(pa.bool_(), len(valid), [bits, bits]), faults
         if not valid.all():
             # So that the rules, which refuse a null, take no slow path for it.
             rows = np.flatnonzero(valid)

@@ -31,6 +31,7 @@ NAME_START, NAME_LENGTH, NAME_WORD, TARGET = range(4)
 # A row of `shapes` is a fixed text, and what follows it. A negative length ends a state's rows.
 TEXT_START, TEXT_LENGTH, LAST_BITS, NEXT_STATE, THEN_SLOT, ENTERED = range(6)
 FINISHED = UNWANTED = -1
+MATCHED, MATCHED_PLAIN = -1, -2  # a plain message has no escape in a value
 
 QUOTE, BACKSLASH, COMMA, COLON, MINUS, PLUS, POINT, ZERO = b'"\\,:-+.0'
 OPEN_OBJECT, CLOSE_OBJECT, OPEN_ARRAY, CLOSE_ARRAY = b"{}[]"
@@ -298,14 +299,14 @@ def _has_text(data: Bytes, at: int, shapes: Ints, line: int, texts: Bytes) -> bo
 
 @scan
 def match_shapes(data: Bytes, starts: Ints, ends: Ints, shapes: Ints, texts: Bytes, cells: Ints) -> int:
-    """Fill the cells of each message that is a path through `shapes`, set its start to -1, and count it."""
+    """Fill the cells of each message that is a path through `shapes`, count it, and mark its start."""
     matched = 0
     for index in range(len(starts)):
         row = np.uint64(index)
         at, end = starts[row], ends[row]
         if at < 0 or end + WIDTH > len(data):
             continue
-        line = entered = 0
+        line, entered, mark = 0, 0, MATCHED_PLAIN
         while line != FINISHED:
             here = np.uint64(line)
             length = shapes[here, TEXT_LENGTH]
@@ -323,14 +324,30 @@ def match_shapes(data: Bytes, starts: Ints, ends: Ints, shapes: Ints, texts: Byt
             if after >= 0:
                 at, line, slot = after, shapes[here, NEXT_STATE], shapes[here, THEN_SLOT]
                 entered |= shapes[here, ENTERED]
+                mark = MATCHED if tag == tags.ESCAPED else mark
                 if slot >= 0:
                     cells[np.uint64(slot), 0, row] = tag
                     cells[np.uint64(slot), 1, row] = first
                     cells[np.uint64(slot), 2, row] = last
         if line == FINISHED:
-            starts[row] = -1
+            starts[row] = mark
             matched += 1
         else:
             for slot in range(len(cells)):
                 cells[np.uint64(slot), 0, row] = tags.MISSING
     return matched
+
+
+@scan
+def note_lacks(starts: Ints, ends: Ints, marks: Ints, cells: Ints, lacking: Bools, escaped: Bools) -> None:
+    """Give each missing cell its message's span. Flag those messages, and in `escaped` all but the plain."""
+    for slot in range(len(cells)):
+        kinds, firsts, lasts = cells[slot, 0], cells[slot, 1], cells[slot, 2]
+        for index in range(len(starts)):
+            row = np.uint64(index)
+            is_missing = (kinds[row] == tags.MISSING) & (starts[row] >= 0)
+            firsts[row] = starts[row] if is_missing else firsts[row]
+            lasts[row] = ends[row] if is_missing else lasts[row]
+            lacking[row] |= is_missing
+    for index in range(len(starts)):
+        escaped[np.uint64(index)] = lacking[np.uint64(index)] & (marks[np.uint64(index)] != MATCHED_PLAIN)

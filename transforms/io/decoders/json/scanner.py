@@ -10,12 +10,11 @@ import orjson
 
 from .....sketches.arrays import Bools, Bytes, Ints
 from ...limits import MAX_NESTING, TOO_DEEP
-from .. import tags
 from ..columns import frozen
 from ..failures import Failures
 from ..paths import ABSENT, describe_absence, look_up
 from ..scanner import CONFLUENT_HINT, Found, Wanted, looks_framed
-from .kernels import MAX_DEPTH, match_shapes, scan_json
+from .kernels import MAX_DEPTH, match_shapes, note_lacks, scan_json
 from .shapes import MOST_NODES, Shapes
 
 WORTH_A_SHAPE = 512
@@ -36,7 +35,7 @@ class JsonScanner:
         self._shapes, self._paused = self._no_shapes(), 0
 
     def scan(self, starts: Ints, ends: Ints, found: Found) -> None:
-        left, found.valid = starts.copy(), starts >= 0
+        left, found.valid, found.lacking_escaped = starts.copy(), starts >= 0, None
         if self._match_shapes(left, ends, found) and (declined := self._parse(left, ends, found)).any():
             found.cells[:, :, declined] = 0
             found.valid &= ~declined
@@ -48,14 +47,15 @@ class JsonScanner:
                 for column, item in zip(found.columns, items, strict=True):
                     if item is not ABSENT:
                         column.put(row, item)
-        if not self._wanted.optional and not found.cells[:, 0].all():
-            lacking = (found.cells[:, 0] == tags.MISSING).any(axis=0) & (starts >= 0)
+        if found.cells[:, 0].all():
+            return
+        lacking, found.lacking_escaped = np.zeros((2, len(starts)), np.bool_)
+        note_lacks(starts, ends, left, found.cells, lacking, found.lacking_escaped)
+        if not self._wanted.optional:
             found.failures.add(lacking, partial(self._reason, found.data, starts, ends))
+            return
         for path, column in zip(self._wanted.paths, found.columns, strict=True):
-            if self._wanted.optional and path is not None and not column.cells[0].all():
-                missing = (column.cells[0] == tags.MISSING) & (starts >= 0)
-                np.copyto(column.cells[1], starts, where=missing)
-                np.copyto(column.cells[2], ends, where=missing)
+            if path is not None:
                 column.absence = partial(_absence, found.data, path)
 
     def _reason(self, data: Bytes, starts: Ints, ends: Ints, row: int) -> str:
@@ -77,7 +77,7 @@ class JsonScanner:
         return Shapes(follows, [slot for _, _, slot in nodes])
 
     def _match_shapes(self, starts: Ints, ends: Ints, found: Found) -> int:
-        """Take the messages of known shapes, set their starts to -1, and count the others."""
+        """Take the messages of known shapes, make their starts negative, and count the others."""
         left = total = int(np.count_nonzero(starts >= 0))
         if self._paused or len(self._nodes) > MOST_NODES:
             self._paused = max(self._paused - 1, 0)

@@ -91,10 +91,15 @@ class _Embedded:
         candidates = starts
         if not (direct_last := self._mostly_inside):
             self._direct.scan(starts, ends, found)
-            if not found.failures and all(found.cells[slot, 0].all() for slot in self._dotted):
+            lacking = found.lacking_escaped if self._sign == IN_JSON else None
+            if lacking is None:
+                if not found.failures and all(found.cells[slot, 0].all() for slot in self._dotted):
+                    return
+                lacking = (found.cells[self._dotted, 0] == tags.MISSING).any(axis=0)
+                lacking |= found.failures.mask(len(starts))
+            elif not lacking.any():
                 return
-            lacking = (found.cells[self._dotted, 0] == tags.MISSING).any(axis=0)
-            candidates = np.where(lacking | found.failures.mask(len(starts)), starts, -1)
+            candidates = np.where(lacking, starts, -1)
         entered = holding(self._sign, found.data, candidates, ends) if self._sign else candidates >= 0
         if entered.any():
             entered, inside = self._look_inside(np.where(entered, starts, -1), ends, found)

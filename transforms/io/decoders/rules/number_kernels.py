@@ -6,7 +6,7 @@ from typing import cast
 import numpy as np
 
 from .....sketches.arrays import Bytes, Floats, Ints
-from ...byte_kernels import ONES, byte_at, helper, is_digit, non_digits, peek, scan, step, word_at
+from ...byte_kernels import ONES, byte_at, helper, is_digit, look_ahead, non_digits, peek, scan, step, word_at
 from .. import tags
 
 POINT, COMMA, MINUS, PLUS = b".,-+"
@@ -128,6 +128,7 @@ def read_values(data: Bytes, cells: Ints, mark: int, values: Floats) -> int:
     declined = 0
     for index in range(len(values)):
         row = np.uint64(index)
+        look_ahead(data, cells[1], index)
         tag, first, last = cells[0, row], cells[1, row], cells[2, row]
         whole = (
             first if tag == tags.INTEGER else whole_number(data, first, last) if tag == tags.DIGITS else -1

@@ -175,7 +175,9 @@ def _without_details(reason: str) -> str:
 def _sift(records: Records, where: Evaluator, failures: Failures) -> tuple[Records, Filtered]:
     """The records that pass or are rejected, and the others."""
     (result,) = where.arrays(records.columns, len(records.positions), records.decimal, failures)
-    passed = result.fill_null(False).to_numpy(zero_copy_only=False) | failures.mask(len(result))
+    passed = (result.fill_null(False) if result.null_count else result).to_numpy(zero_copy_only=False)
+    if failures:
+        passed |= failures.mask(len(result))
     return records.take(np.flatnonzero(passed), failures), _filtered(records, np.flatnonzero(~passed))
 
 

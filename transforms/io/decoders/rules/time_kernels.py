@@ -6,7 +6,7 @@ import numpy as np
 
 from .....sketches.arrays import Bytes, Ints
 from ....model.clock import DAY, EARLIEST, LATEST, SECOND
-from ...byte_kernels import byte_at, helper, is_digit, peek, scan, step, word_at
+from ...byte_kernels import byte_at, helper, is_digit, look_ahead, peek, scan, step, word_at
 from .. import tags
 from .number_kernels import COMMA, DECIMAL_POINT, MINUS, PLUS, POINT, cell_number, whole_number
 
@@ -215,6 +215,7 @@ def read_iso_times(data: Bytes, cells: Ints, times: Ints, states: Bytes) -> int:
     for index in range(len(times)):
         row = np.uint64(index)
         time, state = times[row], byte_at(states, index)
+        look_ahead(data, cells[1], index)
         if state == DECLINED and tags.TEXT <= cells[0, row] <= tags.BYTES:
             time, state = _iso(data, cells[1, row], cells[2, row])
         others += _store(time, state, index, times, states)

@@ -1,5 +1,6 @@
 """The bytes of one fetch, turned into columns of committed messages a bounded piece at a time."""
 
+from collections import deque
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple, NoReturn
 
@@ -13,6 +14,7 @@ from ...codec_kernels import decompressor_for
 from ...codecs import KAFKA_CODECS, Decompressor
 from ...decoders.columns import frozen
 from ...decoders.messages import Messages
+from ...vectors import WIDTH
 from . import record_kernels
 from .record_kernels import (
     ATTRIBUTES,
@@ -29,9 +31,8 @@ from .record_kernels import (
 
 PIECE_MESSAGES, PIECE_BYTES = 1 << 17, 4 << 20
 
-_LAST_BATCH_BYTES = 8 << 20  # room for the batch that takes a piece beyond its size
+_SPARE_BYTES = 8 << 20  # for the batches that take a piece beyond its size
 _SMALLEST_RECORD_BYTES = 7
-_WORD_BYTES = 8  # the shortest buffer that the kernels take
 
 
 def place(partition: TopicPartition, offset: int | None = None) -> str:
@@ -89,29 +90,34 @@ class RecordBatches:
         stop = self.stop if stop is None else min(stop, self.stop)
         table = self._table if stop == self.stop else self._table[self._table[:, BASE_OFFSET] < stop]
         while len(table):
-            data, records, last, batches = self._unpack(table, size) or self._unpack_singly(table, size)
-            first, table = 0, table[batches:]
-            if records[OFFSET, 0] < self.start or records[OFFSET, last - 1] >= stop:
-                first, last = np.searchsorted(records[OFFSET, :last], (self.start, stop))
-            for at in range(first, last, PIECE_MESSAGES):
-                offsets, times, *spans = records[:, at : min(at + PIECE_MESSAGES, last)]
-                key_starts, key_ends, starts, ends = spans  # a record's headers follow its value
-                yield (
-                    Messages(data, key_starts, key_ends, starts, ends, times, offsets, *self.partition, ends),
-                    int(offsets[-1]) + 1,
-                )
+            pieces, table = self._first_pieces(table, stop, size)
+            while pieces:  # so that nothing here holds on to the bytes of a piece that is given
+                yield pieces.popleft()
+
+    def _first_pieces(self, table: Ints, stop: int, size: int) -> tuple[deque[tuple[Messages, int]], Ints]:
+        """Those of the first of these batches, and the other batches."""
+        data, records, last, batches = self._unpack(table, size) or self._unpack_singly(table, size)
+        first, pieces = 0, deque[tuple[Messages, int]]()
+        if records[OFFSET, 0] < self.start or records[OFFSET, last - 1] >= stop:
+            first, last = np.searchsorted(records[OFFSET, :last], (self.start, stop))
+        for at in range(first, last, PIECE_MESSAGES):
+            offsets, times, *spans = records[:, at : min(at + PIECE_MESSAGES, last)]
+            key_starts, key_ends, starts, ends = spans  # a record's headers follow its value
+            piece = Messages(data, key_starts, key_ends, starts, ends, times, offsets, *self.partition, ends)
+            pieces.append((piece, int(offsets[-1]) + 1))
+        return pieces, table[batches:]
 
     def _unpack(self, table: Ints, size: int) -> _Unpacked | None:
         """The first of these batches, about `size` bytes of them, in one call that lets other threads run."""
         decompressor = decompressor_for(int((table[:, ATTRIBUTES] & record_kernels.CODEC).max()))
         if decompressor is None:
             return None
-        out = np.empty(size + _LAST_BATCH_BYTES, np.uint8)
+        out = np.empty(size + _SPARE_BYTES, np.uint8)
         records = np.empty((VALUE_END + 1, min(table[:, COUNT].sum(), PIECE_MESSAGES)), np.int64)
         batches, used, count = record_kernels.unpack(
             self._data, table, decompressor, size, out, read_only(out), records
         )
-        out.resize(max(used, _WORD_BYTES), refcheck=False)
+        out.resize(used + WIDTH, refcheck=False)  # scanners are quicker where they may read beyond a message
         return _Unpacked(read_only(out), records, count, batches) if batches else None
 
     def _unpack_singly(self, table: Ints, size: int) -> _Unpacked:

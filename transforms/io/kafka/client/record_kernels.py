@@ -154,13 +154,13 @@ def unpack(
 ) -> tuple[int, int, int]:
     """Decompresses batches into `out` until it has `size` bytes, and splits each while it is in the cache.
 
-    It stops before a batch that is unusual, damaged or too large. `content` is `out`, read-only.
-    Gives the batches done, their bytes and their records.
+    It goes on if few batches would be left, and stops before one that is unusual, damaged or too large.
+    `content` is `out`, read-only. Gives the batches done, their bytes and their records.
     """
     done = used = column = 0
     if not open_decompressor(decompressor):
         return done, used, column
-    while done < len(batches) and used < size:
+    while done < len(batches) and (used < size or 3 * done > 2 * len(batches)):
         batch = batches[done]
         start, end, codec = batch[START], batch[END], batch[ATTRIBUTES] & CODEC
         if column + batch[COUNT] > records.shape[1]:
