@@ -8,7 +8,7 @@ from pathlib import Path
 
 from .harness import Options
 
-USUAL = ("update", "samplers", "accuracy", "files", "kafka", "messages", "protobuf", "expressions")
+USUAL = ("update", "samplers", "accuracy", "files", "kafka", "messages", "expressions")
 LONG = (
     "coverage",
     "comparisons",

@@ -1,6 +1,5 @@
 """From a real broker to estimates: speed beside a hand-written loop, memory, and the delay of a result."""
 
-import io
 import json
 import signal
 import statistics
@@ -9,93 +8,80 @@ import tempfile
 import threading
 import time
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
-import fastavro
 import numpy as np
 
 from freqsketch.transforms.model.clock import parse_instant
 from tests.support.broker import Broker, LocalBroker
 from tests.support.command import COMMAND
 
-from . import datasets
-from .harness import Options, Table
-from .kafka_readers import PARTITIONS, SCHEMA, Measure, Work, measure
+from .harness import Options, Table, take_turns
+from .kafka_readers import Work, measure
+from .kafka_topics import PARTITIONS, fill
 
+_COUNTS = {"JSON": 12_000_000, "Avro": 12_000_000, "Protobuf": 6_000_000}
 _WINDOWS = {"1s": 1, "1m": 60, "1d": 86_400}
 _WARM_UP = 2000
-_START_MS = 1_767_225_600_000
-_MESSAGES_A_MS = 20
-_PRODUCER = {"compression.type": "lz4", "linger.ms": 50, "queue.buffering.max.messages": 500_000}
 
 
 def run(options: Options) -> list[Table]:
-    messages = 100_000 if options.quick else 12_000_000
+    counts = {name: count // (100 if options.quick else 1) for name, count in _COUNTS.items()}
     with tempfile.TemporaryDirectory() as folder, LocalBroker(Path(folder, "broker")) as broker:
-        works = [
-            Work(
-                broker.bootstrap,
-                _fill(broker, name, messages),
-                messages,
-                _fill(broker, name, _WARM_UP),
-                _WARM_UP,
-                name,
-            )
-            for name in ("JSON", "Avro")
-        ]
-        measure(replace(works[0], reader="bare"))  # the broker's own warm-up
-        tenth = replace(works[0], topic=_fill(broker, "JSON", messages // 10), messages=messages // 10)
-        thrice = replace(works[0], topic=_fill(broker, "JSON", 3 * messages), messages=3 * messages)
-        return [_speed(works), _memory(tenth, works[0], thrice), _delay(broker, 3 if options.quick else 15)]
-
-
-def _fill(broker: Broker, format: str, count: int) -> str:
-    """Each message has a time, one of a million clients drawn by Zipf 1, a size and a region."""
-    topic, producer = broker.topic(partitions=PARTITIONS), broker.producer(_PRODUCER)
-    clients = datasets.text_keys(datasets.zipf_ids(1, count, 1_000_000))
-    sizes, schema = np.random.default_rng(0).integers(100, 10_000, count), fastavro.parse_schema(SCHEMA)
-    for first in range(0, count, step := 200_000):
-        rows = zip(
-            clients[first : first + step].to_pylist(), sizes[first : first + step].tolist(), strict=True
+        sizes = dict(_work(broker, name, count) for name, count in counts.items())
+        usual = next(iter(sizes))
+        measure(replace(usual, reader="bare"))  # the broker's own warm-up
+        speed = _speed(sizes, 1 if options.quick else 3)
+        (tenth, _), (thrice, _) = (
+            _work(broker, "JSON", n) for n in (usual.messages // 10, 3 * usual.messages)
         )
-        for number, (client, size) in enumerate(rows, first):
-            at = _START_MS + number // _MESSAGES_A_MS
-            if format == "JSON":
-                value = f'{{"time":{at},"client":"{client}","bytes":{size},"region":"eu"}}'.encode()
-            else:
-                record = {"time": at, "client": client, "bytes": size, "region": "eu"}
-                fastavro.schemaless_writer(out := io.BytesIO(), schema, record)
-                value = out.getvalue()
-            producer.produce(topic, value, partition=number % PARTITIONS, timestamp=at)
-        producer.flush()
-    return topic
+        return [speed, _memory(tenth, usual, thrice), _delay(broker, 3 if options.quick else 15)]
 
 
-def _best(work: Work, repeats: int) -> Measure:
-    return min((measure(work) for _ in range(repeats)), key=lambda found: found.seconds)
+def _work(broker: Broker, format: str, count: int) -> tuple[Work, float]:
+    """On a new topic, and the mean size of its messages."""
+    (topic, size), (warm_up, _) = fill(broker, format, count), fill(broker, format, _WARM_UP)
+    return Work(broker.bootstrap, topic, count, warm_up, _WARM_UP, format), size
 
 
-def _speed(works: list[Work]) -> Table:
+def _speed(sizes: dict[Work, float], rounds: int) -> Table:
     table = Table(
         "Kafka to estimates",
-        ("Format", "M messages/s", "Loop", "× loop", "By CPU time", "Bare fetch", "Start-up, s"),
-        method=f"{works[0].messages:,} messages (JSON of about 74 bytes, or its Avro form; lz4; {PARTITIONS} "
-        "partitions) on Apache Kafka on the same machine, summed by client in windows of a minute. Wall "
-        "time of `run --until-end --lateness 5s`, best of three, once imports and kernels are loaded: the "
-        "start-up. The loop is confluent-kafka, orjson or fastavro, and DataSketches' frequent items and "
-        "tuple sketches, on the first quarter of the messages, best of two. "
+        (
+            "Format",
+            "Messages",
+            "Bytes",
+            "M messages/s",
+            "Loop",
+            "× loop",
+            "By CPU time",
+            "Bare fetch",
+            "Start-up, s",
+        ),
+        method=f"Messages (lz4; {PARTITIONS} partitions) on Apache Kafka on the same machine, summed by "
+        "client in windows of a minute. Protobuf's have three nested messages, a map, a packed list, an enum "
+        f"and a oneof. Wall time of `run --until-end --lateness 5s`, best of {rounds} in turns, once imports "
+        "and kernels are loaded: the start-up. The loop is confluent-kafka, orjson, fastavro or Google's "
+        "library, and DataSketches' frequent items and tuple sketches, on the first quarter of the messages. "
         "Bare fetch is Fetch requests on a plain socket, whose batches are checked, decompressed and split "
         "into messages, and not decoded.",
     )
-    for work in works:
-        peer = replace(work, reader="loop", messages=work.messages // 4)
-        ours, loop, bare = _best(work, 3), _best(peer, 2), _best(replace(work, reader="bare"), 2)
-        rate, loop_rate, bare_rate = (
-            messages / found.seconds / 1e6
-            for messages, found in ((work.messages, ours), (peer.messages, loop), (work.messages, bare))
+    for work, size in sizes.items():
+        readers = (
+            work,
+            replace(work, reader="loop", messages=work.messages // 4),
+            replace(work, reader="bare"),
         )
-        ratios = rate / loop_rate, 4 * loop.cpu_seconds / ours.cpu_seconds
-        table.rows.append((work.format, rate, loop_rate, *ratios, bare_rate, ours.start_seconds))
+        runs = take_turns([partial(measure, reader) for reader in readers], rounds)
+        best = [min(own, key=lambda found: found.seconds) for own in runs]
+        ours, loop, bare = (
+            one.messages / found.seconds / 1e6 for one, found in zip(readers, best, strict=True)
+        )
+        ratios = ours / loop, 4 * best[1].cpu_seconds / best[0].cpu_seconds
+        table.rows.append(
+            (work.format, work.messages, round(size), ours, loop, *ratios, bare, best[0].start_seconds)
+        )
     return table
 
 

@@ -10,18 +10,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 
 from .harness import in_own_process, peak_megabytes
-
-SCHEMA = {
-    "type": "record",
-    "name": "Request",
-    "fields": [
-        {"name": "time", "type": "long"},
-        {"name": "client", "type": "string"},
-        {"name": "bytes", "type": "long"},
-        {"name": "region", "type": "string"},
-    ],
-}
-PARTITIONS = 4
+from .kafka_topics import PARSED_AVRO, PARTITIONS, SCHEMAS, request_class
 
 
 @dataclass(frozen=True)
@@ -55,12 +44,16 @@ def _ours(work: Work, topic: str, _: int) -> int:
     from freqsketch.pipelines.cli import run
 
     with tempfile.TemporaryDirectory() as folder:
-        schema, estimates = Path(folder, "request.avsc"), Path(folder, "estimates.jsonl")
-        schema.write_text(json.dumps(SCHEMA))
+        estimates = Path(folder, "estimates.jsonl")
+        key, value = ("client.id", "response.bytes") if work.format == "Protobuf" else ("client", "bytes")
         arguments = ["run", f"kafka://{work.bootstrap}/{topic}", "--estimates", str(estimates)]
         arguments += ["--until-end", "--lateness", "5s"]  # windows then close as a live job's do
-        arguments += f"--key client --value bytes --time time --window {work.window_seconds}s".split()
-        arguments += ["--stat", "moment:2", *(["--schema", str(schema)] if work.format == "Avro" else [])]
+        arguments += ["--key", key, "--value", value, "--time", "time", "--window", f"{work.window_seconds}s"]
+        arguments += ["--stat", "moment:2"]
+        if work.format in SCHEMAS:
+            name, text = SCHEMAS[work.format]
+            (schema := Path(folder, name)).write_text(text)
+            arguments += ["--format", work.format.lower(), "--schema", str(schema)]
         if status := run(arguments):
             sys.exit(status)
         return sum(json.loads(line)["events"] for line in estimates.read_text().splitlines())
@@ -73,25 +66,29 @@ def _loop(work: Work, topic: str, messages: int) -> int:
     import orjson
     from confluent_kafka import Consumer, TopicPartition
 
-    schema = fastavro.parse_schema(SCHEMA)
     decode: Callable = orjson.loads
     if work.format == "Avro":
-        decode = lambda value: fastavro.schemaless_reader(io.BytesIO(value), schema)  # noqa: E731
+        decode = lambda value: fastavro.schemaless_reader(io.BytesIO(value), PARSED_AVRO)  # noqa: E731
+    if nested := work.format == "Protobuf":
+        decode = request_class().FromString
     settings = {"group.id": "peer", "enable.auto.commit": False, "enable.auto.offset.store": False}
     settings |= {"fetch.queue.backoff.ms": 5, "queued.min.messages": 300_000, "fetch.wait.max.ms": 10}
     consumer = Consumer({"bootstrap.servers": work.bootstrap, **settings})
     consumer.assign([TopicPartition(topic, partition, 0) for partition in range(PARTITIONS)])
-    windows, read, length = {}, 0, 1000 * work.window_seconds
+    windows, read, length = {}, 0, work.window_seconds * (1 if nested else 1000)
     while read < messages:
         batch = consumer.consume(min(2000, messages - read), 10)
         for message in batch:
             record = decode(message.value())
-            if (updates := windows.get(window := record["time"] // length)) is None:
+            if nested:
+                at, client, size = record.time.seconds, record.client.id, record.response.bytes
+            else:
+                at, client, size = record["time"], record["client"], record["bytes"]
+            if (updates := windows.get(window := at // length)) is None:
                 updates = windows[window] = (
                     datasketches.frequent_strings_sketch(12).update,
                     datasketches.update_tuple_sketch(datasketches.AccumulatorPolicy(), 11).update,
                 )
-            client, size = record["client"], record["bytes"]
             updates[0](client, size)
             updates[1](client, size)
         read += len(batch)

@@ -10,8 +10,10 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from concurrent.futures import Executor, ProcessPoolExecutor
 from dataclasses import asdict, dataclass
 from functools import partial
+from multiprocessing import get_context
 from pathlib import Path
 
 from tests.support.broker import LocalBroker
@@ -21,11 +23,11 @@ from .feeds import FEEDS, Feed, fill
 from .harness import Options, Table, in_own_process, take_turns
 
 _COUNTS = {"wide": 3_000_000, "escaped": 1_000_000, "deep": 1_000_000, "small": 12_000_000}
+_ROUNDS = 5
 _VARIANTS = {
     "With an ISO time and 50 groups": ["--time", "time", "--by", "site"],
     "Three quarters rejected": ["--value", "error.code", "--allow-rejects"],
     "Three quarters filtered out": ["--where", "error.code IS NOT NULL"],
-    "On one core": [],
 }
 
 
@@ -37,7 +39,7 @@ class Topic:
     name: str
     messages: int
     size: int
-    rounds: int = 3
+    rounds: int
 
     @property
     def feed(self) -> Feed:
@@ -57,7 +59,9 @@ def run(options: Options) -> list[Table]:
             count //= 100 if options.quick else 1
             names, size = fill(broker, FEEDS[shape], count, ("lz4",) if shape == "small" else ("lz4", "zstd"))
             for codec, name in names.items():
-                topic = Topic(shape, codec, broker.bootstrap, name, count, size, 1 if options.quick else 3)
+                topic = Topic(
+                    shape, codec, broker.bootstrap, name, count, size, 1 if options.quick else _ROUNDS
+                )
                 results[topic] = measure(topic)
                 if codec == "lz4":
                     fields = topic.feed.key, topic.feed.value
@@ -78,6 +82,11 @@ def tables(results: dict[Topic, dict[str, float]]) -> list[Table]:
         "confluent-kafka in batches, Arrow's JSON reader on the wanted fields, and DuckDB's exact sums.",
     )
     variants = Table("Wide messages, lz4", ("Job", "M messages/s", "× loop", "× the plain job"))
+    cores = Table(
+        "A second core",
+        ("Shape", "Codec", "One core, M messages/s", "One job on two gains", "Two jobs at once gain"),
+        method="The broker may use both cores throughout. Two jobs are separate processes with a core each.",
+    )
     for topic, seconds in results.items():
         ours, millions = seconds["ours"], topic.messages / 1e6
         peers = [seconds[peer] / ours if peer in seconds else "" for peer in ("loop", "flink", "bare")]
@@ -87,7 +96,11 @@ def tables(results: dict[Topic, dict[str, float]]) -> list[Table]:
             variants.rows.append(
                 (job, millions / seconds[job], seconds["loop"] / seconds[job], ours / seconds[job])
             )
-    return [shapes, variants]
+        one = seconds["one core"]
+        cores.rows.append(
+            (topic.shape, topic.codec, millions / one, one / ours, 2 * one / seconds["two jobs"])
+        )
+    return [shapes, variants, cores]
 
 
 def start_up(rounds: int) -> Table:
@@ -123,13 +136,19 @@ def _ours(topic: Topic, flags: list[str]) -> float:
         return sum(json.loads(line)["value"] for line in estimates.read_text().splitlines())
 
 
-def _on_one_core(topic: Topic) -> float:
+def _on_one_core(topic: Topic, place: int = 0) -> float:
     cores = os.sched_getaffinity(0)
-    os.sched_setaffinity(0, [min(cores)])  # the threads that the job starts inherit it
+    os.sched_setaffinity(0, [sorted(cores)[place]])  # the threads that the job starts inherit it
     try:
         return _ours(topic, [])
     finally:
         os.sched_setaffinity(0, cores)
+
+
+def _two_jobs(topic: Topic, other: Executor) -> float:
+    """What the machine gains from its second core, with nothing shared but the broker."""
+    theirs = other.submit(_on_one_core, topic, -1)
+    return max(_on_one_core(topic), theirs.result())
 
 
 def _loop(topic: Topic) -> float:
@@ -171,23 +190,23 @@ def _loop(topic: Topic) -> float:
         return database.execute(f"SELECT sum(total * total) FROM ({totals})").fetchall()[0][0]
 
 
-def _main(topic: Topic) -> dict[str, float]:
+def _main(topic: Topic, other: Executor) -> dict[str, float]:
     from .kafka_bare import count_messages
 
     readers: dict[str, Callable[[], float]] = {
         "ours": partial(_ours, topic, []),
+        "one core": partial(_on_one_core, topic),
+        "two jobs": partial(_two_jobs, topic, other),
+        **{job: partial(_ours, topic, flags) for job, flags in _VARIANTS.items() if topic.has_variants},
         "loop": partial(_loop, topic),
         "bare": partial(count_messages, topic.bootstrap, topic.name, topic.feed.partitions),
     }
-    if topic.has_variants:
-        readers |= {job: partial(_ours, topic, flags) for job, flags in _VARIANTS.items()}
-        readers["On one core"] = partial(_on_one_core, topic)
 
     def timed(reader: Callable[[], float]) -> tuple[float, float]:
         began, answer = time.perf_counter(), reader()
         return time.perf_counter() - began, answer
 
-    readers["ours"]()  # imports, and loads the kernels
+    readers["two jobs"]()  # imports, and loads the kernels
     runs = take_turns([partial(timed, reader) for reader in readers.values()], topic.rounds)
     best = dict(zip(readers, map(min, runs), strict=True))
     if not math.isclose(best["ours"][1], best["loop"][1], rel_tol=0.01):
@@ -196,4 +215,5 @@ def _main(topic: Topic) -> dict[str, float]:
 
 
 if __name__ == "__main__":
-    print(json.dumps(_main(Topic(**json.loads(sys.argv[1])))))
+    with ProcessPoolExecutor(1, get_context("spawn")) as process:
+        print(json.dumps(_main(Topic(**json.loads(sys.argv[1])), process)))

@@ -63,7 +63,7 @@ _LOGS = {
     "#Fields: date time c-ip\n2026-01-01 00:00:00 ::1\n": Fields(("c-ip",), time="time"),
 }
 _KINDS = ("universal", "ppswor", "priority", "lp", "lp:p=1.5,replacement", "concave", "concave:log")
-_LZ4 = 3
+_GZIP, _LZ4 = 1, 3
 
 
 def warm_up() -> None:
@@ -78,6 +78,7 @@ def warm_up() -> None:
         KeyHasher(str(secret)).hash(Keys.of_bytes([b"key"]))
     _read_messages()
     _read_wrapped_messages()
+    _reject_messages()
     _read_protobuf()
     for kind in _KINDS:
         _use(sketch_factory(kind, size=64)())
@@ -105,8 +106,8 @@ def _read(path: Path, fields: Fields) -> None:
 
 def _read_messages() -> None:
     fetched = b""
-    for offset in range(2):
-        batch = DefaultRecordBatchBuilder(2, _LZ4, False, -1, -1, -1, 1 << 20)
+    for offset, codec in enumerate((_LZ4, _GZIP)):
+        batch = DefaultRecordBatchBuilder(2, codec, False, -1, -1, -1, 1 << 20)
         batch.append(0, 0, None, b"?" * 500, [])
         fetched += offset.to_bytes(8, "big") + batch.build()[8:]
     for messages, _ in RecordBatches(TopicPartition("warm-up", 0), fetched, 0).pieces():
@@ -128,6 +129,11 @@ def _read_wrapped_messages() -> None:
     wrapped = Messages.from_pairs([(None, json.dumps([{"log": envelope}] * 2))], headers=[[("h", "x")]])
     Decoder(Fields(("@header.h", "log.payload.day"), "log.payload.sum"), MessageFormat()).decode(wrapped)
     Decoder(Fields(("a",), columns=("a",)), MessageFormat("csv")).decode(wrapped)
+
+
+def _reject_messages() -> None:
+    lacking = Messages.from_pairs([(None, '{"a": 1}'), (None, '{"a": 1, "b": null}')])
+    Decoder(Fields(("a",), "b"), MessageFormat()).decode(lacking)
 
 
 def _read_protobuf() -> None:

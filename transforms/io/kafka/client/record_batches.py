@@ -97,13 +97,13 @@ class RecordBatches:
     def _first_pieces(self, table: Ints, stop: int, size: int) -> tuple[deque[tuple[Messages, int]], Ints]:
         """Those of the first of these batches, and the other batches."""
         data, records, last, batches = self._unpack(table, size) or self._unpack_singly(table, size)
-        first, pieces = 0, deque[tuple[Messages, int]]()
+        first, pieces, (topic, number) = 0, deque[tuple[Messages, int]](), self.partition
         if records[OFFSET, 0] < self.start or records[OFFSET, last - 1] >= stop:
             first, last = np.searchsorted(records[OFFSET, :last], (self.start, stop))
         for at in range(first, last, PIECE_MESSAGES):
             offsets, times, *spans = records[:, at : min(at + PIECE_MESSAGES, last)]
             key_starts, key_ends, starts, ends = spans  # a record's headers follow its value
-            piece = Messages(data, key_starts, key_ends, starts, ends, times, offsets, *self.partition, ends)
+            piece = Messages(data, key_starts, key_ends, starts, ends, times, offsets, topic, number, ends)
             pieces.append((piece, int(offsets[-1]) + 1))
         return pieces, table[batches:]
 

@@ -110,3 +110,18 @@ def test_the_advice_for_a_table_works():
         decode_table(Fields(("log.client.id",)), log=column)
     definition, name = re.search(r'give `let` "(.*)" and name (\w+)', str(refusal.value)).groups()
     assert decode_table(Fields((name,), let=definition), log=column).events.keys.texts() == ["ann", "7"]
+
+
+@pytest.mark.parametrize("where", [None, "top >= 0"])
+@pytest.mark.parametrize("strings", [0, 0.002, 0.3])
+def test_a_string_is_entered_among_many_messages_of_known_shapes_that_lack_the_field(where, strings):
+    rng, decoder = random.Random(3), make_decoder(Fields(("a.k",), "top", where=where))
+    for _ in range(3):
+        others = ({"k": "own"}, {}, "text", 'quoted "text"', None)
+        data = [
+            {"top": n, "a": json.dumps({"k": f"in {n}"}) if rng.random() < strings else rng.choice(others)}
+            for n in range(1500)
+        ]
+        decoded = decoder.decode(messages([json.dumps(datum) for datum in data]))
+        assert decoded.events.keys.texts() == [key for datum in data for key in find(datum, "a.k")]
+        assert len(decoded.events) + len(decoded.rejects) == len(data)

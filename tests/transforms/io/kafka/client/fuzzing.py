@@ -126,7 +126,7 @@ def fuzz_round(seed):
     for _ in range(20):
         row = rng.randrange(len(batches))
         data = damaged(batches[row], rng)
-        with suppress(SourceError, LimitError):  # small batches are decompressed together
+        with suppress(SourceError, LimitError):  # a decompressor goes from batch to batch
             ours(b"".join([*batches[:row], data, *batches[row + 1 :]]))
         try:
             rows = ours(data)

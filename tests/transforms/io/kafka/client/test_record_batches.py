@@ -1,6 +1,8 @@
 import random
 import struct
+import sys
 import tracemalloc
+import weakref
 import zlib
 
 import lz4.frame
@@ -11,7 +13,7 @@ from kafka import codec
 from kafka.record._crc32c import crc
 from kafka.record.legacy_records import LegacyRecordBatchBuilder
 
-from freqsketch.transforms.io import codecs
+from freqsketch.transforms.io import codec_kernels, codecs
 from freqsketch.transforms.io.kafka.client.record_batches import RecordBatches
 from freqsketch.transforms.io.kafka.client.record_kernels import CONTROL, crc32c
 from freqsketch.transforms.model.errors import LimitError, SourceError
@@ -74,6 +76,46 @@ def test_a_fetch_that_inflates_greatly_comes_in_pieces():
     pieces = list(RecordBatches(PARTITION, data, 0).pieces(size=250_000))
     assert sum(len(messages) for messages, _ in pieces) == pieces[-1][1] == 50
     assert max(len(messages.data) for messages, _ in pieces) < 4 * 250_000
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="elsewhere the libraries may not lend their functions")
+@pytest.mark.parametrize("name", ["lz4", "linked lz4", "zstd"])
+def test_small_batches_of_the_usual_codecs_need_no_call_from_python_each(name, monkeypatch):
+    plain = [simple(3 * number, [b"value %d " % number * 20] * 3) for number in range(100)]
+    data = b"".join(compressed(one, name) if number % 7 else one for number, one in enumerate(plain))
+    monkeypatch.delattr(codecs.Decompressor, "append")
+    assert ours(data, 4, size=5000) == theirs(b"".join(plain), 4)
+
+
+def test_batches_are_read_alike_where_the_libraries_lend_no_functions(monkeypatch):
+    monkeypatch.setattr(codec_kernels, "_functions", lambda _: None)
+    assert sum(fuzz_round(seed)[1] for seed in range(20)) > 40
+
+
+@pytest.mark.parametrize("name", ["lz4", "zstd"])
+def test_a_batch_that_is_far_larger_than_a_piece_is_read_whole_between_small_ones(name):
+    plain = [
+        simple(0, [b"a" * 99]),
+        simple(1, [bytes([n]) * (1 << 20) for n in range(10)]),
+        simple(11, [b"b"]),
+    ]
+    assert ours(b"".join(compressed(one, name) for one in plain), size=1000) == theirs(b"".join(plain))
+
+
+@pytest.mark.parametrize("name", ["lz4", "zstd"])
+@pytest.mark.parametrize("change", [lambda batch: batch[:-3], lambda batch: batch + b"junk"])
+def test_a_frame_of_the_wrong_length_among_sound_ones_is_named(name, change):
+    batches = [compressed(simple(n, [b"value %d " % n * 20]), name) for n in range(3)]
+    batches[1] = sealed(change(batches[1]))
+    with pytest.raises(SourceError, match="offset 1 is damaged"):
+        ours(b"".join(batches))
+
+
+def test_the_bytes_of_a_piece_are_freed_with_it():
+    data = b"".join(simple(offset, [bytes(100_000)], codec=4) for offset in range(50))
+    pieces = RecordBatches(PARTITION, data, 0).pieces(size=250_000)
+    content = weakref.ref(next(pieces)[0].data.base)
+    assert content() is None
 
 
 def test_a_count_of_billions_allocates_nothing():
