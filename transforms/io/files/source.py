@@ -8,7 +8,7 @@ import hashlib
 import logging
 import os
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from ....sketches.errors import ArgumentError, suggest
@@ -88,10 +88,11 @@ class FileInput:
                 for number, (view, fields) in enumerate(settled.each_view.items()):
                     own = [decoded.views[number] for decoded in sample]
                     inspections[number].add(reader, own)
-                    if fields.where is not None and first_events[view] is None:
+                    if fields.where is not None and first_events[view] is None and not entry:
                         first_events[view] = _first_record(dataclasses.replace(reader, fields=fields), own)
                     for decoded in own:
-                        first_events[view] = first_events[view] or _first_event(decoded)
+                        if not entry:
+                            first_events[view] = first_events[view] or _first_event(decoded)
                         if first_time is None and decoded.events.times is not None and len(decoded.events):
                             first_time = int(decoded.events.times[0])
                 borders = tuple(reader.borders(self.split_bytes))
@@ -120,15 +121,17 @@ class FileInput:
             None if self.delimiter is None else check_delimiter(self.delimiter),
         )
 
-    def _identity(self, fields: Fields, files: Iterable[File], first_event: object) -> str:
+    def _identity(self, fields: Fields, files: Mapping[File, DeltaFile | None], first_event: object) -> str:
         """The paths as given, so that a run on a file or folder that has grown supersedes the last.
 
         The first event tells apart two machines' logs of one name. A pipe has only its content.
+        A Delta table has its id, since any write may put another event first.
         """
         places = {
             os.path.realpath(path) if is_local(path) else path for path in self.paths if not is_pipe(path)
         }
-        digest = hashlib.sha256(ascii((sorted(places), *fields.identity, first_event)).encode())
+        tables = sorted({entry.table_id for entry in files.values() if entry})
+        digest = hashlib.sha256(ascii((sorted(places), *fields.identity, first_event, *tables)).encode())
         for file in files:
             if file.name == "standard input" or is_pipe(file.name):
                 for block in dataclasses.replace(file, compression=None).blocks(0, file.size):

@@ -37,6 +37,8 @@ class DeltaFile:
 
     info: FileInfo
     table: str
+    table_id: str
+    """It stays the same through every write to the table."""
     schema: pa.Schema
     """The table's columns. Each field's metadata has its name in the files, if the table maps columns."""
     partition: Mapping[str, pa.Scalar]
@@ -81,12 +83,13 @@ def _check_protocol(table: Any, root: str) -> None:
 
 
 def _added(table: Any, root: str, schema: pa.Schema) -> Iterator[DeltaFile]:
-    names = table.metadata().partition_columns
+    names, table_id = table.metadata().partition_columns, table.metadata().id
     for batch in pa.table(table.get_add_actions()).to_batches():
         columns = (batch[name].to_pylist() for name in ("path", "size_bytes", "modification_time"))
         for row, (uri, size, modified) in enumerate(zip(*columns, strict=True)):
             partition = {name: batch["partition"][row][name] for name in names}
-            yield DeltaFile(FileInfo(_place(uri, root), size, modified / 1000), root, schema, partition)
+            info = FileInfo(_place(uri, root), size, modified / 1000)
+            yield DeltaFile(info, root, table_id, schema, partition)
 
 
 def _deletions(table: Any, root: str) -> Iterator[tuple[str, bytes]]:

@@ -1,9 +1,11 @@
 """Delta tables that their makers' library writes, against what it reads from them."""
 
 import json
+import shutil
 import struct
 import sys
 from collections import Counter
+from contextlib import closing
 from datetime import UTC, date, datetime
 
 import pyarrow as pa
@@ -12,6 +14,8 @@ import pytest
 from deltalake import DeltaTable, QueryBuilder, write_deltalake
 
 from freqsketch.sketches.errors import ArgumentError
+from freqsketch.transforms.io.decoders.fields import Fields
+from freqsketch.transforms.io.files.source import FileInput
 from freqsketch.transforms.model.errors import SourceError
 from tests.support.files import read
 
@@ -191,3 +195,18 @@ def test_what_is_not_read_is_named(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "deltalake", None)
     with pytest.raises(ArgumentError, match=r"is a Delta table.* pip install '\.\[delta\]'"):
         read(new, key="client")
+
+
+@pytest.mark.parametrize("where", [None, "n.bytes > 0"])
+def test_a_table_keeps_its_source_name_through_writes_and_a_new_table_gets_another(tmp_path, where):
+    def name():
+        with closing(FileInput((str(tmp_path / "t"),), Fields(("client",), where=where)).plan()) as plan:
+            return plan.sources[None]
+
+    write_deltalake(tmp_path / "t", visits())
+    first = name()
+    DeltaTable(tmp_path / "t").delete("client = 'ann'")
+    assert name() == first
+    shutil.rmtree(tmp_path / "t")
+    write_deltalake(tmp_path / "t", visits())
+    assert name() != first
