@@ -66,6 +66,8 @@ class Filtered:
     positions: Ints
     times: Ints | None
     ordinals: Ints | None = None
+    among: Timeline | None = None
+    """That of all the records that they were taken from, if it is at hand and every time in it is valid."""
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -110,8 +112,11 @@ class Decoded:
         return _timeline([part for view in self.views for part in view._timed()])
 
     def _own_timeline(self) -> Timeline:
+        events, filtered = self.events, self.filtered
+        if filtered and filtered.among and len(filtered.among[0]) == len(events) + len(filtered):
+            return filtered.among
         parts = self._timed()
-        return _timeline(parts) if len(parts) > 1 else (self.events.positions, self.events.times)
+        return _timeline(parts) if len(parts) > 1 else (events.positions, events.times)
 
     def _timed(self) -> list[Events | Filtered]:
         events, filtered = self.events, self.filtered

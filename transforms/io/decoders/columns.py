@@ -51,13 +51,12 @@ class Column:
 
     def filled(self) -> Bools:
         """Which cells are neither null nor missing."""
-        filled: Bools = (self.cells[0] != tags.MISSING) & ~self.nulls()
-        return filled
+        filled: Bools = self.cells[0] > tags.NULL
+        return filled & ~self.nulls() if self.objects else filled
 
     def nulls(self) -> Bools:
         nulls: Bools = self.cells[0] == tags.NULL
-        if self.objects:
-            nulls[[row for row, item in self.objects.items() if item is None]] = True
+        nulls[[row for row, item in self.objects.items() if item is None]] = True
         return nulls
 
     def reject_empty(self, subject: str, rule: Callable[[object], object], failures: Failures) -> Bools:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ....sketches.arrays import Bools, Ints
-from .failure_kernels import fill, mark
+from .failure_kernels import fill, mark, rows_by_fate, unmarked
 
 Reason = str | Callable[[int], str]
 """A text, or a function of the row that gives it. That is called only for those who ask."""
@@ -30,7 +30,7 @@ class Failures(MutableMapping[int, str]):
         return self._count
 
     def __iter__(self) -> Iterator[int]:
-        yield from self.rows().tolist()
+        yield from np.flatnonzero(self._codes).tolist()
 
     def __contains__(self, row: Any) -> bool:
         return bool(0 <= row < len(self._codes) and self._codes[row])
@@ -79,8 +79,9 @@ class Failures(MutableMapping[int, str]):
             both.include(self)
             self._codes, self._reasons, self._count = both._codes, both._reasons, both._count
 
-    def rows(self) -> Ints:
-        return np.flatnonzero(self._codes != 0)
+    def divide(self, rows: int) -> tuple[Ints, Ints]:
+        """Of so many rows, those that are rejected and the others."""
+        return rows_by_fate(self._codes_of(rows), rows)
 
     def mask(self, rows: int) -> Bools:
         """Which of so many rows are rejected."""
@@ -98,9 +99,13 @@ class Failures(MutableMapping[int, str]):
             ]
         return taken
 
+    def covers(self, rows: Bools) -> bool:
+        """Whether all of `rows` are rejected already."""
+        return not len(unmarked(self._codes_of(len(rows)), rows))
+
     def untouched(self, rows: Bools) -> Iterator[int]:
         """Those of `rows` that are not rejected yet."""
-        return iter(np.flatnonzero(rows & ~self.mask(len(rows)) if self else rows).tolist())
+        return iter((unmarked(self._codes_of(len(rows)), rows) if self else np.flatnonzero(rows)).tolist())
 
     def _codes_of(self, rows: int) -> Ints:
         if rows > len(self._codes):

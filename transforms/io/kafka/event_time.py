@@ -59,7 +59,8 @@ class TimedDecoder:
             and (wrong := self._wrong(filtered.times, limit)) is not None
         ):
             decoded = replace(
-                decoded, filtered=replace(filtered, times=np.where(wrong, NO_TIME, filtered.times))
+                decoded,
+                filtered=replace(filtered, times=np.where(wrong, NO_TIME, filtered.times), among=None),
             )
         if (wrong := self._wrong(times, limit)) is None:
             return decoded

@@ -133,7 +133,9 @@ class PartitionTracker:
         events, rejects = decoded.events, decoded.rejects
         refused: list[int] = []
         if filtered := decoded.filtered:  # those that an earlier run has read are in its count
-            out.tally += Tally(filtered=int(np.count_nonzero(filtered.positions >= self._replayed_until)))
+            out.tally += Tally(
+                filtered=len(filtered) - int(filtered.positions.searchsorted(self._replayed_until))
+            )
         if self._windows is None:
             out.tally += Tally(len(events), len(rejects))
             if rejects:
@@ -180,7 +182,7 @@ class PartitionTracker:
         floor = (max(piece.start, self._replayed_until), windows.floor(watermark))
         earliest = int(times.min()) if len(times) else -NEVER
         late: Bools | None = None
-        refused = rejects.positions[rejects.kinds == EARLY].tolist()
+        refused = rejects.positions[rejects.kinds == EARLY].tolist() if rejects else []
         if windows.floor(earliest, 1) <= max(clocks[-1] - self._lateness, watermark):
             one_each = timed is events.positions and events.ordinals is None
             before = clocks[:-1] if one_each else clocks[np.searchsorted(timed, events.positions)]

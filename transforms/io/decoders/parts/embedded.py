@@ -162,7 +162,7 @@ class _Embedded:
             self._inner[prefix] = json_scanner(self._wanted.inside(prefix))
         inner = Found(data, len(under), len(rows), Failures())
         self._inner[prefix].scan(starts, ends, inner)
-        inner.cells[:, 0, inner.failures.rows()] = tags.MISSING
+        inner.cells[:, 0, inner.failures.mask(inner.cells.shape[2])] = tags.MISSING
         for column, new in zip(under.values(), inner.columns, strict=True):
             places = np.flatnonzero(column.cells[0, rows] == tags.MISSING)
             overlay(column, rows[places], new, places)

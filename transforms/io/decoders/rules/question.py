@@ -105,7 +105,7 @@ class Question:
         events = self._events(records, failures)
         if not failures:
             return Decoded(events, (), filtered, absent)
-        rows = failures.rows()
+        rows, kept = failures.divide(len(events))
 
         def reject(number: int) -> Reject:
             reason = failures[row := int(rows[number])]
@@ -118,7 +118,7 @@ class Question:
             )
 
         rejects = Rejects(records.positions[rows], INVALID, reject)
-        return Decoded(events.take(np.flatnonzero(~failures.mask(len(events)))), rejects, filtered, absent)
+        return Decoded(events.take(kept), rejects, filtered, absent)
 
     def _events(self, records: Records, failures: Failures) -> Events:
         fields, derived = self._fields, {}
@@ -155,7 +155,7 @@ class Question:
         """
         if not self._fields.has_expressions or len(records.unread) == len(records.positions):
             return None
-        first = int(records.unread.mask(len(records.positions)).argmin())
+        first = int(records.unread.mask(len(records.positions)).argmin()) if records.unread else 0
         needed = self._operand_paths if any_passed or not self._filter else self._filter.paths
         absent = {}
         for path in self._all_paths:
@@ -185,7 +185,8 @@ def _filtered(records: Records, rows: Ints) -> Filtered:
     times = None if records.times is None else records.times[rows]
     if times is not None and records.untimed:
         times[records.untimed.mask(len(records.positions))[rows]] = NO_TIME
-    return Filtered(records.positions[rows], times)
+    among = None if times is None or records.untimed else (records.positions, records.times)
+    return Filtered(records.positions[rows], times, among=among)
 
 
 def _to_groups(name: str, column: Column, subject: str, failures: Failures) -> Keys:

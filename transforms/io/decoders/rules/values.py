@@ -110,8 +110,10 @@ def to_values(column: Column, decimal: str | None, subject: str, failures: Failu
     """The column as values. A row that has none gets a reason that starts with `subject`."""
     values = np.empty(len(column))
     if read_values(column.data, column.cells, COMMA if decimal == "," else POINT, values):
-        column.reject_empty(subject, lambda item: as_value(item, decimal), failures)
-        for row in failures.untouched(np.isnan(values)):
+        declined = np.isnan(values)
+        if not failures.covers(declined):
+            column.reject_empty(subject, lambda item: as_value(item, decimal), failures)
+        for row in failures.untouched(declined):
             try:
                 values[row] = as_value(column.item(row), decimal)
             except UnusableError as error:
