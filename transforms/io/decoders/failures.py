@@ -105,8 +105,8 @@ class Failures(MutableMapping[int, str]):
 
     def untouched(self, rows: Bools) -> Iterator[int]:
         """Those of `rows` that are not rejected yet."""
-        found: Ints = unmarked(self._codes_of(len(rows)), rows) if self else np.flatnonzero(rows)
-        return iter(found.tolist())
+        found = unmarked(self._codes_of(len(rows)), rows) if self else np.flatnonzero(rows)
+        return map(int, found.tolist())
 
     def _codes_of(self, rows: int) -> Ints:
         if rows > len(self._codes):

@@ -270,7 +270,8 @@ class TopicReader:
         pool, decoded, begun = self._decoders, 0, False
         pool.keeps_reasons = self._input.lists_rejects or not (self._guard is None or self._guard.done)
         for buffer in in_turn:
-            if begun and self._fetcher.has_answer:  # or the threads would run out of work at the poll's end
+            # An answer that waited for the poll's end would leave the threads without work.
+            if begun and buffer.behind and self._fetcher.has_answer:
                 self._fetch(0)
                 begun = False
             if not begun and (begun := pool.is_open):
