@@ -9,6 +9,7 @@ import timeit
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import cycle, islice
 from pathlib import Path
 from typing import TypeVar
 
@@ -57,8 +58,12 @@ def best_seconds(work: Callable[[], object], repeats: int = 3) -> float:
 
 
 def take_turns(jobs: Sequence[Callable[[], Result]], rounds: int) -> list[tuple[Result, ...]]:
-    """Each job's results. The jobs alternate, so that a slow spell of the machine falls on all."""
-    return list(zip(*([job() for job in jobs] for _ in range(rounds)), strict=True))
+    """Each job's results. The jobs alternate, so that a slow spell of the machine falls on all.
+
+    Every other round goes backwards, so that no job always finds the caches as a long one has left them.
+    """
+    steps = islice(cycle((1, -1)), rounds)
+    return list(zip(*([job() for job in jobs[::step]][::step] for step in steps), strict=True))
 
 
 def in_turns(*works: Callable[[], object]) -> list[float]:
