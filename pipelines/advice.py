@@ -21,8 +21,8 @@ from ..transforms.io.decoders.fields import Fields
 from ..transforms.io.files.source import FileInput, FilePlan
 from ..transforms.io.storage.container import MAGIC
 from ..transforms.io.storage.record import SCHEMA
-from ..transforms.io.storage.rollup import read_sketches
 from ..transforms.model.events import Events
+from ..transforms.store.rollup import read_sketches
 
 _FREQUENCY_COLUMNS = (
     "frequency",

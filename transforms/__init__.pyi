@@ -15,9 +15,9 @@ from .beam.sources.messages import DecodeMessages as DecodeMessages
 from .beam.sources.topics import ReadKafka as ReadKafka
 from .beam.windows.sketch_windows import SketchWindows as SketchWindows
 from .flink.registration import register_flink_functions as register_flink_functions
-from .io.storage.rollup import read_sketches as read_sketches
 from .model.batches import Batch as Batch
 from .model.events import Reject as Reject
 from .model.records import WindowSketch as WindowSketch
 from .model.windows import Window as Window
 from .runners.live import LiveRunner as LiveRunner
+from .store.rollup import read_sketches as read_sketches

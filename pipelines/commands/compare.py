@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import click
 
 from ...sketches.errors import ArgumentError
-from ...transforms.io.storage.selection import Rollup, Selection
 from ...transforms.model.clock import parse_instant, parse_zone
+from ...transforms.store.selection import Rollup, Selection
 from .options import WINDOW, Parsed, estimates_option, gathered, merge_groups_option
 from .stored_options import Stored, key_pattern_option, mention_sources, rollup_of, stored_options
 
@@ -126,9 +126,9 @@ def command(
     from ...sketches.comparison.statistics import as_pair_statistic
     from ...transforms.io.files.listing import is_pipe
     from ...transforms.io.sinks.contents import digest
+    from ...transforms.store.merging import name_of
+    from ...transforms.store.pairing import Side, consecutive, side_by_side
     from ..rollups.comparing import write_comparisons
-    from ..rollups.merging import name_of
-    from ..rollups.pairing import Side, consecutive, side_by_side
 
     asked = tuple(dict.fromkeys(map(as_pair_statistic, statistics)))
     destination = stored.estimates_destination(estimates, rollup)

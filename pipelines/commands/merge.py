@@ -5,7 +5,7 @@ import threading
 import click
 from click.core import ParameterSource
 
-from ...transforms.io.storage.selection import Rollup
+from ...transforms.store.selection import Rollup
 from .options import DURATION, NAME
 from .signals import stopping_on_signals
 from .stored_options import Stored, mention_sources, rollup_options, stored_options
@@ -60,15 +60,15 @@ def command(
             raise click.UsageError(f"--{name.replace('_', '-')} needs --follow")
 
     from ...transforms.io.sinks.destination import Destination
-    from ..rollups.merging import Merge, merge_once
+    from ...transforms.store.merging import Merge, merge_once
 
     destination = Destination.parse(sketches, stored.kafka_config)
     merge = Merge(
         stored.locations, destination, rollup, stored.selection(rollup), stored.kafka_config, source
     )
     if follow:
-        from ..rollups.following import follow_topics
-        from ..rollups.view import Pace
+        from ...transforms.store.following.merge import follow_topics
+        from ...transforms.store.following.rolling import Pace
 
         stop = threading.Event()
         with stopping_on_signals(stop.set):

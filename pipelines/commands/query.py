@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import click
 from click.core import ParameterSource
 
-from ...transforms.io.storage.selection import Rollup
+from ...transforms.store.selection import Rollup
 from ..metrics.settings import MetricsSettings
 from .metrics_options import metrics_options
 from .options import DURATION, estimates_option, gathered, parse_statistics, stat_option
@@ -139,11 +139,11 @@ def command(
         raise click.UsageError(f"--samples and --estimates both go to {samples}: give each its own place")
 
     from ...transforms.io.hashed_keys import SecretFile
-    from ...transforms.io.storage.rollup import latest_records, roll_up
+    from ...transforms.store.merging import Summary, name_of
+    from ...transforms.store.questions import Questions
+    from ...transforms.store.rollup import latest_records, roll_up
     from ..rollups.description import print_descriptions
-    from ..rollups.merging import Summary, name_of
     from ..rollups.querying import answer
-    from ..rollups.questions import Questions
 
     locations, selection, kafka_config = stored.locations, stored.selection(rollup), stored.kafka_config
     if describe:
@@ -160,8 +160,8 @@ def command(
     )
     if follow:
         from ...sketches.comparison.statistics import as_pair_statistic
+        from ...transforms.store.following.rolling import Pace
         from ..rollups.live.query import LiveQuery, follow_query
-        from ..rollups.view import Pace
 
         query = LiveQuery(
             locations=locations,

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 import click
 from click.core import ParameterSource
 
-from ...transforms.io.storage.selection import Rollup, Selection
 from ...transforms.model.calendar import CalendarWindows, mention_calendar
 from ...transforms.model.clock import parse_instant, parse_zone
+from ...transforms.store.selection import Rollup, Selection
 from .options import INSTANT, WINDOW, gathered, kafka_config_option, merge_groups_option
 
 if TYPE_CHECKING:

@@ -17,8 +17,8 @@ from ...sketches.universal.sketch import UniversalSketch
 from ...transforms import ReadKafka, SketchWindows
 from ...transforms.beam.monitor import Monitor
 from ...transforms.io.sinks.destination import Destination
-from ...transforms.io.storage.rollup import read_sketches
 from ...transforms.model.clock import MINUTE, format_instant
+from ...transforms.store.rollup import read_sketches
 from ..jobs.execution import run_job
 from ..jobs.job import Job, JobView
 from . import display, traffic

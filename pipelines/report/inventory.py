@@ -3,14 +3,14 @@
 from collections import defaultdict
 
 from ...sketches.errors import ArgumentError
-from ...transforms.io.storage.overlap import refuse_overlaps
-from ...transforms.io.storage.rollup import merge_records
-from ...transforms.io.storage.selection import Selection
-from ...transforms.io.storage.staging import StagingStore
 from ...transforms.model.calendar import CalendarWindows
 from ...transforms.model.events import Tally
 from ...transforms.model.records import WindowSketch
 from ...transforms.model.windows import Window
+from ...transforms.store.counting import refuse_overlaps
+from ...transforms.store.rollup import merge_records
+from ...transforms.store.selection import Selection
+from ...transforms.store.staging import StagingStore
 
 TIMELESS = Window(0, 1)
 """Stands for the one window of sketches that were made without any."""

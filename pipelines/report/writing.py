@@ -5,9 +5,9 @@ from collections.abc import Iterable, Sequence
 from ...sketches.statistics import Statistic
 from ...transforms.io.filesystem import write_whole
 from ...transforms.io.sinks.writer import writing
-from ...transforms.io.storage.rollup import stage_records
-from ...transforms.io.storage.selection import Rollup, Selection
-from ...transforms.io.storage.staging import open_staging
+from ...transforms.store.rollup import stage_records
+from ...transforms.store.selection import Rollup, Selection
+from ...transforms.store.staging import open_staging
 from .contents import contents
 from .inventory import Inventory
 from .page import page

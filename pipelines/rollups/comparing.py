@@ -9,8 +9,8 @@ from ...sketches.errors import ArgumentError
 from ...transforms.io.sinks.destination import Destination
 from ...transforms.model.estimates import Record, comparison_records
 from ...transforms.model.views import in_view, view_of
-from .pairing import Pair
-from .questions import check_pattern, matching
+from ...transforms.store.pairing import Pair
+from ...transforms.store.questions import check_pattern, matching
 
 
 def write_comparisons(

@@ -11,9 +11,9 @@ from ...transforms.io.sinks.encodings import JsonLines
 from ...transforms.io.sinks.stream import quiet_pipe, write_stdout
 from ...transforms.io.sinks.terminal import format_number, format_window, printable, show
 from ...transforms.io.sinks.writer import writing
-from ...transforms.io.storage.locations import Found, reading
 from ...transforms.io.storage.record import Row, late_range_of, sources_of
 from ...transforms.model.clock import format_instant
+from ...transforms.store.locations import Found, reading
 
 _NUMBERS = ("events", "total", "rejected", "late", "size", "seed", "bytes")
 

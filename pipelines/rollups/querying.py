@@ -8,7 +8,7 @@ from ...transforms.io.sinks.destination import Destination
 from ...transforms.model.estimates import Record
 from ...transforms.model.records import WindowSketch
 from ...transforms.model.views import in_view, view_of
-from .questions import Questions
+from ...transforms.store.questions import Questions
 
 
 def answer(

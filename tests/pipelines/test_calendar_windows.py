@@ -7,14 +7,14 @@ import duckdb
 import numpy as np
 import pytest
 
-from freqsketch.pipelines.rollups.following import follow_topics
-from freqsketch.pipelines.rollups.merging import Merge
-from freqsketch.pipelines.rollups.view import Pace
 from freqsketch.sketches.errors import ArgumentError
 from freqsketch.transforms.io.sinks.destination import Destination
-from freqsketch.transforms.io.storage.selection import Rollup
 from freqsketch.transforms.model.calendar import CalendarWindows
 from freqsketch.transforms.model.clock import HOUR, MINUTE, parse_instant
+from freqsketch.transforms.store.following.merge import follow_topics
+from freqsketch.transforms.store.following.rolling import Pace
+from freqsketch.transforms.store.merging import Merge
+from freqsketch.transforms.store.selection import Rollup
 from tests.pipelines.rollups.test_following import following, results, wait_for
 from tests.support.stored import MIDNIGHT, STYLE, Terminal, amendment, part, write
 

@@ -23,9 +23,9 @@ from freqsketch.transforms.io.decoders.fields import Fields
 from freqsketch.transforms.io.files.source import FileInput
 from freqsketch.transforms.io.kafka.source import KafkaInput
 from freqsketch.transforms.io.sinks.destination import Destination
-from freqsketch.transforms.io.storage.rollup import read_sketches
 from freqsketch.transforms.model.clock import SECOND
 from freqsketch.transforms.model.windows import Windows
+from freqsketch.transforms.store.rollup import read_sketches
 from tests.support.beam import TWO_PASS, frequencies
 from tests.support.jobs import Job, run_job
 

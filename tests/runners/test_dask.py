@@ -16,12 +16,12 @@ from freqsketch.sketches.errors import ArgumentError
 from freqsketch.sketches.statistics import as_statistic
 from freqsketch.transforms import Monitor
 from freqsketch.transforms.io.sinks.destination import Destination
-from freqsketch.transforms.io.storage.rollup import read_sketches
 from freqsketch.transforms.model.batches import Limits
 from freqsketch.transforms.model.clock import SECOND
 from freqsketch.transforms.model.errors import LimitError
 from freqsketch.transforms.model.events import Tally
 from freqsketch.transforms.model.windows import Windows
+from freqsketch.transforms.store.rollup import read_sketches
 from tests.support.jobs import run_job
 
 from .jobs import HOUR, KINDS, ROWS, brute_force, counts, file_job, lines, local_counts, written

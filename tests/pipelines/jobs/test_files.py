@@ -15,12 +15,12 @@ from freqsketch.transforms.io.decoders.fields import Fields
 from freqsketch.transforms.io.files.source import FileInput
 from freqsketch.transforms.io.files.split import Split
 from freqsketch.transforms.io.sinks.destination import Destination
-from freqsketch.transforms.io.storage.rollup import read_sketches
 from freqsketch.transforms.model.batches import Limits
 from freqsketch.transforms.model.clock import SECOND
 from freqsketch.transforms.model.errors import LimitError, SourceError
 from freqsketch.transforms.model.events import Tally
 from freqsketch.transforms.model.windows import Windows
+from freqsketch.transforms.store.rollup import read_sketches
 from tests.support.beam import KINDS, frequencies
 from tests.support.jobs import Job, run_job
 

@@ -19,7 +19,6 @@ from freqsketch.transforms.io.decoders.fields import Fields
 from freqsketch.transforms.io.kafka.client.connection import Cluster
 from freqsketch.transforms.io.kafka.source import KafkaInput
 from freqsketch.transforms.io.sinks.destination import Destination
-from freqsketch.transforms.io.storage.rollup import read_sketches
 from freqsketch.transforms.model.batches import Limits
 from freqsketch.transforms.model.clock import SECOND
 from freqsketch.transforms.model.errors import LimitError, SinkError
@@ -27,6 +26,7 @@ from freqsketch.transforms.model.events import Tally
 from freqsketch.transforms.model.windows import Windows
 from freqsketch.transforms.runners import live
 from freqsketch.transforms.runners.live_state import StepState
+from freqsketch.transforms.store.rollup import read_sketches
 from tests.support.beam import KINDS, frequencies
 from tests.support.jobs import Job, run_job
 

@@ -12,8 +12,8 @@ from freqsketch.pipelines.metrics.labels import label_of
 from freqsketch.pipelines.metrics.server import serving
 from freqsketch.pipelines.metrics.settings import Address, MetricsSettings, SeriesLimits, parse_address
 from freqsketch.pipelines.metrics.window import Answers, WindowSeries
-from freqsketch.pipelines.rollups.questions import Questions
 from freqsketch.sketches.errors import ArgumentError
+from freqsketch.transforms.store.questions import Questions
 from tests.support.broker import free_ports
 from tests.support.prometheus import Page, get
 from tests.support.stored import minutes, part

@@ -11,16 +11,16 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from confluent_kafka import TopicPartition
 
-from freqsketch.pipelines.rollups.following import follow_topics
-from freqsketch.pipelines.rollups.history import History
-from freqsketch.pipelines.rollups.merging import Merge
-from freqsketch.pipelines.rollups.view import Pace
 from freqsketch.sketches.errors import ArgumentError
 from freqsketch.transforms.io.sinks.destination import Destination
 from freqsketch.transforms.io.sinks.encodings import StoredSketches
 from freqsketch.transforms.io.storage.record import to_row
-from freqsketch.transforms.io.storage.rollup import read_sketches
-from freqsketch.transforms.io.storage.selection import Rollup
+from freqsketch.transforms.store.following.history import History
+from freqsketch.transforms.store.following.merge import follow_topics
+from freqsketch.transforms.store.following.rolling import Pace
+from freqsketch.transforms.store.merging import Merge
+from freqsketch.transforms.store.rollup import read_sketches
+from freqsketch.transforms.store.selection import Rollup
 from tests.support.command import COMMAND
 from tests.support.stored import MIDNIGHT, MINUTE, amendment, part, write
 

@@ -15,16 +15,16 @@ from pathlib import Path
 import pytest
 
 from freqsketch.pipelines.metrics.settings import MetricsSettings, parse_address
-from freqsketch.pipelines.rollups.live import intake, latest
-from freqsketch.pipelines.rollups.live.latest import LatestWindow
 from freqsketch.pipelines.rollups.live.query import LiveQuery, follow_query
-from freqsketch.pipelines.rollups.questions import Questions
-from freqsketch.pipelines.rollups.view import Pace
 from freqsketch.sketches.errors import FreqsketchError
 from freqsketch.transforms.io.sinks.destination import Destination
-from freqsketch.transforms.io.storage.selection import Rollup, Selection
 from freqsketch.transforms.model.clock import parse_instant
 from freqsketch.transforms.model.windows import Window
+from freqsketch.transforms.store.following import intake, latest
+from freqsketch.transforms.store.following.latest import LatestWindow
+from freqsketch.transforms.store.following.rolling import Pace
+from freqsketch.transforms.store.questions import Questions
+from freqsketch.transforms.store.selection import Rollup, Selection
 from tests.support.broker import free_ports
 from tests.support.prometheus import Page, eventually, get
 from tests.support.stored import MIDNIGHT, MINUTE, amendment, minutes, part, write

@@ -1,12 +1,12 @@
 import pytest
 
-from freqsketch.pipelines.rollups.checkpoints import decode_note, encode_note
-from freqsketch.pipelines.rollups.view import Marks, Pace, RollingView
 from freqsketch.sketches.errors import ArgumentError, MergeError
-from freqsketch.transforms.io.storage.locations import Found
 from freqsketch.transforms.io.storage.record import to_row
-from freqsketch.transforms.io.storage.selection import Rollup
-from freqsketch.transforms.io.storage.staging import open_staging
+from freqsketch.transforms.store.following.checkpoints import decode_note, encode_note
+from freqsketch.transforms.store.following.rolling import Marks, Pace, RollingView
+from freqsketch.transforms.store.locations import Found
+from freqsketch.transforms.store.selection import Rollup
+from freqsketch.transforms.store.staging import open_staging
 from tests.support.stored import MIDNIGHT, MINUTE, amendment, minutes, part
 
 

@@ -7,9 +7,9 @@ from apache_beam.testing.util import assert_that, equal_to
 
 from freqsketch.transforms.beam.sinks.results import WriteResults, close_writers
 from freqsketch.transforms.io.sinks.destination import Destination
-from freqsketch.transforms.io.storage.rollup import read_sketches
 from freqsketch.transforms.model.events import Reject
 from freqsketch.transforms.runners.live import LiveRunner
+from freqsketch.transforms.store.rollup import read_sketches
 from tests.support.beam import Log
 from tests.support.stored import estimates, part, strict_json
 

@@ -9,19 +9,19 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from freqsketch.pipelines.rollups.following import follow_topics
-from freqsketch.pipelines.rollups.merging import Merge
-from freqsketch.pipelines.rollups.view import Pace
 from freqsketch.sketches.errors import ArgumentError
 from freqsketch.transforms.io.kafka import watermark
 from freqsketch.transforms.io.kafka.client import fetching, health, internals
 from freqsketch.transforms.io.sinks import topic as topic_sink
 from freqsketch.transforms.io.sinks.destination import Destination
 from freqsketch.transforms.io.storage import topics
-from freqsketch.transforms.io.storage.rollup import read_sketches
-from freqsketch.transforms.io.storage.selection import Rollup
 from freqsketch.transforms.model.errors import SourceError
 from freqsketch.transforms.model.windows import Windows
+from freqsketch.transforms.store.following.merge import follow_topics
+from freqsketch.transforms.store.following.rolling import Pace
+from freqsketch.transforms.store.merging import Merge
+from freqsketch.transforms.store.rollup import read_sketches
+from freqsketch.transforms.store.selection import Rollup
 from tests.support.broker import LocalCluster, require_java
 from tests.support.stored import part, write
 

@@ -11,9 +11,9 @@ import pytest
 
 from freqsketch.sketches.errors import ArgumentError
 from freqsketch.transforms.io.sinks.destination import Destination
-from freqsketch.transforms.io.storage.rollup import read_sketches
 from freqsketch.transforms.model.errors import SinkError
 from freqsketch.transforms.model.events import Reject
+from freqsketch.transforms.store.rollup import read_sketches
 from tests.support.stored import estimates, part, strict_json, write
 from tests.transforms.io.test_filesystem import PREFIX
 

@@ -9,8 +9,8 @@ from confluent_kafka.admin import ConfigResource
 from freqsketch.sketches.errors import ArgumentError
 from freqsketch.transforms.io.sinks import topic as topic_module
 from freqsketch.transforms.io.sinks.destination import Destination
-from freqsketch.transforms.io.storage.rollup import read_sketches
 from freqsketch.transforms.model.errors import SinkError
+from freqsketch.transforms.store.rollup import read_sketches
 from tests.support.broker import LocalBroker, require_java
 from tests.support.stored import estimates, part, write
 

@@ -7,8 +7,8 @@ import pytest
 
 from freqsketch.sketches.errors import ArgumentError, FormatError, MergeError
 from freqsketch.transforms.io.storage.record import CONTAINER, to_row
-from freqsketch.transforms.io.storage.rollup import roll_up
-from freqsketch.transforms.io.storage.selection import Rollup, Selection
+from freqsketch.transforms.store.rollup import roll_up
+from freqsketch.transforms.store.selection import Rollup, Selection
 from tests.support.stored import MIDNIGHT, MINUTE, estimates, minutes, part, write
 
 HOURS = Rollup(60 * MINUTE)

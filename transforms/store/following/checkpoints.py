@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 import orjson
 
-from ...sketches.errors import ArgumentError
-from ...transforms.io.storage.topics import Message, TopicTail
-from ...transforms.model.windows import Window
+from ....sketches.errors import ArgumentError
+from ...io.storage.topics import Message, TopicTail
+from ...model.windows import Window
 from .history import joined
-from .view import Marks
+from .rolling import Marks
 
 VERSION = 1
 

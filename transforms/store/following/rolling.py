@@ -6,16 +6,16 @@ from dataclasses import dataclass, replace
 from itertools import chain
 from typing import NamedTuple
 
-from ...sketches.errors import MergeError
-from ...transforms.io.storage.locations import Found
-from ...transforms.io.storage.overlap import refuse_overlaps
-from ...transforms.io.storage.record import Row, is_retraction, late_range_of, window_of, writer_of
-from ...transforms.io.storage.rollup import merge_records
-from ...transforms.io.storage.selection import Rollup
-from ...transforms.io.storage.staging import Result, StagingStore
-from ...transforms.model.clock import EARLIEST, LATEST, MINUTE, SECOND
-from ...transforms.model.records import WindowSketch
-from ...transforms.model.windows import Window
+from ....sketches.errors import MergeError
+from ...io.storage.record import Row, is_retraction, late_range_of, window_of, writer_of
+from ...model.clock import EARLIEST, LATEST, MINUTE, SECOND
+from ...model.records import WindowSketch
+from ...model.windows import Window
+from ..counting import refuse_overlaps
+from ..locations import Found
+from ..rollup import merge_records
+from ..selection import Rollup
+from ..staging import Result, StagingStore
 
 BEFORE_ALL, _AFTER_ALL = EARLIEST - 1, 2 * LATEST
 _LEAST_KEPT = 10 * MINUTE

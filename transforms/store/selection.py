@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from ....sketches.errors import ArgumentError, MergeError, suggest
-from ...model.calendar import CalendarWindows
-from ...model.clock import HOUR, format_duration, format_instant
-from ...model.views import View, view_of
-from ...model.windows import Window, Windows
+from ...sketches.errors import ArgumentError, MergeError, suggest
+from ..model.calendar import CalendarWindows
+from ..model.clock import HOUR, format_duration, format_instant
+from ..model.views import View, view_of
+from ..model.windows import Window, Windows
 
 _SHORTEST_DAY = 22 * HOUR
 

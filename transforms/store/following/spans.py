@@ -4,12 +4,12 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 from ....sketches.errors import ArgumentError
-from ....transforms.io.storage.record import Row
-from ....transforms.io.storage.staging import Result
-from ....transforms.model.clock import LATEST, format_duration
-from ....transforms.model.records import WindowSketch
-from ....transforms.model.windows import Window
-from ..view import RollingView
+from ...io.storage.record import Row
+from ...model.clock import LATEST, format_duration
+from ...model.records import WindowSketch
+from ...model.windows import Window
+from ..staging import Result
+from .rolling import RollingView
 
 
 class Trailing:

@@ -8,13 +8,13 @@ from functools import lru_cache
 from itertools import groupby
 
 from ...sketches.errors import ArgumentError
-from ...transforms.io.sinks.terminal import format_period
-from ...transforms.io.storage.overlap import refuse_overlaps
-from ...transforms.io.storage.rollup import merge_records, roll_up, stage_records
-from ...transforms.io.storage.selection import Rollup, Selection
-from ...transforms.io.storage.staging import Result, StagingStore, open_staging
-from ...transforms.model.records import WindowSketch
-from ...transforms.model.windows import Window
+from ..io.sinks.terminal import format_period
+from ..model.records import WindowSketch
+from ..model.windows import Window
+from .counting import refuse_overlaps
+from .rollup import merge_records, roll_up, stage_records
+from .selection import Rollup, Selection
+from .staging import Result, StagingStore, open_staging
 
 Pair = tuple[WindowSketch, WindowSketch]
 

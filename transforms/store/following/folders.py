@@ -7,16 +7,16 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from ....sketches.errors import ArgumentError, FormatError
-from ....transforms.io import filesystem
-from ....transforms.io.filesystem import FileInfo
-from ....transforms.io.storage.container import OtherRecordsError
-from ....transforms.io.storage.locations import Found, read_locations
-from ....transforms.io.storage.record import window_of
-from ....transforms.io.storage.topics import UnreachableError
-from ....transforms.model.errors import SourceError
-from ....transforms.model.windows import Window
-from ..view import RollingView
+from ...io import filesystem
+from ...io.filesystem import FileInfo
+from ...io.storage.container import OtherRecordsError
+from ...io.storage.record import window_of
+from ...io.storage.topics import UnreachableError
+from ...model.errors import SourceError
+from ...model.windows import Window
+from ..locations import Found, read_locations
 from .intake import REST_PER_PASS, Admission
+from .rolling import RollingView
 
 _log = logging.getLogger(__name__)
 

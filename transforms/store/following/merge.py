@@ -5,17 +5,17 @@ import threading
 import time
 from dataclasses import replace
 
-from ...sketches.errors import ArgumentError
-from ...transforms.io.sinks.contents import digest
-from ...transforms.io.storage.staging import open_staging
-from ...transforms.io.storage.topics import open_tails
+from ....sketches.errors import ArgumentError
+from ...io.sinks.contents import digest
+from ...io.storage.topics import open_tails
+from ..merging import Merge
+from ..staging import open_staging
 from .checkpoints import Checkpoints
 from .earlier_results import EarlierResults
 from .history import History
-from .live.intake import Admission, in_rounds
-from .live.topics import TopicIntake
-from .merging import Merge
-from .view import Marks, Pace, RollingView
+from .intake import Admission, in_rounds
+from .rolling import Marks, Pace, RollingView
+from .topics import TopicIntake
 
 
 def follow_topics(merge: Merge, pace: Pace, consumer_group: str | None, stop: threading.Event) -> None:

@@ -3,14 +3,14 @@
 import logging
 from collections.abc import Callable, Iterable, Iterator
 
-from ...sketches.errors import ArgumentError, FreqsketchError
-from ...transforms.io.storage.locations import Found, read_locations
-from ...transforms.io.storage.record import records_in, window_of
-from ...transforms.io.storage.staging import Result
-from ...transforms.io.storage.topics import UnreachableError
-from ...transforms.model.records import WindowSketch
-from ...transforms.model.windows import Window
-from .merging import Merge
+from ....sketches.errors import ArgumentError, FreqsketchError
+from ...io.storage.record import records_in, window_of
+from ...io.storage.topics import UnreachableError
+from ...model.records import WindowSketch
+from ...model.windows import Window
+from ..locations import Found, read_locations
+from ..merging import Merge
+from ..staging import Result
 
 _log = logging.getLogger(__name__)
 

@@ -4,8 +4,8 @@ import math
 from collections.abc import Iterable, Iterator
 from itertools import groupby
 
-from ....sketches.errors import MergeError
-from .record import sources_of, window_of
+from ...sketches.errors import MergeError
+from ..io.storage.record import sources_of, window_of
 from .staging import StagedRecord
 
 

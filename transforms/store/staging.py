@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 import orjson
 
-from ....sketches.errors import MergeError
-from ...model.errors import SourceError
-from ...model.windows import Window
+from ...sketches.errors import MergeError
+from ..io.storage.record import Row, identity_of, is_retraction, late_range_of, revision_of
+from ..model.errors import SourceError
+from ..model.windows import Window
 from .locations import Deleted, Found
-from .record import Row, identity_of, is_retraction, late_range_of, revision_of
 
 _TABLES = """
     PRAGMA journal_mode = OFF;

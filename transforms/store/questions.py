@@ -16,9 +16,9 @@ from ...sketches.sample import Sample, Where
 from ...sketches.seeds import fingerprint_in
 from ...sketches.sketch import Sketch
 from ...sketches.statistics import StatisticLike, Top, as_statistic
-from ...transforms.io.hashed_keys import KeyHasher
-from ...transforms.model.estimates import Record, estimate_record, sample_records, window_labels
-from ...transforms.model.records import WindowSketch
+from ..io.hashed_keys import KeyHasher
+from ..model.estimates import Record, estimate_record, sample_records, window_labels
+from ..model.records import WindowSketch
 
 
 @dataclass(frozen=True)

@@ -5,14 +5,14 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from ...transforms.io import filesystem
-from ...transforms.io.files.listing import is_pipe
-from ...transforms.io.sinks.contents import digest
-from ...transforms.io.sinks.destination import Destination
-from ...transforms.io.storage.rollup import roll_up
-from ...transforms.io.storage.selection import Rollup, Selection
-from ...transforms.model.records import WindowSketch
-from ...transforms.model.views import in_view
+from ..io import filesystem
+from ..io.files.listing import is_pipe
+from ..io.sinks.contents import digest
+from ..io.sinks.destination import Destination
+from ..model.records import WindowSketch
+from ..model.views import in_view
+from .rollup import roll_up
+from .selection import Rollup, Selection
 
 
 @dataclass(frozen=True)

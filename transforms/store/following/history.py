@@ -5,11 +5,11 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 
 from kafka.errors import KafkaError, KafkaTimeoutError
 
-from ...transforms.io.kafka.client.connection import Cluster, parse_url
-from ...transforms.io.storage.topics import Message, TopicTail, UnreachableError, open_tails
-from ...transforms.model.clock import HOUR, LATEST, SECOND
-from ...transforms.model.errors import SourceError
-from ...transforms.model.windows import Window
+from ...io.kafka.client.connection import Cluster, parse_url
+from ...io.storage.topics import Message, TopicTail, UnreachableError, open_tails
+from ...model.clock import HOUR, LATEST, SECOND
+from ...model.errors import SourceError
+from ...model.windows import Window
 
 _CLOCK_SLACK = HOUR
 _TIMEOUT_MS = 20_000

@@ -6,14 +6,14 @@ import time
 from collections.abc import Iterator, Sequence
 
 from ....sketches.errors import FormatError
-from ....transforms.io.storage.locations import Found, read_message
-from ....transforms.io.storage.topics import Message, TopicTail
-from ....transforms.model.clock import SECOND
-from ....transforms.model.windows import Window
-from ..checkpoints import Checkpoints
-from ..history import History
-from ..view import RollingView
+from ...io.storage.topics import Message, TopicTail
+from ...model.clock import SECOND
+from ...model.windows import Window
+from ..locations import Found, read_message
+from .checkpoints import Checkpoints
+from .history import History
 from .intake import REST_PER_PASS, Admission, StoppedError
+from .rolling import RollingView
 
 _log = logging.getLogger(__name__)
 

@@ -3,14 +3,14 @@
 import logging
 from collections.abc import Iterator
 
-from ....sketches.errors import ArgumentError, MergeError, suggest
-from ....sketches.sketch import Sketch
-from ....sketches.stored import from_bytes
-from ...model.records import WindowSketch
-from ...model.windows import Window
+from ...sketches.errors import ArgumentError, MergeError, suggest
+from ...sketches.sketch import Sketch
+from ...sketches.stored import from_bytes
+from ..io.storage.record import from_row, sources_of, window_of
+from ..model.records import WindowSketch
+from ..model.windows import Window
+from .counting import refuse_overlaps
 from .locations import Deleted, Found, Locations, read_locations, reading
-from .overlap import refuse_overlaps
-from .record import from_row, sources_of, window_of
 from .selection import Rollup, Selection, ViewFilter
 from .staging import Result, StagingStore, open_staging
 

@@ -11,15 +11,15 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, BinaryIO, NamedTuple, cast
 
-from ....sketches.errors import ArgumentError, FormatError
-from ...model.errors import SourceError
-from .. import filesystem
-from ..filesystem import locked
-from .container import MAGIC, OtherRecordsError
-from .record import Row, read_rows
+from ...sketches.errors import ArgumentError, FormatError
+from ..io import filesystem
+from ..io.filesystem import locked
+from ..io.storage.container import MAGIC, OtherRecordsError
+from ..io.storage.record import Row, read_rows
+from ..model.errors import SourceError
 
 if TYPE_CHECKING:
-    from .topics import TopicTail
+    from ..io.storage.topics import TopicTail
 
 Locations = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 
@@ -46,7 +46,7 @@ def read_locations(locations: Locations, kafka_config: str | None) -> Iterator[F
     for location in [locations] if isinstance(locations, str | os.PathLike) else locations:
         text = os.fspath(location)
         if text.startswith("kafka:"):
-            from .topics import open_tails
+            from ..io.storage.topics import open_tails
 
             with open_tails([text], kafka_config) as tails:
                 for tail in tails:

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from dataclasses import astuple
 from typing import NamedTuple
 
-from ....transforms.io.storage.record import Row, late_range_of
-from ....transforms.io.storage.staging import Result
-from ....transforms.model.events import Tally
-from ....transforms.model.windows import Window
-from ..view import BEFORE_ALL
+from ...io.storage.record import Row, late_range_of
+from ...model.events import Tally
+from ...model.windows import Window
+from ..staging import Result
+from .rolling import BEFORE_ALL
 
 QUIET_SECONDS = 2.0
 _LONGEST_WAIT_SECONDS = 10.0

@@ -6,10 +6,10 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 
 from ....sketches.stored import decode
-from ....transforms.io.storage.locations import Found, reading
-from ....transforms.io.storage.record import window_of
-from ....transforms.io.storage.selection import Selection, ViewFilter
-from ....transforms.io.storage.topics import UnreachableError
+from ...io.storage.record import window_of
+from ...io.storage.topics import UnreachableError
+from ..locations import Found, reading
+from ..selection import Selection, ViewFilter
 
 _POLL_SECONDS = 0.25
 _STOP_SECONDS = 2.0

@@ -1,0 +1,1 @@
+"""Stored sketches read as they arrive."""
