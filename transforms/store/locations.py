@@ -32,6 +32,8 @@ class Found(NamedTuple):
 
     origin: str
     row: Row
+    written: float = 0
+    """When the file was last changed, or the message was written, in epoch seconds."""
 
 
 class Deleted(NamedTuple):
@@ -86,7 +88,7 @@ def _read_files(location: str) -> Iterator[Found]:
             elif file.path.endswith(".avro") or stream.read(len(MAGIC)) == MAGIC:
                 # A folder may also hold the job's estimates and rejects.
                 try:
-                    yield from _read_stream(stream, _settled_size(stream, file), file.path)
+                    yield from _read_stream(stream, _settled_size(stream, file), file.path, file.modified)
                 except OtherRecordsError:
                     if named:
                         raise
@@ -117,11 +119,11 @@ def _read_pipe(pipe: BinaryIO, origin: str) -> Iterator[Found]:
         yield from _read_stream(cast(BinaryIO, copy), copy.tell(), origin)
 
 
-def _read_stream(stream: BinaryIO, size: int, origin: str) -> Iterator[Found]:
+def _read_stream(stream: BinaryIO, size: int, origin: str, written: float = 0) -> Iterator[Found]:
     with reading(origin):
         stream.seek(0)
         for row in read_rows(stream, size):
-            yield Found(origin, row)
+            yield Found(origin, row, written)
 
 
 def _read_topic(tail: "TopicTail") -> Iterator[Found | Deleted]:
@@ -132,7 +134,8 @@ def _read_topic(tail: "TopicTail") -> Iterator[Found | Deleted]:
             yield Deleted(tail.url, message.key)
         elif message.value.startswith(MAGIC):
             ours += 1
-            yield from (Found(tail.url, row) for row in read_message(message.value, tail.place(message)))
+            for row in read_message(message.value, tail.place(message)):
+                yield Found(tail.url, row, message.written)
         else:
             foreign += 1
     if foreign and not ours:

@@ -52,7 +52,7 @@ def read_sketches(locations: Locations, kafka_config: str | None = None) -> Iter
         locations: one or several files, folders, globs or `kafka://host:port/topic`.
         kafka_config: the path of a client properties file.
     """
-    for origin, row in latest_records(locations, Selection(), kafka_config):
+    for origin, row, _ in latest_records(locations, Selection(), kafka_config):
         with reading(origin):
             record = from_row(row)
         yield record

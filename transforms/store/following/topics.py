@@ -87,7 +87,7 @@ class TopicIntake:
             return
         try:
             place = tail.place(message)
-            records = (Found(tail.url, row) for row in read_message(message.value, place))
+            records = (Found(tail.url, row, message.written) for row in read_message(message.value, place))
             yield from self._admission.admitted(records, place)
         except FormatError as error:
             _log.log(level, "%s; it is left out", error)
