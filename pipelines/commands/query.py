@@ -161,7 +161,7 @@ def command(
     if follow:
         from ...sketches.comparison.statistics import as_pair_statistic
         from ...transforms.store.following.rolling import Pace
-        from ..rollups.live.query import LiveQuery, follow_query
+        from ..rollups.following import LiveQuery, follow_query
 
         query = LiveQuery(
             locations=locations,

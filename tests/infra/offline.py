@@ -79,8 +79,8 @@ def parse_metadata(text):
 
 
 def kafka_settings(reference):
-    from freqsketch.transforms.io.kafka.client.properties import load_properties
-    from freqsketch.transforms.io.kafka.client.security import client_settings
+    from freqsketch.transforms.io.auth.properties import load_properties
+    from freqsketch.transforms.io.auth.security import client_settings
 
     settings = client_settings(load_properties(reference))
     return settings["sasl_plain_password"], len(settings["ssl_context"].get_ca_certs())

@@ -15,8 +15,8 @@ from freqsketch.transforms.store.following.merge import follow_topics
 from freqsketch.transforms.store.following.rolling import Pace
 from freqsketch.transforms.store.merging import Merge
 from freqsketch.transforms.store.selection import Rollup
-from tests.pipelines.rollups.test_following import following, results, wait_for
 from tests.support.stored import MIDNIGHT, STYLE, Terminal, amendment, part, write
+from tests.transforms.store.following.test_merge import following, results, wait_for
 
 NEW_YORK = ["--timezone", "America/New_York"]
 DAYS = ["--window", "day", *NEW_YORK]

@@ -15,7 +15,7 @@ from pathlib import Path
 import pytest
 
 from freqsketch.pipelines.metrics.settings import MetricsSettings, parse_address
-from freqsketch.pipelines.rollups.live.query import LiveQuery, follow_query
+from freqsketch.pipelines.rollups.following import LiveQuery, follow_query
 from freqsketch.sketches.errors import FreqsketchError
 from freqsketch.transforms.io.sinks.destination import Destination
 from freqsketch.transforms.model.clock import parse_instant

@@ -14,6 +14,7 @@ from ...model.events import Decoded
 from ...model.rejects import Rejects
 from ..limits import MAX_MESSAGE_BYTES
 from . import tags
+from .assembly import Assembler
 from .columns import Column, frozen
 from .failures import Failures
 from .fields import MESSAGE_KEY, WHOLE_MESSAGE, Fields
@@ -26,7 +27,6 @@ from .parts.connect import with_connect_types
 from .parts.embedded import IN_BINARY, IN_JSON, entering_strings
 from .parts.metadata import MetadataReader, is_metadata
 from .parts.records import EXAMINED_BYTES, JsonSplitter, LineSplitter, RecordPath, Records, Splitter
-from .rules.assembly import Assembler
 from .scanner import CONFLUENT_HEADER_BYTES, Found, Scanner, Wanted
 
 

@@ -11,10 +11,10 @@ from ....sketches.arrays import Ints
 from ....sketches.errors import ArgumentError
 from ...model.events import Decoded
 from .arrow_columns import from_arrow
+from .assembly import Assembler
 from .failures import Failures
 from .fields import MESSAGE_KEY, WHOLE_MESSAGE, Fields
 from .paths import hint, list_names, steps
-from .rules.assembly import Assembler
 
 
 class TableDecoder(Assembler):

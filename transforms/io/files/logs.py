@@ -15,9 +15,9 @@ from ..decoders.lines.access import access_log
 from ..decoders.lines.cells import as_array
 from ..decoders.lines.delimited import NO_RECORD
 from ..decoders.lines.dialects import FLOW_LINE, LOGS
+from ..decoders.names import list_columns, matching_columns
 from ..decoders.paths import suggest_field
 from .lines import LineReader
-from .names import list_columns, matching_columns
 
 _ZEEK = re.compile(rb"\s*(#[^\r\n]*[\r\n]+)*?#(separator \S+[\r\n]+#\w|fields\t)")
 _W3C = re.compile(rb"\s*(#[^\r\n]*[\r\n]+)*?#Fields:[ \t]*[^\s,]+([ \t]+[^\s,]+)*[ \t]*[\r\n]", re.IGNORECASE)

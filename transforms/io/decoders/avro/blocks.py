@@ -7,11 +7,11 @@ from .....sketches.errors import ArgumentError, FormatError
 from ....model.errors import LimitError
 from ....model.events import Decoded
 from ...limits import MAX_BLOCK_RECORDS
+from ..assembly import Assembler
 from ..columns import frozen
 from ..failures import Failures
 from ..fields import WHOLE_MESSAGE, Fields
 from ..parts.embedded import entering_strings
-from ..rules.assembly import Assembler
 from ..scanner import Found, Wanted
 from .program import enters_text
 from .scanner import FAULTS, AvroScanner

@@ -8,7 +8,6 @@ import numpy as np
 from .....sketches.arrays import Bytes, Ints
 from .....sketches.errors import ArgumentError
 from ...limits import MAX_NESTING, TOO_DEEP
-from ...storage import container
 from .. import tags
 from ..failures import Failures
 from ..parts.connect_types import DATELESS, NO_DATE, VARIABLE_DECIMAL, put_decimals
@@ -126,6 +125,6 @@ def _advice(head: bytes) -> str:
         return CONFLUENT_HINT
     if head.startswith(b"\xc3\x01"):
         return "; it starts like Avro's single-object encoding, which is not supported"
-    if head.startswith(container.MAGIC):
+    if head.startswith(b"Obj\x01"):
         return "; it starts like an Avro container file, and a message must be one bare datum"
     return "; it starts like JSON, for which `format` is json" if head.startswith(b'{"') else ""

@@ -12,11 +12,11 @@ import requests
 from requests.adapters import HTTPAdapter
 
 from .....sketches.errors import ArgumentError
+from ...auth.bearer import BearerLogin
+from ...auth.oauth import Token, TokenError, TokenSource, current_token
+from ...auth.properties import jaas_options, load_properties
+from ...auth.security import client_settings, tls_context
 from ...filesystem import read_whole
-from ...kafka.client.bearer import BearerLogin
-from ...kafka.client.oauth import Token, TokenError, TokenSource, current_token
-from ...kafka.client.properties import jaas_options, load_properties
-from ...kafka.client.security import client_settings, tls_context
 
 AUTH_VARIABLE = "FREQSKETCH_REGISTRY_AUTH"
 AUTH_FILE_VARIABLE = "FREQSKETCH_REGISTRY_AUTH_FILE"

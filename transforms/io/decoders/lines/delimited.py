@@ -9,9 +9,9 @@ import numpy as np
 from .....sketches.arrays import Bytes, Ints
 from .....sketches.errors import ArgumentError
 from ....model.clock import EARLIEST
-from ...files.names import find_column, matching_columns
 from .. import tags
 from ..fields import Fields
+from ..names import find_column, matching_columns
 from ..paths import hint
 from ..scanner import Found, Wanted
 from .cells import parse_times, put_lines, trimmed

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 from .....sketches.errors import ArgumentError
 from ...decoders.lines.kernels import EITHER, QUOTED, RAW
+from ...decoders.names import find_column, list_columns, matching_columns
 from ...decoders.paths import hint as hint_at_field
 from ...decoders.paths import suggest_field
-from ..names import find_column, list_columns, matching_columns
 from .quoting import find_quoting, may_be_escaped
 
 _DELIMITERS = (",", ";", "\t", "|")

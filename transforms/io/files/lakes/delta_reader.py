@@ -14,9 +14,9 @@ from .....sketches.arrays import Bytes
 from .....sketches.errors import ArgumentError
 from ....model.events import Decoded
 from ...decoders.fields import Constant, Fields
+from ...decoders.names import find_column
 from ...decoders.paths import hint
 from ...decoders.tables import TableDecoder, find_route, follow, leaf_names
-from ..names import find_column
 from ..parquet.batches import opened
 from ..parquet.reader import ParquetReader
 from ..streams import File

@@ -10,9 +10,9 @@ import pyarrow as pa
 
 from .....sketches.errors import ArgumentError
 from ...decoders.fields import Constant, Fields
+from ...decoders.names import matching_columns
 from ...decoders.rules.doubts import DOUBTS
 from ...filesystem import is_local
-from ..names import matching_columns
 from ..reader import Reader
 
 _NULLS = ("__HIVE_DEFAULT_PARTITION__", "")

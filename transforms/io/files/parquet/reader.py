@@ -15,9 +15,9 @@ from .....sketches.errors import ArgumentError, suggest
 from ....model.errors import SourceError
 from ....model.events import Decoded
 from ...decoders.fields import Fields
+from ...decoders.names import find_column, list_columns
 from ...decoders.tables import TableDecoder
 from ...limits import PIECE_ROWS
-from ..names import find_column, list_columns
 from ..reader import MAX_SPLITS, Reader
 from ..streams import File
 from .batches import RowGroups, opened

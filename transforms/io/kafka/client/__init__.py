@@ -1,1 +1,1 @@
-"""Talking to a cluster: connections, logins, fetches and record batches."""
+"""Talking to a cluster: connections, fetches and record batches."""

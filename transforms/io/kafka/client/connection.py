@@ -11,11 +11,11 @@ from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition
 
 from .....sketches.errors import ArgumentError, suggest
 from ....model.errors import SourceError
+from ...auth.bearer import NoTokenError
+from ...auth.properties import load_properties
+from ...auth.security import client_settings
 from . import internals
-from .bearer import NoTokenError
-from .properties import load_properties
 from .record_batches import place
-from .security import client_settings
 
 Client = TypeVar("Client")
 

@@ -9,11 +9,11 @@ import pytest
 from confluent_kafka import Producer
 
 from freqsketch.sketches.errors import ArgumentError
+from freqsketch.transforms.io.auth.properties import load_properties
+from freqsketch.transforms.io.auth.security import client_settings
 from freqsketch.transforms.io.decoders.fields import Fields
 from freqsketch.transforms.io.kafka.client import fetching
 from freqsketch.transforms.io.kafka.client.connection import Cluster
-from freqsketch.transforms.io.kafka.client.properties import load_properties
-from freqsketch.transforms.io.kafka.client.security import client_settings
 from freqsketch.transforms.io.kafka.source import KafkaInput
 from freqsketch.transforms.model.errors import SourceError
 from freqsketch.transforms.model.windows import Windows

@@ -6,9 +6,9 @@ import threading
 import pytest
 
 from freqsketch.sketches.errors import ArgumentError
+from freqsketch.transforms.io.auth.properties import load_properties
+from freqsketch.transforms.io.auth.security import client_settings
 from freqsketch.transforms.io.kafka.client.connection import Cluster, parse_url
-from freqsketch.transforms.io.kafka.client.properties import load_properties
-from freqsketch.transforms.io.kafka.client.security import client_settings
 from freqsketch.transforms.model.errors import SourceError
 
 from ..reading import input_of

@@ -5,20 +5,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from .....sketches.arrays import Ints
-from .....sketches.errors import ArgumentError
-from ....model.events import Decoded
-from .. import tags
-from ..arrow_columns import repeated
-from ..columns import Column
-from ..expressions.evaluator import Evaluator
-from ..failures import Failures
-from ..fields import MESSAGE_KEY, Fields
-from .doubts import Screening
-from .nulls import mark_nulls
+from ....sketches.arrays import Ints
+from ....sketches.errors import ArgumentError
+from ...model.events import Decoded
+from . import tags
+from .arrow_columns import repeated
+from .columns import Column
+from .expressions.evaluator import Evaluator
+from .failures import Failures
+from .fields import MESSAGE_KEY, Fields
 from .question import Question, Records
-from .times import TimeReader
-from .values import settle_decimal
+from .rules.doubts import Screening
+from .rules.nulls import mark_nulls
+from .rules.times import TimeReader
+from .rules.values import settle_decimal
 
 
 class Assembler:

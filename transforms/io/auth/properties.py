@@ -4,8 +4,8 @@ import os
 import re
 from collections.abc import Mapping
 
-from .....sketches.errors import ArgumentError
-from ...filesystem import read_whole
+from ....sketches.errors import ArgumentError
+from ..filesystem import read_whole
 
 Properties = Mapping[str, str]
 

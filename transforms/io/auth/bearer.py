@@ -7,7 +7,7 @@ from urllib.parse import unquote, urlsplit
 from kafka.errors import KafkaConnectionError
 from kafka.net.sasl.oauth import AbstractTokenProvider
 
-from .....sketches.errors import ArgumentError
+from ....sketches.errors import ArgumentError
 from .clouds import AmazonTokens, GoogleTokens
 from .oauth import ClientCredentials, GivenToken, TokenError, TokenFile, TokenSource, current_token
 from .properties import Properties, jaas_options

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from .....sketches.errors import ArgumentError
-from ...filesystem import read_whole
+from ....sketches.errors import ArgumentError
+from ..filesystem import read_whole
 from .bearer import bearer_login
 from .properties import Properties, jaas_options
 

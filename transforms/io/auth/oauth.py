@@ -16,8 +16,8 @@ from pathlib import Path
 from typing import Any, Protocol
 from urllib.parse import quote_plus, urlencode, urlsplit
 
-from .....sketches.errors import ArgumentError
-from ....model.errors import SourceError
+from ....sketches.errors import ArgumentError
+from ...model.errors import SourceError
 
 TIMEOUT_SECONDS = 8.0
 

@@ -15,8 +15,8 @@ import pytest
 from cryptography.hazmat.primitives import serialization
 
 from freqsketch.sketches.errors import ArgumentError
-from freqsketch.transforms.io.kafka.client.oauth import TokenError
-from freqsketch.transforms.io.kafka.client.security import client_settings
+from freqsketch.transforms.io.auth.oauth import TokenError
+from freqsketch.transforms.io.auth.security import client_settings
 from tests.support.issuer import Issuer
 
 MSK = "b-1.demo.abc123.c2.kafka.eu-west-1.amazonaws.com:9098"

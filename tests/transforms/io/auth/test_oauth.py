@@ -9,8 +9,8 @@ from types import SimpleNamespace
 import pytest
 
 from freqsketch.sketches.errors import ArgumentError
-from freqsketch.transforms.io.kafka.client import oauth
-from freqsketch.transforms.io.kafka.client.oauth import ClientCredentials, TokenError, current_token
+from freqsketch.transforms.io.auth import oauth
+from freqsketch.transforms.io.auth.oauth import ClientCredentials, TokenError, current_token
 from tests.support.issuer import CLIENT, SECRET, Issuer
 
 from ..conftest import PASSWORD, write_certificates

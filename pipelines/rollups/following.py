@@ -9,31 +9,31 @@ from dataclasses import dataclass, replace
 from functools import partial
 from itertools import groupby
 
-from ....sketches.comparison.statistics import PairStatistic
-from ....sketches.errors import ArgumentError
-from ....transforms.io.files.listing import is_pipe
-from ....transforms.io.sinks.contents import CONTENTS, ContentName, Entry, digest
-from ....transforms.io.sinks.destination import Destination
-from ....transforms.io.sinks.writer import Writer
-from ....transforms.io.storage.topics import open_tails
-from ....transforms.model.estimates import Record, comparison_records
-from ....transforms.model.records import WindowSketch
-from ....transforms.model.views import View, in_view, view_of
-from ....transforms.model.windows import Window
-from ....transforms.store.following.folders import FolderIntake
-from ....transforms.store.following.intake import Admission, in_rounds
-from ....transforms.store.following.latest import LatestWindow, StoredTally
-from ....transforms.store.following.rolling import Marks, Pace, RollingView
-from ....transforms.store.following.spans import Trailing
-from ....transforms.store.following.topics import TopicIntake
-from ....transforms.store.merging import name_of
-from ....transforms.store.questions import Questions, matching
-from ....transforms.store.selection import Rollup, Selection
-from ....transforms.store.staging import Result, open_staging
-from ...metrics.exporter import Exporter, Health
-from ...metrics.server import serving
-from ...metrics.settings import MetricsSettings
-from ...metrics.window import Answers, WindowSeries
+from ...sketches.comparison.statistics import PairStatistic
+from ...sketches.errors import ArgumentError
+from ...transforms.io.files.listing import is_pipe
+from ...transforms.io.sinks.contents import CONTENTS, ContentName, Entry, digest
+from ...transforms.io.sinks.destination import Destination
+from ...transforms.io.sinks.writer import Writer
+from ...transforms.io.storage.topics import open_tails
+from ...transforms.model.estimates import Record, comparison_records
+from ...transforms.model.records import WindowSketch
+from ...transforms.model.views import View, in_view, view_of
+from ...transforms.model.windows import Window
+from ...transforms.store.following.folders import FolderIntake
+from ...transforms.store.following.intake import Admission, in_rounds
+from ...transforms.store.following.latest import LatestWindow, StoredTally
+from ...transforms.store.following.rolling import Marks, Pace, RollingView
+from ...transforms.store.following.spans import Trailing
+from ...transforms.store.following.topics import TopicIntake
+from ...transforms.store.merging import name_of
+from ...transforms.store.questions import Questions, matching
+from ...transforms.store.selection import Rollup, Selection
+from ...transforms.store.staging import Result, open_staging
+from ..metrics.exporter import Exporter, Health
+from ..metrics.server import serving
+from ..metrics.settings import MetricsSettings
+from ..metrics.window import Answers, WindowSeries
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -7,17 +7,17 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .....sketches.arrays import Floats, Ints
-from .....sketches.keys import Keys
-from ....model.events import NO_TIME, Decoded, Events, Filtered, Reject
-from ....model.rejects import INVALID, Rejects
-from .. import tags
-from ..columns import Column
-from ..expressions.evaluator import Evaluator
-from ..failures import Failures
-from ..fields import Fields
-from .keys import join_keys, to_keys
-from .values import to_values
+from ....sketches.arrays import Floats, Ints
+from ....sketches.keys import Keys
+from ...model.events import NO_TIME, Decoded, Events, Filtered, Reject
+from ...model.rejects import INVALID, Rejects
+from . import tags
+from .columns import Column
+from .expressions.evaluator import Evaluator
+from .failures import Failures
+from .fields import Fields
+from .rules.keys import join_keys, to_keys
+from .rules.values import to_values
 
 Result = TypeVar("Result")
 

@@ -12,8 +12,8 @@ from datetime import UTC
 from functools import partial
 from types import ModuleType
 
-from .....sketches.errors import ArgumentError
-from ...extras import require
+from ....sketches.errors import ArgumentError
+from ..extras import require
 from .oauth import TIMEOUT_SECONDS, Token, TokenError, claims_of
 
 _MSK_HOST = re.compile(r"\.kafka(?:-serverless|-fips)?\.([a-z0-9-]+)\.amazonaws\.com", re.IGNORECASE)

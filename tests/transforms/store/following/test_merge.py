@@ -27,7 +27,7 @@ from tests.support.stored import MIDNIGHT, MINUTE, amendment, part, write
 
 def warnings(caplog):
     """The merge's own. The Kafka client has others on a busy machine."""
-    return [record.message for record in caplog.records if record.name.startswith("freqsketch.pipelines")]
+    return [record.message for record in caplog.records if record.name.startswith("freqsketch.")]
 
 
 def results(place):

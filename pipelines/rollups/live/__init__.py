@@ -1,1 +1,0 @@
-"""Reading sketches as they arrive, and the query that follows them."""

@@ -1,0 +1,1 @@
+"""Client properties, TLS and logins, which Kafka's client and the schema registry share."""
