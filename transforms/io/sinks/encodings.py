@@ -30,17 +30,21 @@ class Encoding(ABC):
     """What every complete file ends with, if more records can be appended to one."""
 
     @abstractmethod
-    def write(self, stream: BinaryIO, rows: Iterable[Row]) -> None: ...
+    def write(self, stream: BinaryIO, rows: Iterable[Row]) -> None:
+        """Writes a whole file."""
 
     @abstractmethod
     def read(self, stream: BinaryIO, size: int) -> Iterator[Row]:
         """Reads what `write` wrote. Anything else raises a ValueError."""
 
     def encode(self, rows: Iterable[Row]) -> bytes:
-        """A whole file. That of no rows is the header with which every other begins."""
+        """A message, or a file that may grow. That of no rows is the header with which every other begins."""
         out = io.BytesIO()
-        self.write(out, rows)
+        self._write_open_ended(out, rows)
         return out.getvalue()
+
+    def _write_open_ended(self, stream: BinaryIO, rows: Iterable[Row]) -> None:
+        self.write(stream, rows)
 
 
 class JsonLines(Encoding):
@@ -139,10 +143,14 @@ class Avro(Encoding):
             {"name": column, "type": ["null", self._TYPES[kind]], "default": None}
             for column, kind in columns.items()
         ]
-        self._container = Container({"type": "record", "name": f"freqsketch.{name}", "fields": fields})
+        schema = {"type": "record", "name": f"freqsketch.{name}", "fields": fields}
+        self._container = Container(schema, complete=True)
         self._columns = columns
 
     def write(self, stream: BinaryIO, rows: Iterable[Row]) -> None:
+        self._container.write_whole(stream, _convert_instants(rows, self._columns, parse_instant))
+
+    def _write_open_ended(self, stream: BinaryIO, rows: Iterable[Row]) -> None:
         self._container.write(stream, _convert_instants(rows, self._columns, parse_instant))
 
     def read(self, stream: BinaryIO, size: int) -> Iterator[Row]:
@@ -158,6 +166,9 @@ class StoredSketches(Encoding):
     terminator = SYNC_MARKER
 
     def write(self, stream: BinaryIO, rows: Iterable[Row]) -> None:
+        record.CONTAINER.write_whole(stream, rows)
+
+    def _write_open_ended(self, stream: BinaryIO, rows: Iterable[Row]) -> None:
         record.CONTAINER.write(stream, rows)
 
     def read(self, stream: BinaryIO, size: int) -> Iterator[Row]:
