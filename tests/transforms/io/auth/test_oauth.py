@@ -13,7 +13,7 @@ from freqsketch.transforms.io.auth import oauth
 from freqsketch.transforms.io.auth.oauth import ClientCredentials, TokenError, current_token
 from tests.support.issuer import CLIENT, SECRET, Issuer
 
-from ..conftest import PASSWORD, write_certificates
+from ..kafka.conftest import PASSWORD, write_certificates
 
 
 @pytest.fixture
