@@ -3,6 +3,7 @@
 import contextlib
 import errno
 import glob
+import io
 import os
 import re
 import sys
@@ -126,7 +127,7 @@ def _as_os_errors() -> Iterator[None]:
 def _cause(error: BaseException) -> str:
     """The client's own words, which Beam wraps in one error after another."""
     while details := getattr(error, "exception_details", None):
-        error = next(iter(details.values()))
+        error = next(iter(details.values())) if isinstance(details, dict) else details
     return str(getattr(error, "message", None) or error).partition("\n")[0] or type(error).__name__
 
 
@@ -172,7 +173,22 @@ def _walk(path: Path, ancestors: frozenset[Path], also: str | None) -> Iterator[
                 yield from _walk(entry, ancestors | {real}, also)
 
 
+def _named_like_a_glob(path: str) -> list[FileInfo]:
+    """The remote file with a `[` or `?` in this very name, if there is one."""
+    if "*" in path or path.endswith("/") or not _WILDCARD.search(path):
+        return []
+    systems = _beam(path)
+    try:
+        with _as_os_errors():
+            found = [systems.get_filesystem(path).metadata(path)] if systems.exists(path) else []
+    except OSError as error:
+        raise SourceError(f"cannot list {path}: {error.strerror}") from error
+    return [FileInfo(path, entry.size_in_bytes, entry.last_updated_in_seconds) for entry in found]
+
+
 def _match_remote(pattern: str, also: str | None) -> Iterator[FileInfo]:
+    if named := _named_like_a_glob(pattern):
+        return iter(named)
     is_bucket = "/" not in pattern.partition("://")[2]
     files = [] if pattern.endswith("/") or is_bucket else search(pattern)
     if _WILDCARD.search(pattern):
@@ -199,7 +215,7 @@ def _write_local(path: str, durable: bool) -> Iterator[BinaryIO]:
     try:
         with temporary.open("xb") as stream:
             yield stream
-            if durable:
+            if durable or os.path.lexists(path):  # Or a power cut could leave neither version.
                 stream.flush()
                 os.fsync(stream.fileno())
         temporary.replace(path)
@@ -223,20 +239,68 @@ def _write_remote(path: str) -> Iterator[BinaryIO]:
     try:
         with _as_os_errors():
             stream = systems.create(temporary, compression_type="uncompressed")
-        with stream:
-            yield stream
+        upload = io.BufferedWriter(_Upload(stream))
         try:
-            systems.rename([temporary], [path])
-        except OSError:
-            # HDFS refuses to rename over a file, where object stores replace it.
-            if not (systems.exists(path) and systems.exists(temporary)):
-                raise
-            systems.delete([path])
-            systems.rename([temporary], [path])
+            yield cast(BinaryIO, upload)
+        except BaseException:
+            with contextlib.suppress(OSError):  # The first failure is the one to report.
+                upload.close()
+            raise
+        upload.close()
+        with _as_os_errors():
+            _rename_over(systems, temporary, path)
     except BaseException:
-        with contextlib.suppress(OSError):
+        with contextlib.suppress(Exception):
             systems.delete([temporary])
         raise
+
+
+class _Upload(io.RawIOBase):
+    """A stream to a remote file whose failures are OSErrors."""
+
+    def __init__(self, stream: BinaryIO) -> None:
+        self._stream, self._position = stream, 0
+
+    def writable(self) -> bool:
+        return True
+
+    def tell(self) -> int:
+        return self._position
+
+    def write(self, data: Any) -> int:
+        with _as_os_errors():
+            self._stream.write(bytes(data))
+        self._position += len(data)
+        return len(data)
+
+    def close(self) -> None:
+        if not self.closed:
+            super().close()
+            with _as_os_errors():
+                self._stream.close()
+
+
+def _rename_over(systems: Any, new: str, path: str) -> None:
+    """Never deletes the old file before the new one has its name."""
+    try:
+        systems.rename([new], [path])
+    except OSError:
+        # An object store replaces a file in one step. HDFS, which has real folders, refuses to.
+        if not (systems.get_filesystem(path).has_dirs() and systems.exists(path) and systems.exists(new)):
+            raise
+        folder, _, name = path.rpartition("/")
+        aside = join(folder, f".{name}.{uuid.uuid4().hex}.old")
+        systems.rename([path], [aside])
+        try:
+            systems.rename([new], [path])
+        except BaseException as error:
+            try:
+                systems.rename([aside], [path])
+            except OSError:
+                raise OSError(f"{_cause(error)}; the old file is kept as {aside}") from error
+            raise
+        with contextlib.suppress(OSError):
+            systems.delete([aside])
 
 
 def _beam(path: str) -> Any:

@@ -7,6 +7,7 @@ from collections import Counter
 
 import boto3
 import pytest
+from moto.s3.responses import S3Response
 from moto.server import ThreadedMotoServer
 
 from freqsketch.sketches.errors import ArgumentError
@@ -90,6 +91,39 @@ def test_run_query_and_merge(s3, run_cli):
     for place in ("s3://lake/days", "s3://lake/all.avro"):
         assert [r["value"] for r in run_cli("query", place, "--stat", "moment:2").records] == [11]
     assert not [one for one in s3.list_objects_v2(Bucket="lake")["Contents"] if one["Key"].endswith(".tmp")]
+
+
+REQUESTS = {
+    "copy": lambda request: "x-amz-copy-source" in request.headers,
+    "start": lambda request: "uploads" in request.args,
+    "part": lambda request: "partNumber" in request.args,
+    "end": lambda request: request.method == "POST" and "uploadId" in request.args,
+    "read": lambda request: request.method == "GET" and request.path.endswith(".avro"),
+}
+
+
+@pytest.mark.parametrize("failing", REQUESTS)
+def test_a_failed_replacement_leaves_the_old_file(s3, run_cli, tmp_path, monkeypatch, failing):
+    place, keys = f"s3://lake/failing-{failing}/", tmp_path / "keys.csv"
+    job = ("run", keys, "--key", "k", "--source", "site", "--sketches", place)
+    keys.write_text("k\na\nb\n")
+    assert run_cli(*job).status == 0
+    keys.write_text("k\na\nb\nc\n")
+    respond = S3Response.key_response
+
+    def unavailable(self, request, *arguments):
+        if REQUESTS[failing](request):
+            return 503, {}, "<Error><Code>SlowDown</Code><Message>Reduce your rate</Message></Error>"
+        return respond(self, request, *arguments)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(S3Response, "key_response", unavailable)
+        patch.setenv("AWS_MAX_ATTEMPTS", "1")
+        patch.setattr("apache_beam.utils.retry.Clock.sleep", lambda *_: None)
+        outcome = run_cli(*job)
+    assert outcome.status == 1 and "Reduce your rate" in outcome.err, outcome.err
+    assert [one["value"] for one in run_cli("query", place, "--stat", "total").records] == [2]
+    assert len(s3.list_objects_v2(Bucket="lake", Prefix=f"failing-{failing}/")["Contents"]) == 1
 
 
 def test_mistakes(s3, run_cli, tmp_path, monkeypatch):

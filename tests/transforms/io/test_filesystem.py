@@ -1,7 +1,10 @@
 """Listing and whole writes, on local paths and through a Beam file system."""
 
+import contextlib
+import itertools
+
 import pytest
-from apache_beam.io.filesystem import FileMetadata
+from apache_beam.io.filesystem import BeamIOError, FileMetadata
 from apache_beam.io.localfilesystem import LocalFileSystem
 
 from freqsketch.sketches.errors import ArgumentError
@@ -96,3 +99,42 @@ def test_sources_read_through_beams_file_systems(tmp_path):
 def test_an_unknown_scheme():
     with pytest.raises(ArgumentError, match="no file system for nowhere://"):
         match("nowhere://bucket/name")
+
+
+def test_a_file_named_like_a_glob_is_found(root):
+    """A writer that missed it would replace it with less."""
+    for name in ("a[1].avro", "a1.avro"):
+        with write_whole(f"{root}/{name}") as stream:
+            stream.write(b"x")
+    assert [file.path for file in match(f"{root}/a[1].avro")] == [f"{root}/a[1].avro"]
+    assert [file.path for file in match(f"{root}/a[12].avro")] == [f"{root}/a1.avro"]
+
+
+@pytest.mark.parametrize(
+    ("has_dirs", "failing", "left"),
+    [
+        (False, range(9), {"file": b"old"}),
+        (False, [0], {"file": b"old"}),
+        (True, [0], {"file": b"new"}),
+        (True, [0, 1], {"file": b"old"}),
+        (True, [0, 2], {"file": b"old"}),
+        (True, [0, 2, 3], {".old": b"old"}),
+    ],
+)
+def test_no_failure_of_a_rename_loses_the_old_file(tmp_path, monkeypatch, has_dirs, failing, left):
+    """With folders, the first failure is HDFS's refusal to rename over a file."""
+    (tmp_path / "file").write_bytes(b"old")
+    rename, calls = FolderFileSystem.rename, itertools.count()
+
+    def unreliable(self, sources, targets):
+        if next(calls) in failing:
+            raise BeamIOError("Rename operation failed", {"file": BeamIOError("no", OSError("busy"))})
+        rename(self, sources, targets)
+
+    monkeypatch.setattr(FolderFileSystem, "rename", unreliable)
+    monkeypatch.setattr(FolderFileSystem, "has_dirs", lambda _: has_dirs)
+    words = "busy; the old file is kept as" if ".old" in left else "busy"
+    outcome = contextlib.nullcontext() if b"new" in left.values() else pytest.raises(OSError, match=words)
+    with outcome, write_whole(f"{PREFIX}{tmp_path}/file") as stream:
+        stream.write(b"new")
+    assert {path.suffix or path.name: path.read_bytes() for path in tmp_path.iterdir()} == left
