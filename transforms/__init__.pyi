@@ -20,4 +20,5 @@ from .model.events import Reject as Reject
 from .model.records import WindowSketch as WindowSketch
 from .model.windows import Window as Window
 from .runners.live import LiveRunner as LiveRunner
+from .store.opened import open_store as open_store
 from .store.rollup import read_sketches as read_sketches

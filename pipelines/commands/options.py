@@ -2,22 +2,17 @@
 
 import functools
 import inspect
-import re
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import Any
 
 import click
 
 from ...sketches.errors import ArgumentError
 from ...transforms.model.calendar import parse_window
-from ...transforms.model.clock import parse_duration, parse_instant
-
-if TYPE_CHECKING:
-    from ...sketches.statistics import Statistic
+from ...transforms.model.clock import parse_duration
+from ...transforms.store.settings import DEFAULT_STATISTICS, parse_times
 
 Command = Callable[..., None]
-
-DEFAULT_STATISTICS = ("distinct", "total", "moment:2", "top:5")
 
 
 class Parsed(click.ParamType[Any]):
@@ -52,7 +47,7 @@ def _name(text: str) -> str:
 
 def _instant(text: str) -> str:
     """It stays text, since its zone can depend on other options."""
-    parse_instant(text)
+    parse_times(text)
     return text
 
 
@@ -77,18 +72,6 @@ def gathered(name: str, kind: Any, *options: Callable[[Any], Any]) -> Callable[[
         return gathering
 
     return decorate
-
-
-def parse_statistics(texts: Sequence[str]) -> tuple["Statistic", ...]:
-    """Each one once, in the order given."""
-    from ...sketches.statistics import as_statistic
-
-    for text in texts:
-        if re.search(r", *[a-z]", text):
-            raise ArgumentError(f"`stat` takes one statistic, not {text!r}: repeat the flag for each")
-        if text.startswith("quantile"):
-            raise ArgumentError("a quantile has a flag of its own: freqsketch query --quantile 0.99")
-    return tuple(dict.fromkeys(map(as_statistic, texts)))
 
 
 stat_option = click.option(

@@ -2,8 +2,9 @@
 
 import click
 
+from ...transforms.store.settings import parse_statistics
 from .input_options import Reading, input_options
-from .options import SHARE, parse_statistics, stat_option
+from .options import SHARE, stat_option
 
 
 @click.command("profile")

@@ -9,7 +9,7 @@ from click.core import ParameterSource
 from ...transforms.store.selection import Rollup
 from ..metrics.settings import MetricsSettings
 from .metrics_options import metrics_options
-from .options import DURATION, estimates_option, gathered, parse_statistics, stat_option
+from .options import DURATION, estimates_option, gathered, stat_option
 from .signals import stopping_on_signals
 from .stored_options import Stored, key_pattern_option, mention_sources, rollup_options, stored_options
 
@@ -138,26 +138,22 @@ def command(
     if samples == estimates:
         raise click.UsageError(f"--samples and --estimates both go to {samples}: give each its own place")
 
-    from ...transforms.io.hashed_keys import SecretFile
     from ...transforms.store.merging import Summary, name_of
+    from ...transforms.store.querying import write_answers
     from ...transforms.store.questions import Questions
     from ...transforms.store.rollup import latest_records, roll_up
     from ..rollups.description import print_descriptions
-    from ..rollups.querying import answer
 
     locations, selection, kafka_config = stored.locations, stored.selection(rollup), stored.kafka_config
     if describe:
         print_descriptions(latest_records(locations, selection, kafka_config))
         return
-    asks_more = first_fields or quantiles or histogram or keys or (samples and "estimates" not in given)
-    asks_more = asks_more or (follow and following.comparisons)
-    if "statistics" not in given and asks_more:  # The default ones are for a query that asks nothing else.
-        statistics = ("distinct",) if first_fields else ()
+    asked: tuple[str, ...] | None = statistics
+    if "statistics" not in given:
+        has_other_use = (samples and "estimates" not in given) or (follow and following.comparisons)
+        asked = () if has_other_use and not first_fields else None
     destination = stored.estimates_destination(estimates, rollup)
-    hasher = SecretFile.examine(hash_keys).open() if hash_keys is not None and keys else None
-    questions = Questions(
-        parse_statistics(statistics), quantiles, keys, key_pattern, hasher, histogram, first_fields
-    )
+    questions = Questions.parse(asked, quantiles, keys, key_pattern, hash_keys, histogram, first_fields)
     if follow:
         from ...sketches.comparison.statistics import as_pair_statistic
         from ...transforms.store.following.rolling import Pace
@@ -180,7 +176,7 @@ def command(
             follow_query(query, stop)
         return
     summary = Summary()
-    answer(
+    write_answers(
         summary.counting(roll_up(locations, rollup, selection, kafka_config)),
         questions,
         destination,

@@ -2,7 +2,8 @@
 
 import click
 
-from .options import WINDOW, merge_groups_option, parse_statistics
+from ...transforms.store.settings import parse_statistics
+from .options import WINDOW, merge_groups_option
 from .stored_options import Stored, rollup_of, stored_options, timezone_option
 
 

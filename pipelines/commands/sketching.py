@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from ...sketches.errors import ArgumentError
 from ...transforms.model.clock import format_duration
-from .options import parse_statistics
+from ...transforms.store.settings import parse_statistics
 
 if TYPE_CHECKING:
     from ..jobs.job import JobView

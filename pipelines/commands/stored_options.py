@@ -7,9 +7,8 @@ from typing import TYPE_CHECKING
 import click
 from click.core import ParameterSource
 
-from ...transforms.model.calendar import CalendarWindows, mention_calendar
-from ...transforms.model.clock import parse_instant, parse_zone
 from ...transforms.store.selection import Rollup, Selection
+from ...transforms.store.settings import parse_rollup, parse_selection
 from .options import INSTANT, WINDOW, gathered, kafka_config_option, merge_groups_option
 
 if TYPE_CHECKING:
@@ -28,11 +27,7 @@ class Stored:
     kafka_config: str | None
 
     def selection(self, rollup: Rollup) -> Selection:
-        zone = parse_zone(rollup.calendar.zone if rollup.calendar else None)
-        since, until = (
-            None if text is None else parse_instant(text, zone) for text in (self.since, self.until)
-        )
-        return Selection(since, until, self.groups, self.view)
+        return parse_selection(self.since, self.until, self.groups, self.view, rollup)
 
     def estimates_destination(self, place: str, rollup: Rollup) -> "Destination":
         from ...transforms.io.sinks.destination import Destination
@@ -45,21 +40,16 @@ class Stored:
 
 def rollup_of(window: int | str | None, timezone: str | None, each: bool, merge_groups: bool) -> Rollup:
     """A settings file's `timezone` may be meant for `run`, so only a typed one must have a use."""
-    if isinstance(window, str):
-        return Rollup(CalendarWindows(window, timezone or "UTC"), each, merge_groups)
-    if click.get_current_context().get_parameter_source("timezone") is ParameterSource.COMMANDLINE:
-        raise click.UsageError("--timezone needs --window day, week or month; other windows follow UTC")
-    rollup = Rollup(window, each, merge_groups)
-    mention_calendar(rollup.windows, timezone)
-    return rollup
+    is_typed = click.get_current_context().get_parameter_source("timezone") is ParameterSource.COMMANDLINE
+    return parse_rollup(window, timezone, each, merge_groups, lenient=not is_typed)
 
 
 stored_options = gathered(
     "stored",
     Stored,
     click.argument("locations", metavar="SKETCHES...", nargs=-1, required=True),
-    click.option("--since", type=INSTANT, help="Use the windows that start at this time or later."),
-    click.option("--until", type=INSTANT, help="Use the windows that end by this time."),
+    click.option("--since", type=INSTANT, help="Use the windows from this time on; 30d is 30 days ago."),
+    click.option("--until", type=INSTANT, help="Use the windows that end by this time or age."),
     click.option(
         "--group", "groups", metavar="GROUP", multiple=True, help="Use only this group; repeatable."
     ),

@@ -1,1 +1,1 @@
-"""The jobs over stored sketches: questions, exports, and merging topics as they grow."""
+"""What the commands show of stored sketches: their descriptions, and answers as they arrive."""

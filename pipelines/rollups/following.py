@@ -95,7 +95,7 @@ def follow_query(query: LiveQuery, stop: threading.Event) -> None:
             nonlocal is_first
             intake.catch_up()
             if is_first:
-                admission.require_view()
+                admission.selector.require_view()
             if query.trailing:
                 intake.stale.clear()  # All the windows that a span reaches are at hand.
             intake.rebuild_when_due(last=last)

@@ -2,8 +2,9 @@
 
 import fnmatch
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from typing import Self
 
 from ...sketches.analysis.first_fields import top_first_fields
 from ...sketches.analysis.histogram import frequency_histogram
@@ -16,9 +17,10 @@ from ...sketches.sample import Sample, Where
 from ...sketches.seeds import fingerprint_in
 from ...sketches.sketch import Sketch
 from ...sketches.statistics import StatisticLike, Top, as_statistic
-from ..io.hashed_keys import KeyHasher
+from ..io.hashed_keys import KeyHasher, SecretFile
 from ..model.estimates import Record, estimate_record, sample_records, window_labels
 from ..model.records import WindowSketch
+from .settings import DEFAULT_STATISTICS, parse_statistics
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,24 @@ class Questions:
     histogram: bool = False
     first_fields: int | None = None
     """If given, each statistic is of one first field's keys, for this many fields where it is largest."""
+
+    @classmethod
+    def parse(
+        cls,
+        statistics: Iterable[StatisticLike] | None,
+        quantiles: tuple[float, ...],
+        keys: tuple[str, ...],
+        pattern: str | None,
+        hash_keys: str | None,
+        histogram: bool,
+        first_fields: int | None,
+    ) -> Self:
+        """Without `statistics`, a query that asks nothing else gets the default ones."""
+        if statistics is None:
+            asks_more = quantiles or keys or histogram
+            statistics = ("distinct",) if first_fields else () if asks_more else DEFAULT_STATISTICS
+        hasher = SecretFile.examine(hash_keys).open() if hash_keys is not None and keys else None
+        return cls(parse_statistics(statistics), quantiles, keys, pattern, hasher, histogram, first_fields)
 
     def __post_init__(self) -> None:
         for statistic in map(as_statistic, self.statistics if self.first_fields else ()):

@@ -1,21 +1,18 @@
 """Stored sketches merged into larger windows, with every event counted once."""
 
-import logging
 from collections.abc import Iterator
 
-from ...sketches.errors import ArgumentError, MergeError, suggest
+from ...sketches.errors import MergeError
 from ...sketches.sketch import Sketch
 from ...sketches.stored import from_bytes
-from ..io.storage.record import from_row, sources_of, window_of
+from ..io.storage.record import Row, from_row, sources_of, window_of
 from ..model.records import WindowSketch
 from ..model.windows import Window
+from .admission import Selector
 from .counting import refuse_overlaps
 from .locations import Deleted, Found, Locations, read_locations, reading
-from .selection import Rollup, Selection, ViewFilter
+from .selection import Rollup, Selection
 from .staging import Result, StagingStore, open_staging
-
-_GROUPS_TO_SUGGEST = 1000
-_log = logging.getLogger(__name__)
 
 
 def roll_up(
@@ -109,42 +106,19 @@ def stage_records(
     mixed: bool = False,
 ) -> None:
     """Stages the selected records, which must be of one view unless they may be `mixed`."""
-    views = ViewFilter(selection)
-    groups: set[str] = set()
-    stored = cut = 0
+    selector = Selector(selection)
     for found in read_locations(locations, kafka_config):
         if isinstance(found, Deleted):
             staging.delete(found)
-            continue
-        stored += 1
-        if not views.admits(found.row["sources"]):
-            continue
-        window, group = window_of(found.row), found.row["group"]
-        if group is not None and (len(groups) < _GROUPS_TO_SUGGEST or group in selection.groups):
-            groups.add(group)
-        if not selection.has_group(group):
-            continue
-        if (inside := selection.clip(window)) != window:
-            cut += inside is not None and inside.start < inside.end
-            continue
-        staging.put(found, Result(rollup.window_for(window), None if rollup.merge_groups else group))
-    views.require_found()
+        elif selector.admits(found.row):
+            staging.put(found, result_for(found.row, rollup))
+    selector.require_view()
     if not mixed:
-        views.refuse_mix()
-    _require_groups(selection, groups)
-    if cut:
-        _log.warning("the time range cuts through stored windows; sketches left out: %s", f"{cut:,}")
-    elif next(staging.results(), None) is None:
-        _log.warning(
-            "no stored sketch is in the range asked for" if stored else "there are no stored sketches"
-        )
+        selector.refuse_mix()
+    selector.require_groups()
+    selector.mention_lack(has_results=next(staging.results(), None) is not None)
 
 
-def _require_groups(selection: Selection, stored: set[str]) -> None:
-    for group in selection.groups:
-        if group not in stored:
-            some = ", ".join(map(repr, sorted(stored)[:5])) + (", …" if len(stored) > 5 else "")
-            hint = suggest(group, stored) or (
-                f"; there are {some}" if stored else "; they were made without `by`"
-            )
-            raise ArgumentError(f"no stored sketch has the group {group!r}{hint}")
+def result_for(row: Row, rollup: Rollup) -> Result:
+    """The result that a stored record goes into."""
+    return Result(rollup.window_for(window_of(row)), None if rollup.merge_groups else row["group"])

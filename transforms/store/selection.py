@@ -1,14 +1,12 @@
 """Which stored sketches to use, and into which windows and groups to merge them."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from ...sketches.errors import ArgumentError, MergeError, suggest
+from ...sketches.errors import ArgumentError, MergeError
 from ..model.calendar import CalendarWindows
 from ..model.clock import HOUR, format_duration, format_instant
-from ..model.views import View, view_of
 from ..model.windows import Window, Windows
 
 _SHORTEST_DAY = 22 * HOUR
@@ -41,35 +39,6 @@ class Selection:
             return None
         start = window.start if self.since is None else max(window.start, self.since)
         return Window(start, window.end if self.until is None else min(window.end, self.until))
-
-
-class ViewFilter:
-    """A filter of stored sketches by their view, which sees to it that those of two are not merged."""
-
-    def __init__(self, selection: Selection) -> None:
-        self._wanted = selection.view
-        self._seen: set[View] = set()
-
-    def admits(self, sources: Sequence[str]) -> bool:
-        self._seen.add(view := view_of(sources))
-        return self._wanted in (None, view or "")
-
-    def refuse_mix(self) -> None:
-        if self._wanted is None and len(self._seen) > 1:
-            raise ArgumentError(
-                f"the sketches are of different views, which must not be added up: choose {self._choices} "
-                "with `view`"
-            )
-
-    def require_found(self) -> None:
-        if self._wanted is not None and self._seen and (self._wanted or None) not in self._seen:
-            hint = suggest(self._wanted, list(filter(None, self._seen))) or f"; choose {self._choices}"
-            raise ArgumentError(f"no stored sketch has the view {self._wanted!r}{hint}")
-
-    @property
-    def _choices(self) -> str:
-        names = sorted(filter(None, self._seen))
-        return " or ".join([*names, *(["'' for those without a view"] if None in self._seen else [])])
 
 
 @dataclass(frozen=True)

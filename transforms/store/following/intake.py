@@ -6,10 +6,10 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 
 from ....sketches.stored import decode
-from ...io.storage.record import window_of
 from ...io.storage.topics import UnreachableError
+from ..admission import Selector
 from ..locations import Found, reading
-from ..selection import Selection, ViewFilter
+from ..selection import Selection
 
 _POLL_SECONDS = 0.25
 _STOP_SECONDS = 2.0
@@ -42,11 +42,10 @@ def in_rounds(step: Callable[[bool], None], stop: threading.Event) -> None:
 
 
 class Admission:
-    """A filter of arriving records, which also ends a long read once the job is told to stop."""
+    """The checks on arriving records, which also end a long read once the job is told to stop."""
 
     def __init__(self, selection: Selection, stop: threading.Event) -> None:
-        self._selection, self._stop = selection, stop
-        self._views = ViewFilter(selection)
+        self.selector, self._stop = Selector(selection), stop
         self._running = time.monotonic()
 
     def begin_round(self) -> None:
@@ -61,13 +60,9 @@ class Admission:
     def admitted(self, records: Iterable[Found], place: str) -> Iterator[Found]:
         """Those that are selected. A damaged one raises `FormatError`."""
         for found in records:
-            row, window = found.row, window_of(found.row)
             with reading(place):
-                decode(row["sketch"])
-            is_wanted = self._views.admits(row["sources"]) and self._selection.has_group(row["group"])
-            if is_wanted and self._selection.clip(window) == window:
-                self._views.refuse_mix()
+                decode(found.row["sketch"])
+            is_wanted = self.selector.admits(found.row)
+            self.selector.refuse_mix()
+            if is_wanted:
                 yield found
-
-    def require_view(self) -> None:
-        self._views.require_found()

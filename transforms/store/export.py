@@ -9,9 +9,9 @@ from pyarrow import parquet
 
 from ...sketches.arrays import Bools
 from ...sketches.sample import Sample
-from ...transforms.io import filesystem
-from ...transforms.io.sinks.writer import writing
-from ...transforms.model.records import WindowSketch
+from ..io import filesystem
+from ..io.sinks.writer import writing
+from ..model.records import WindowSketch
 
 SCHEMA = pa.schema(
     {

@@ -1,0 +1,80 @@
+"""The one filter of stored records, by view, group and time."""
+
+import logging
+
+from ...sketches.errors import ArgumentError, suggest
+from ..io.storage.record import Row, window_of
+from ..model.views import View, view_of
+from .selection import Selection
+
+_GROUPS_TO_SUGGEST = 1000
+_log = logging.getLogger(__name__)
+
+
+class Selector:
+    """A filter of stored records, which remembers enough of them to say why it found none."""
+
+    def __init__(self, selection: Selection) -> None:
+        self._selection = selection
+        self._views: set[View] = set()
+        self._groups: set[str] = set()
+        self._cut = 0
+
+    @property
+    def view(self) -> View:
+        """That of the records that it admits."""
+        wanted = self._selection.view
+        return next(iter(self._views), None) if wanted is None else wanted or None
+
+    def admits(self, row: Row) -> bool:
+        selection, window, group = self._selection, window_of(row), row["group"]
+        self._views.add(view := view_of(row["sources"]))
+        if selection.view not in (None, view or ""):
+            return False
+        if group is not None and (len(self._groups) < _GROUPS_TO_SUGGEST or group in selection.groups):
+            self._groups.add(group)
+        if not selection.has_group(group):
+            return False
+        if (inside := selection.clip(window)) != window:
+            self._cut += inside is not None and inside.start < inside.end
+        return inside == window
+
+    def refuse_mix(self) -> None:
+        if self._selection.view is None and len(self._views) > 1:
+            raise ArgumentError(
+                f"the sketches are of different views, which must not be added up: choose {self._choices} "
+                "with `view`"
+            )
+
+    def require_view(self) -> None:
+        wanted = self._selection.view
+        if wanted is not None and self._views and (wanted or None) not in self._views:
+            hint = suggest(wanted, list(filter(None, self._views))) or f"; choose {self._choices}"
+            raise ArgumentError(f"no stored sketch has the view {wanted!r}{hint}")
+
+    def require_groups(self) -> None:
+        stored = self._groups
+        for group in self._selection.groups:
+            if group not in stored:
+                some = ", ".join(map(repr, sorted(stored)[:5])) + (", …" if len(stored) > 5 else "")
+                hint = suggest(group, stored) or (
+                    f"; there are {some}" if stored else "; they were made without `by`"
+                )
+                raise ArgumentError(f"no stored sketch has the group {group!r}{hint}")
+
+    def mention_lack(self, *, has_results: bool) -> None:
+        if self._cut:
+            _log.warning(
+                "the time range cuts through stored windows; sketches left out: %s", f"{self._cut:,}"
+            )
+        elif not has_results:
+            _log.warning(
+                "no stored sketch is in the range asked for"
+                if self._views
+                else "there are no stored sketches"
+            )
+
+    @property
+    def _choices(self) -> str:
+        names = sorted(filter(None, self._views))
+        return " or ".join([*names, *(["'' for those without a view"] if None in self._views else [])])
