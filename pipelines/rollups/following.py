@@ -238,7 +238,8 @@ class _Follower:
 
     def _answers(self, result: WindowSketch) -> Answers:
         questions = self._query.questions
-        questions.check(result.sketch)
+        if result.sketch.events:
+            questions.check(result.sketch)
         sample = result.sketch.sample()
         records = questions.answers(result, sample, questions.chosen(sample))
         return Answers(records, sample, lookups=self._lookups)

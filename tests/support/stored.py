@@ -8,6 +8,7 @@ import re
 from freqsketch.sketches.universal.sketch import UniversalSketch
 from freqsketch.transforms.io.sinks.contents import CONTENTS
 from freqsketch.transforms.io.sinks.destination import Destination
+from freqsketch.transforms.io.storage.record import identity_of, to_row
 from freqsketch.transforms.model.amendments import LateRange
 from freqsketch.transforms.model.clock import parse_instant
 from freqsketch.transforms.model.estimates import estimate_records
@@ -54,6 +55,11 @@ def write(place, elements, content="sketches", **settings):
     with contextlib.closing(destination.writer(content, **settings)) as writer:
         writer.write(sorted(entries, key=lambda entry: entry.identity))
     return str(place)
+
+
+def delete(broker, topic, *sketches):
+    """Sends a tombstone for each."""
+    broker.produce(topic, [None] * len(sketches), keys=[identity_of(to_row(one)) for one in sketches])
 
 
 def strict_json(text):

@@ -39,6 +39,11 @@ class Selector:
             self._cut += inside is not None and inside.start < inside.end
         return inside == window
 
+    def would_admit(self, row: Row) -> bool:
+        """As `admits`, for a row that is no stored record, and so must not be remembered."""
+        is_of_view = not self._views or view_of(row["sources"]) == self.view
+        return is_of_view and Selector(self._selection).admits(row)
+
     def refuse_mix(self) -> None:
         if self._selection.view is None and len(self._views) > 1:
             raise ArgumentError(

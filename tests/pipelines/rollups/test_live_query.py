@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 import signal
 import socket
 import subprocess
@@ -17,17 +18,19 @@ import pytest
 from freqsketch.pipelines.metrics.settings import MetricsSettings, parse_address
 from freqsketch.pipelines.rollups.following import LiveQuery, follow_query
 from freqsketch.sketches.errors import FreqsketchError
+from freqsketch.transforms.io import filesystem
 from freqsketch.transforms.io.sinks.destination import Destination
+from freqsketch.transforms.io.storage.record import identity_of, to_row
 from freqsketch.transforms.model.clock import parse_instant
 from freqsketch.transforms.model.windows import Window
-from freqsketch.transforms.store.following import intake, latest
+from freqsketch.transforms.store.following import folders, intake, latest
 from freqsketch.transforms.store.following.latest import LatestWindow
 from freqsketch.transforms.store.following.rolling import Pace
 from freqsketch.transforms.store.questions import Questions
 from freqsketch.transforms.store.selection import Rollup, Selection
 from tests.support.broker import free_ports
 from tests.support.prometheus import Page, eventually, get
-from tests.support.stored import MIDNIGHT, MINUTE, amendment, minutes, part, write
+from tests.support.stored import MIDNIGHT, MINUTE, amendment, delete, minutes, part, write
 
 
 @pytest.fixture(autouse=True)
@@ -218,6 +221,66 @@ def test_a_folder_may_lose_files_and_hold_others(folder, follow, caplog):
         eventually(lambda: "may have been deleted" in caplog.text, 30)
     assert job.printed() == [(0, None, 3), (1, None, 1), (2, None, 1)]
     assert "torn.avro" in caplog.text and "notes.txt" not in caplog.text
+
+
+@pytest.mark.parametrize("keeps_time", [False, True])
+@pytest.mark.parametrize("removes", [False, True])
+@pytest.mark.parametrize("reading", [1, 2])
+def test_a_file_that_is_retracted_as_it_is_read_and_then_written_as_before(
+    folder, follow, monkeypatch, tmp_path, reading, removes, keeps_time
+):
+    """The first reading is on its arrival, and the second for a rebuild of its window."""
+    arrive(folder, part(0, "a" * 11))
+    [path] = Path(folder).iterdir()
+    original, status = path.read_bytes(), path.stat()
+    retraction = Path(write(tmp_path / "retraction.avro", [part(0, "")])).read_bytes()
+    stored_in, readings, restore = folders._stored_in, [], threading.Event()
+
+    def meddling(name):
+        if name == str(path):
+            readings.append(name)
+            if len(readings) == reading:
+                path.unlink() if removes else path.write_bytes(retraction)
+                restore.set()
+        return stored_in(name)
+
+    def listing(place, match=filesystem.match):
+        if place == folder and restore.is_set():
+            restore.clear()
+            path.write_bytes(original)
+            if keeps_time:
+                os.utime(path, ns=(status.st_atime_ns, status.st_mtime_ns))
+        return match(place)
+
+    monkeypatch.setattr(folders, "_stored_in", meddling)
+    monkeypatch.setattr(filesystem, "match", listing)
+    arrive(folder, part(0, "b" * 5, source="b"))
+    with follow(folder) as job:
+        job.until(lambda: job.printed()[-1:], [(0, None, 16)])
+        arrive(folder, part(0, "b" * 7, source="b"))
+        eventually(lambda: len(readings) >= reading and not restore.is_set())
+        job.until(lambda: job.printed()[-1:], [(0, None, 18)])
+
+
+@pytest.mark.parametrize("lateness", [0, 60 * MINUTE])
+def test_a_tombstone_takes_its_record_away_until_it_is_written_again(broker, follow, lateness):
+    place = broker.url(topic := broker.topic())
+    one, other, last = part(0, "aaa"), part(0, "bb", source="b"), part(1, "c", source="b")
+
+    def latest_totals():
+        return {minute: total for minute, _, total in job.printed()}
+
+    arrive(place, one, other, part(1, "c"), last, part(2, "d"), part(2, "d", source="b"))
+    with follow(place, lateness) as job:
+        job.until(latest_totals, {0: 5, 1: 2, 2: 2})
+        broker.produce(topic, [None] * 3, keys=[b"junk", b'[["run",1],2,3,4]', identity_of(to_row(other))])
+        job.until(latest_totals, {0: 3, 1: 2, 2: 2})
+        delete(broker, topic, one)
+        job.until(latest_totals, {0: 0, 1: 2, 2: 2})
+        arrive(place, other)
+        job.until(latest_totals, {0: 2, 1: 2, 2: 2})
+        delete(broker, topic, other, last)
+        job.until(latest_totals, {0: 0, 1: 1, 2: 2})
 
 
 def test_a_window_is_given_when_its_groups_have_stopped_coming(monkeypatch):

@@ -1,4 +1,4 @@
-"""Files of sketches read into a rolling view, as they appear and change."""
+"""Files of sketches read into a rolling roll-up, as they appear and change."""
 
 import logging
 import time
@@ -21,12 +21,17 @@ from .rolling import RollingView
 _log = logging.getLogger(__name__)
 
 
+_Place = tuple[Window, Window | None]
+"""The window that a record goes into, and its own."""
+
+
 class _Known(NamedTuple):
     """A file as it was last read."""
 
-    file: FileInfo
-    checksums: dict[tuple[Window, Window | None], int]
-    """Of its records, by the window that they go into and their own."""
+    file: FileInfo | None
+    """None if it changed between its listing and a reading, so that no listing tells what was read."""
+    checksums: dict[_Place, int]
+    """Of the records that were taken from it."""
 
     @property
     def windows(self) -> set[Window]:
@@ -75,18 +80,17 @@ class FolderIntake:
     def _read(self, file: FileInfo) -> None:
         """The records of a new window are added. A window that the file had before may need a rebuild."""
         before = self._known[file.path].checksums if file.path in self._known else {}
-        checksums: dict[tuple[Window, Window | None], int] = {}
-        for found in self._records(file, logging.WARNING):
-            place = self._view.window_for(found), window_of(found.row)
-            # The labels have a checksum, and the sketch ends in its own.
-            own = b"%d%b" % (found.row["checksum"], found.row["sketch"][-4:])
-            checksums[place] = zlib.crc32(own, checksums.get(place, 0))
-            if place not in before and not self._view.add(found, min(file.modified, time.time())):
+        checksums: dict[_Place, int] = {}
+        for place, found in self._records(file.path, checksums, logging.WARNING):
+            if place not in before and not self._view.add(found, min(found.written, time.time())):
                 self.stale.add(place[0])
+        listed = filesystem.match(file.path)
+        if not listed:  # It has expired, as the next listing will show.
+            checksums = before | checksums
         self._rewritten |= {
             place[0] for place, checksum in before.items() if checksums.get(place) != checksum
         }
-        self._known[file.path] = _Known(file, checksums)
+        self._known[file.path] = _Known(file if listed == [file] else None, checksums)
 
     def _rebuild(self, windows: set[Window]) -> None:
         if lost := {window for window in windows if self._expired and window <= self._expired}:
@@ -96,21 +100,36 @@ class FolderIntake:
             )
         if not (whole := windows - lost):
             return
-        files = [known.file for known in self._known.values() if known.windows & whole]
-        now = time.time()
-        records = (
-            (found, min(file.modified, now)) for file in files for found in self._records(file, logging.DEBUG)
-        )
         try:
-            self._view.replace(whole, records, now)
+            self._view.replace(whole, self._read_again(whole), time.time())
         except SourceError as error:
             raise UnreachableError(str(error)) from error
 
-    def _records(self, file: FileInfo, level: int) -> Iterator[Found]:
-        """A damaged file is logged, and does not stop the job."""
+    def _read_again(self, windows: set[Window]) -> Iterator[tuple[Found, float]]:
+        """A file may have changed since it was last read, and may yet change back."""
+        for path, known in self._known.items():
+            if known.windows & windows:
+                read: dict[_Place, int] = {}
+                for _, found in self._records(path, read, logging.DEBUG):
+                    yield found, min(found.written, time.time())
+                if read != known.checksums:
+                    taken = {
+                        place: read.get(place, 0)
+                        for place in (*read, *known.checksums)
+                        if place[0] in windows
+                    }
+                    self._known[path] = _Known(None, known.checksums | taken)
+
+    def _records(self, path: str, checksums: dict[_Place, int], level: int) -> Iterator[tuple[_Place, Found]]:
+        """Fills in `checksums` as it goes. A damaged file is logged, and does not stop the job."""
         self._admission.check_stop()
         try:
-            yield from self._admission.admitted(_stored_in(file.path), file.path)
+            for found in self._admission.admitted(_stored_in(path), path):
+                place = self._view.window_for(found), window_of(found.row)
+                # A sketch ends in its own checksum.
+                own = ascii(found.row | {"sketch": found.row["sketch"][-4:]}).encode()
+                checksums[place] = zlib.crc32(own, checksums.get(place, 0))
+                yield place, found
         except FormatError as error:
             _log.log(level, "%s; the rest of the file is left out", error)
 

@@ -16,6 +16,9 @@ from ..locations import Found
 from ..rollup import merge_records
 from ..selection import Rollup
 from ..staging import Result, StagingStore
+from .tombstones import Tombstone
+
+Arrival = Found | Tombstone
 
 BEFORE_ALL, _AFTER_ALL = EARLIEST - 1, 2 * LATEST
 _LEAST_KEPT = 10 * MINUTE
@@ -88,7 +91,7 @@ class RollingView:
     def has_forgotten(self, window: Window) -> bool:
         return window.end <= self.marks.forgotten and window not in self._restored
 
-    def window_for(self, found: Found) -> Window:
+    def window_for(self, found: Arrival) -> Window:
         """The window of the result that a record goes into."""
         window = self._rollup.window_for(window_of(found.row))
         if window is None:
@@ -97,7 +100,7 @@ class RollingView:
             )
         return window
 
-    def add(self, found: Found, written: float) -> bool:
+    def add(self, found: Arrival, written: float) -> bool:
         """Takes a record that was written at that time. False if its window must first be restored."""
         window = self.window_for(found)
         if window in self._restored:
@@ -110,7 +113,7 @@ class RollingView:
         self._stage(found, window)
         return True
 
-    def restore(self, windows: Collection[Window], records: Iterable[Found], now: float) -> None:
+    def restore(self, windows: Collection[Window], records: Iterable[Arrival], now: float) -> None:
         """Takes up forgotten windows again, from records among which are all of theirs."""
         self._restored.update(dict.fromkeys(windows, now))
         try:
@@ -195,8 +198,12 @@ class RollingView:
         """The result's records without their sketches, and without retractions."""
         return [staged.labels for staged in self._staging.records(result)]
 
-    def _stage(self, found: Found, window: Window) -> None:
-        self._staging.put(found, Result(window, None if self._rollup.merge_groups else found.row["group"]))
+    def _stage(self, found: Arrival, window: Window) -> None:
+        result = Result(window, None if self._rollup.merge_groups else found.row["group"])
+        if isinstance(found, Tombstone):
+            found.apply(self._staging, result)
+        else:
+            self._staging.put(found, result)
 
     def _note_progress(self, row: Row, own: Window, written: float) -> None:
         """Amendments and retractions come at any time, so they do not show how far their source is."""

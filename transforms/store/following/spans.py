@@ -13,7 +13,7 @@ from .rolling import RollingView
 
 
 class Trailing:
-    """The spans of one length over a rolling view. No span starts before the first sketch."""
+    """The spans of one length over a rolling roll-up. No span starts before the first sketch."""
 
     def __init__(self, view: RollingView, length: int) -> None:
         self._view, self._length = view, length

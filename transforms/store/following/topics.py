@@ -1,11 +1,11 @@
-"""Sketch topics read into a rolling view."""
+"""Sketch topics read into a rolling roll-up."""
 
 import contextlib
 import logging
 import time
 from collections.abc import Iterator, Sequence
 
-from ....sketches.errors import FormatError
+from ....sketches.errors import FormatError, MergeError
 from ...io.storage.topics import Message, TopicTail
 from ...model.clock import SECOND
 from ...model.windows import Window
@@ -13,7 +13,8 @@ from ..locations import Found, read_message
 from .checkpoints import Checkpoints
 from .history import History
 from .intake import REST_PER_PASS, Admission, StoppedError
-from .rolling import RollingView
+from .rolling import Arrival, RollingView
+from .tombstones import Tombstone, read_tombstone
 
 _log = logging.getLogger(__name__)
 
@@ -80,10 +81,11 @@ class TopicIntake:
         dropped = self.history.dropped_until()
         return {window for window in windows if self.history.is_whole(window, dropped)}
 
-    def _records(self, tail: TopicTail, message: Message, level: int) -> Iterator[Found]:
+    def _records(self, tail: TopicTail, message: Message, level: int) -> Iterator[Arrival]:
         """A bad message cannot be taken out of a topic, so it is logged, and does not stop the job."""
         self._admission.check_stop()
         if message.value is None:
+            yield from self._tombstones(tail, message)
             return
         try:
             place = tail.place(message)
@@ -91,3 +93,14 @@ class TopicIntake:
             yield from self._admission.admitted(records, place)
         except FormatError as error:
             _log.log(level, "%s; it is left out", error)
+
+    def _tombstones(self, tail: TopicTail, message: Message) -> Iterator[Tombstone]:
+        """One for a record that fits no window is passed over: it may be how that record was got rid of."""
+        selector = self._admission.selector
+        tombstone = read_tombstone(tail.url, message.key, selector.view)
+        if tombstone and selector.would_admit(tombstone.row):
+            try:
+                self._view.window_for(tombstone)
+            except MergeError:
+                return
+            yield tombstone

@@ -22,12 +22,13 @@ from freqsketch.transforms.store.merging import Merge
 from freqsketch.transforms.store.rollup import read_sketches
 from freqsketch.transforms.store.selection import Rollup
 from tests.support.command import COMMAND
-from tests.support.stored import MIDNIGHT, MINUTE, amendment, part, write
+from tests.support.stored import MIDNIGHT, MINUTE, amendment, delete, part, write
 
 
 def warnings(caplog):
-    """The merge's own. The Kafka client has others on a busy machine."""
-    return [record.message for record in caplog.records if record.name.startswith("freqsketch.")]
+    """The merge's own. The Kafka client has others on a busy machine, and so do the tests' readings."""
+    ours = (record.message for record in caplog.records if record.name.startswith("freqsketch."))
+    return [message for message in ours if message != "there are no stored sketches"]
 
 
 def results(place):
@@ -54,7 +55,7 @@ def following(merge, pace, group):
             job.result()
 
 
-def test_two_sites_become_one_view_across_a_kill(broker):
+def test_two_sites_become_one_roll_up_across_a_kill(broker):
     eu, us, hours = (broker.url(broker.topic(partitions=2)) for _ in range(3))
     command = [*COMMAND, "merge", eu, us, "--follow", "--window", "1h", "--every", "0", "--sketches", hours]
     command += ["--consumer-group", uuid.uuid4().hex]
@@ -216,3 +217,15 @@ def test_a_rebuild_reads_from_its_window_on_unless_that_was_written_early(broker
         assert offsets == [2, 3]
         write(broker.url(name), [amendment(900, "b")])
         wait_for(lambda: results(out), [(1, True), (4, True), (2, True)])
+
+
+@pytest.mark.parametrize("lateness", [0, 60 * MINUTE])
+def test_a_tombstone_takes_its_record_out_of_the_result(broker, lateness):
+    topic, out = broker.topic(), broker.url(broker.topic())
+    merge = Merge((broker.url(topic),), Destination.parse(out), Rollup(2 * MINUTE))
+    first, second, third = part(0, "aaa"), part(1, "bb"), part(3, "c")
+    write(broker.url(topic), [first, second, third, part(5, "dddd")])
+    with following(merge, Pace(0, lateness), uuid.uuid4().hex):
+        wait_for(lambda: results(out), [(5, True), (1, True), (4, True)])
+        delete(broker, topic, second, third, part(1, "a", length=2))
+        wait_for(lambda: results(out), [(3, True), (4, True)])
