@@ -75,6 +75,8 @@ class Store:
             histogram,
             None if first_fields is None else whole_number("first_fields", first_fields, 1, 2**63 - 1),
         )
+        if not questions:
+            raise ArgumentError("`stat` is empty, so the query asks nothing")
         return _table("estimates", answers(self.sketches(**choice), questions), choice)
 
     def compare(
