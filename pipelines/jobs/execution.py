@@ -1,6 +1,7 @@
 """Runs a job on the runner that its flags choose, and follows it to its end."""
 
 import gc
+import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
@@ -9,7 +10,8 @@ from ...sketches.errors import ArgumentError
 from ...transforms.beam.metrics import reading_of
 from ...transforms.beam.monitor import Monitor
 from ...transforms.beam.sinks.results import close_writers
-from ...transforms.model.errors import SourceError
+from ...transforms.io.sinks.stream import ClosedPipeError
+from ...transforms.model.errors import SinkError, SourceError
 from ...transforms.model.events import Tally
 from ...transforms.model.views import View
 from ...transforms.runners import capabilities
@@ -48,11 +50,26 @@ def run_job(
                 on_stoppable()
             return _finish(job, start, monitor)
     except Exception as error:
-        if ours := our_error(error):
+        ours = our_error(error)
+        if isinstance(ours or error, BrokenPipeError | ClosedPipeError):
+            _refuse_to_end_quietly(job)
+        if ours:
             raise ours from error
         raise
     finally:
         close_writers()
+
+
+def _refuse_to_end_quietly(job: Job) -> None:
+    """A closed pipe is no failure, unless the job that it stops has results for another place too."""
+    places = {str(place): place for _, place in job.destinations if place.name != os.devnull}
+    lasting = [name for name, place in places.items() if place.kind not in ("stdout", "device")]
+    if lasting or len(places) > 1:
+        raise SinkError(
+            f"stopped because the reader of a pipe has gone, so results are missing from "
+            f"{' and '.join(lasting or places)}; run it again without the pipe, or give `estimates` "
+            f"{os.devnull}"
+        )
 
 
 @contextmanager

@@ -50,7 +50,7 @@ class Job:
                 f"as it ends: {METRICS_ADVICE}"
             )
         for (one, here), (other, there) in combinations(self.destinations, 2):
-            if here != there or here.kind == "folder" or here.name == os.devnull:
+            if here.kind == "folder" or here.name == os.devnull or not here.is_same(there):
                 continue
             if one != other and here.kind != "device":
                 raise ArgumentError(f"`{one}` and `{other}` both go to {here}: give each its own place")

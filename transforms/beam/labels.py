@@ -7,6 +7,7 @@ import apache_beam as beam
 from ...sketches.canonical import canonical
 from ...sketches.errors import ArgumentError
 from ...sketches.sketch import Sketch
+from ..model.groups import group_name
 from ..model.records import WindowSketch
 from ..model.windows import Window
 from .combiners import as_sketch
@@ -19,7 +20,7 @@ def grouped(element: Any) -> Grouped:
     key, sketch = element if isinstance(element, tuple) and len(element) == 2 else (None, element)
     if isinstance(sketch, WindowSketch):
         raise ArgumentError("a WindowSketch would lose its own window and sources: copy those with `merge`")
-    return None if key is None else canonical(key).decode(errors="backslashreplace"), as_sketch(sketch)
+    return None if key is None else group_name(canonical(key)), as_sketch(sketch)
 
 
 def labelled(

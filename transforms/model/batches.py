@@ -11,6 +11,7 @@ from ...sketches.keys import Keys
 from ...sketches.sketch import whole_number
 from .errors import LimitError
 from .events import Events
+from .groups import group_name
 from .windows import Window, Windows
 
 Span = tuple[str, int, int, int] | tuple[str, int, int, int, int, int]
@@ -151,7 +152,7 @@ def _groups(events: Events) -> tuple[list[str | None], Ints | int]:
     if events.groups is None:
         return [None], 0
     first_rows, codes = distinct_keys(events.groups)
-    return list(events.groups.take(first_rows).texts()), codes if len(first_rows) > 1 else 0
+    return [*map(group_name, events.groups.take(first_rows).as_bytes())], codes if len(first_rows) > 1 else 0
 
 
 def _panes(events: Events, windows: Windows | None) -> Ints | int:

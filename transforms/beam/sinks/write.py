@@ -59,7 +59,8 @@ class _Write(beam.PTransform):
         """
         content, destination = self._content, self._destination
         plans = [feed.plan for feed in feeds if feed.plan]
-        destination.check_apart(content, [place for feed in feeds for place in feed.places])
+        places = [place for feed in feeds for place in feed.places]
+        destination.check_apart(content, places, [plan.input.cluster for plan in plans])
         destination.check(content, endless=any(not plan.input.until_end for plan in plans))
         if destination.kind == "file" and (view := view_among(feeds)):
             first = _view_files.setdefault(elements.pipeline, {}).setdefault(destination.name, view)

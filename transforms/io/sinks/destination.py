@@ -3,8 +3,8 @@
 import logging
 import os
 import re
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path, PurePath, PurePosixPath
 from typing import TYPE_CHECKING, Literal
 
@@ -106,9 +106,22 @@ class Destination:
             else:
                 filesystem.match(self.name)  # raises if no file system has this scheme
 
-    def check_apart(self, content: ContentName, inputs: Iterable[str]) -> None:
-        """Results among a job's inputs would overwrite them, or be read as input the next time."""
-        if any(self._is_within(place, content) for place in inputs):
+    def is_same(self, other: "Destination") -> bool:
+        """Whether both are one place, however they are spelt."""
+        if (self.kind, self.suffix) != (other.kind, other.suffix):
+            return False
+        if self.cluster and other.cluster:
+            return self.name == other.name and self.cluster.is_same(other.cluster)
+        return _resolved(self.name) == _resolved(other.name) if self.kind == "file" else self == other
+
+    def check_apart(
+        self, content: ContentName, inputs: Iterable[str], clusters: Sequence["Cluster"] = ()
+    ) -> None:
+        """Results among a job's inputs would overwrite them, or be read as input the next time.
+
+        `clusters` are those of the inputs that may have another login than this destination.
+        """
+        if any(self._is_within(place, content, clusters) for place in inputs):
             raise ArgumentError(f"`{content}` names {self}, which is among the inputs; choose another place")
 
     def clear(self, content: ContentName, source: str = "") -> None:
@@ -146,14 +159,16 @@ class Destination:
         hint = suggest(self.suffix, known) or f"; use {', '.join(known)}, or end a folder's name with /"
         raise ArgumentError(f"`{content}` cannot be written as {self.suffix}{hint}")
 
-    def _is_within(self, place: str, content: ContentName) -> bool:
+    def _is_within(self, place: str, content: ContentName, clusters: Sequence["Cluster"]) -> bool:
         if place.startswith("kafka:"):
             from ..kafka.client.connection import parse_url
             from ..kafka.patterns import selects
 
             bootstrap, topics = parse_url(place, patterns=True)
-            same = self.cluster is not None and self.cluster.bootstrap == bootstrap
-            return same and selects(topics, self.name)
+            if self.cluster is None or not selects(topics, self.name):
+                return False
+            known = (cluster for cluster in clusters if cluster.bootstrap == bootstrap)
+            return self.cluster.is_same(next(known, replace(self.cluster, bootstrap=bootstrap)))
         if self.kind not in ("file", "folder") or place == "-":
             return False
         read, written = _resolved(place), _resolved(self.name)

@@ -18,7 +18,7 @@ STDERR = "/dev/stderr"
 
 
 class ClosedPipeError(SinkError):
-    """The error of a live job whose reader has gone, as `head` does. The job must stop, quietly."""
+    """The error of a live job whose reader has gone, as `head` does. The job must stop."""
 
 
 class StreamWriter(Writer):
