@@ -19,3 +19,11 @@ def rows(release):
 @pytest.fixture(scope="module")
 def commands(release):
     return json.loads((release / "commands.json").read_text())
+
+
+@pytest.fixture
+def amending(commands):
+    """The commands of the groups that keep late records. Views and hashed keys are as old as they are."""
+    if "amending" not in commands:
+        pytest.skip("this release had no amendments, views or hashed keys")
+    return commands["amending"]

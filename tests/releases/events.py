@@ -10,6 +10,8 @@ SECOND, MINUTE = 10**6, 60 * 10**6
 PARTITIONS = 2
 CUT = 525
 """A recorded job on a topic stops after this many rows, in the middle of the fourth minute."""
+EARLY = 190
+"""The first minute has closed after this many rows, and none has been late."""
 STATISTICS = ("distinct", "total", "moment:2", "threshold:100")
 
 
@@ -27,6 +29,7 @@ def generate():
                 "region": "eu" if draw() < 0.6 else "us",
             }
         )
+    rows[200]["region"] = "ap"  # a group that has only a late row
     return rows
 
 
@@ -79,6 +82,10 @@ def windowed(rows, minutes=None, slide=None, by=None):
         for start in starts:
             cells[start, row[by] if by else None].append(row)
     return cells
+
+
+def in_view(rows, view):
+    return [row for row in rows if view != "europe" or row["region"] == "eu"]
 
 
 def frequencies(rows):

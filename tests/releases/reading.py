@@ -6,7 +6,7 @@ import json
 import fastavro
 import pyarrow.parquet as pq
 
-from .events import STATISTICS, answers, micros
+from .events import STATISTICS, answers, in_view, micros, valid, windowed
 
 
 def records_in(path):
@@ -50,3 +50,27 @@ def queried(run_cli, *arguments):
 
 def true(cells):
     return {cell: answers(rows) for cell, rows in cells.items()}
+
+
+AMENDED = {
+    "amended-folder": ("amended/folder", {"minutes": 1, "by": "region"}),
+    "amended-file": ("amended/log.avro", {"minutes": 1, "by": "region"}),
+    "amended-topic": ("kafka://BROKER/amended", {"minutes": 1, "by": "region"}),
+    "amended-sliding": ("amended/sliding", {"minutes": 2, "slide": 1}),
+    "amended-views": ("amended/views", {"minutes": 1}),
+}
+"""Where each group that keeps late records stores its sketches, and its windows."""
+
+
+def assert_every_row_counts_once(run_cli, group, place, rows):
+    for view in ("europe", "hashed") if group == "amended-views" else ("",):
+        cells = windowed(in_view(valid(rows), view), **AMENDED[group][1])
+        assert queried(run_cli, place, "--each", f"--view={view}") == true(cells), view
+
+
+def kinds_among(records):
+    """Whether each stored record is of late rows, and whether it is a retraction."""
+    return {
+        ("+late:" in one["sources"][0], not (one["events"] or one["rejected"] or one["late"]))
+        for one in records
+    }

@@ -13,7 +13,7 @@ import tempfile
 from pathlib import Path
 
 from . import events, setting
-from .events import CUT, PARTITIONS, STATISTICS
+from .events import CUT, EARLY, PARTITIONS, STATISTICS
 
 FIELDS = "--key client --value bytes --time time"
 ASKED = " ".join(f"--stat {statistic}" for statistic in (*STATISTICS, "top:1"))
@@ -28,6 +28,14 @@ SAMPLED = {
     "advice-stored": "advice --advice files/whole.avro",
 }
 LIVE = f"run kafka://BROKER/requests {MINUTES} --until-end"
+KEPT = f"run kafka://BROKER/requests {FIELDS} --until-end --estimates /dev/null"
+VIEWS = """\
+[run.views.europe]
+where = "region = 'eu'"
+
+[run.views.hashed]
+hash-keys = "secret"
+"""
 COMMANDS = {
     "minutes": [
         f"run events.csv {MINUTES} --sketches files/minutes/ "
@@ -39,6 +47,8 @@ COMMANDS = {
         f"run events.csv {FIELDS} --window 2m --slide 1m --source site --sketches files/sliding/",
         "merge files/minutes/ --window 2m --sketches files/rollups/",
         "merge files/minutes/ --merge-groups --sketches files/merged.avro",
+        f"run events.csv {FIELDS} --hash-keys secret --sketches files/hashed.avro",
+        f"run events.csv {FIELDS} --config views.toml --window 2m --sketches files/views/",
         *(
             f"run events.csv {FIELDS} --size 32 --sketches files/sampled/{name}.avro --sketch {flags}"
             for name, flags in SAMPLED.items()
@@ -50,6 +60,14 @@ COMMANDS = {
         "to-topics": f"{LIVE} --sketches kafka://BROKER/sketches --estimates kafka://BROKER/estimates "
         "--rejects kafka://BROKER/rejects",
     },
+    "amending": {
+        "amended-folder": f"{KEPT} --by region --window 1m --sketches amended/folder/",
+        "amended-file": f"{KEPT} --by region --window 1m --sketches amended/log.avro",
+        "amended-topic": f"{KEPT} --by region --window 1m --sketches kafka://BROKER/amended",
+        "amended-sliding": f"{KEPT} --window 2m --slide 1m --sketches amended/sliding/",
+        "amended-views": f"{KEPT} --config views.toml --window 1m --sketches amended/views/",
+    },
+    "amended-rollup": "merge amended/folder/ --window 2m --sketches amended/rollups/",
     "follow": "merge kafka://BROKER/parts --follow --window 2m --every 0 --lateness 0 --source pairs "
     "--sketches live/pairs/ --consumer-group follow",
 }
@@ -61,6 +79,8 @@ def record(release, programs):
     events.write_rows(release / "events.csv", rows)
     advice = events.frequencies(events.valid(rows[:100]))
     events.write_rows(release / "advice.csv", [{"key": key, "frequency": w} for key, w in advice.items()])
+    (release / "views.toml").write_text(VIEWS)
+    (release / "secret").write_text(bytes(range(16)).hex() + "\n")
     with (release / "surface.json").open("w") as surface:
         subprocess.run([programs / "python", "-m", "tests.releases.surface"], stdout=surface, check=True)
     subprocess.run([programs / "python", "-m", "tests.releases.library", release], check=True)
@@ -70,21 +90,41 @@ def record(release, programs):
         with setting.new_broker(logs) as broker:
             groups = _record_runs(release, programs / "freqsketch", broker, rows)
             groups["follow"] = _record_follow(release, programs / "freqsketch", broker)
-        for name in ("files", "live"):
+        for name in ("files", "live", "amended"):
             shutil.copytree(folder / name, release / name)
     for name, content in {"groups.json": groups, "commands.json": COMMANDS}.items():
         (release / name).write_text(json.dumps(content, indent=1) + "\n")
 
 
 def _record_runs(release, program, broker, rows):
+    """Leaves every group in mid-window. The amending ones read some records again, and so retract."""
+    amending = COMMANDS["amending"]
+
+    def run(command, *flags):
+        subprocess.run([program, *setting.words(command, broker), *flags], check=True)
+
+    def commits(group):
+        return setting.commits(broker, group, "requests", PARTITIONS)
+
     broker.topic("requests", PARTITIONS)
-    setting.send_rows(broker, rows, 0, CUT)
+    setting.send_rows(broker, rows, 0, EARLY)
+    run(amending["amended-file"], "--consumer-group", "amended-file")
+    early = commits("amended-file")
+    setting.send_rows(broker, rows, EARLY, CUT)
+    run(amending["amended-file"], "--consumer-group", "amended-file")
+    setting.restore_commits(broker, "amended-file", early)  # as if it had been killed before its commit
+    for group in ("amended-folder", "amended-topic"):
+        run(amending[group])  # Without a group, no record is late.
+        run(amending[group], "--consumer-group", f"before-{group}")
+    for group, command in amending.items():
+        run(command, "--consumer-group", group)
+    run(COMMANDS["amended-rollup"])
     for group, command in COMMANDS["groups"].items():
-        subprocess.run([program, *setting.words(command, broker), "--consumer-group", group], check=True)
+        run(command, "--consumer-group", group, *setting.DROP_LATE)
     (release / "topics").mkdir()
-    for topic in ("sketches", "estimates", "rejects"):
+    for topic in ("sketches", "estimates", "rejects", "amended"):
         setting.save_messages(release / f"topics/{topic}.jsonl", broker.messages(topic))
-    return {group: setting.commits(broker, group, "requests", PARTITIONS) for group in COMMANDS["groups"]}
+    return {group: commits(group) for group in (*COMMANDS["groups"], *amending)}
 
 
 def _record_follow(release, program, broker):

@@ -21,6 +21,9 @@ from .events import PARTITIONS, micros
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/commands.json"))
 FOLDER = Path("/tmp/freqsketch-releases")
 CLUSTER_ID = "ZnJlcXNrZXRjaC1waW5zAA"
+INPUTS = ("events.csv", "advice.csv", "views.toml", "secret")
+DROP_LATE = ("--late", "drop")
+"""The flags under which `run` leaves late records out of its sketches, as 8c84d89 always did."""
 
 
 @contextlib.contextmanager
@@ -31,8 +34,9 @@ def working_folder(release, *contents):
         shutil.rmtree(FOLDER, ignore_errors=True)
         FOLDER.mkdir()
         try:
-            for name in ("events.csv", "advice.csv"):
-                shutil.copy(release / name, FOLDER)
+            for name in INPUTS:
+                if (release / name).exists():
+                    shutil.copy(release / name, FOLDER)
             for name in contents:
                 shutil.copytree(release / name, FOLDER / name)
             with contextlib.chdir(FOLDER):

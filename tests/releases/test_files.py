@@ -6,8 +6,18 @@ import pytest
 
 from freqsketch.transforms import read_sketches
 
-from .events import CUT, answers, fates, frequencies, on_time, valid, windowed, write_rows
-from .reading import assert_same_records, by_cell, files_in, queried, records_in, true
+from .events import CUT, answers, fates, frequencies, in_view, micros, on_time, valid, windowed, write_rows
+from .reading import (
+    AMENDED,
+    assert_every_row_counts_once,
+    assert_same_records,
+    by_cell,
+    files_in,
+    kinds_among,
+    queried,
+    records_in,
+    true,
+)
 from .setting import words, working_folder
 
 
@@ -71,6 +81,45 @@ def test_the_interim_and_final_sketches_of_a_live_job(release, rows, run_cli, pl
     assert counted == tuple(map(list(fates(rows[:CUT])).count, ("rejected", "late"))) == (2, 2)
 
 
+@pytest.mark.parametrize("group", [group for group in AMENDED if group != "amended-topic"])
+def test_amended_windows(release, rows, amending, run_cli, group):
+    assert_every_row_counts_once(run_cli, group, release / AMENDED[group][0], rows[:CUT])
+
+
+def test_the_recording_has_amendments_and_retractions(release, amending):
+    folder = [one for records in files_in(release / "amended/folder").values() for one in records]
+    assert kinds_among(folder) == {(False, False), (False, True), (True, False), (True, True)}
+    assert kinds_among(records_in(release / "amended/log.avro")) >= {(True, False), (True, True)}
+
+
+@pytest.mark.parametrize("place", ["folder", "log.avro", "rollups"])
+def test_amended_windows_roll_up(release, rows, amending, run_cli, tmp_path, place):
+    merged = tmp_path / "merged.avro"
+    outcome = run_cli("merge", release / "amended" / place, "--window=2m", "--sketches", merged)
+    assert outcome.status == 0, outcome.err
+    assert queried(run_cli, merged, "--each") == true(windowed(valid(rows[:CUT]), 2, by="region"))
+    stored = list(read_sketches(str(merged)))
+    assert (sum(one.rejected for one in stored), sum(one.late for one in stored)) == (2, 0)
+
+
+@pytest.mark.parametrize("view", ["europe", "hashed"])
+def test_the_views_of_a_file(release, rows, amending, run_cli, view):
+    cells = windowed(in_view(valid(rows), view), 2)
+    assert queried(run_cli, release / "files/views", "--each", "--view", view) == true(cells)
+
+
+def test_a_key_has_the_same_hash_today(release, rows, amending, run_cli, tmp_path):
+    hashed, today = release / "files/hashed.avro", tmp_path / "today.avro"
+    secret, totals = ("--hash-keys", release / "secret"), frequencies(valid(rows))
+    assert list(queried(run_cli, hashed).values()) == [answers(valid(rows))]
+    found = run_cli("query", hashed, "--lookup=user-1", *secret).records
+    assert [one["value"] for one in found if one["statistic"] == "frequency"] == [totals["user-1"]]
+    write_rows(tmp_path / "more.csv", rows[::-3])
+    flags = ("--key=client", "--value=bytes", "--time=time", "--source=today", "--sketches", today)
+    assert run_cli("run", tmp_path / "more.csv", *flags, *secret).status == 0
+    assert list(queried(run_cli, hashed, today).values()) == [answers(valid(rows + rows[::-3]))]
+
+
 def test_a_new_run_writes_the_same_names_and_records(release, rows, commands, run_cli):
     with working_folder(release):
         run_all(run_cli, commands["minutes"] + commands["others"])
@@ -85,8 +134,9 @@ def test_a_rerun_on_some_windows_replaces_them_and_keeps_the_rest(release, rows,
     with working_folder(release, "files"):
         write_rows(Path("events.csv"), [*first_minute, first_minute[-1]])
         run_all(run_cli, commands["minutes"])
-        cells = windowed(valid(rows), 1, by="region")
-        cells |= windowed(valid([*first_minute, first_minute[-1]]), 1, by="region")
+        before = windowed(valid(rows), 1, by="region")
+        cells = windowed(valid([*first_minute, first_minute[-1]]), 1, by="region")
+        cells |= {cell: some for cell, some in before.items() if cell[0] != micros(rows[0]["time"])}
         assert files_in(Path("files")).keys() == files_in(release / "files").keys()
         assert queried(run_cli, "files/minutes", "--each") == true(cells)
         assert [by_cell(records_in(path)) for path in Path("files/estimates").iterdir()] == [true(cells)] * 4

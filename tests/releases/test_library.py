@@ -38,7 +38,8 @@ def assert_right(sketch, path, rows):
     if sample.exact:
         assert estimates(sketch) == answers(rows)
     then = json.loads((path.parent / "estimates.json").read_text())[f"{kind}.{scale}"]
-    assert uncalibrated(sample) == pytest.approx(then)
+    now = uncalibrated(sample) if path.parents[1].name == "8c84d89" else estimates(sketch)
+    assert now == pytest.approx(then)
     assert sample.estimate("distinct").lower <= then["distinct"] <= sample.estimate("distinct").upper
     held = sample.top(SIZES[scale])
     assert len(held) > 10

@@ -16,10 +16,17 @@ from tests.support.command import COMMAND
 
 from . import setting
 from .events import CUT, MINUTE, PARTITIONS, fates, micros, on_time, windowed
-from .reading import assert_same_records, by_cell, files_in, queried, records_in, true
-
-DROP_LATE = ("--late", "drop")
-"""The flags under which `run` leaves late records out of its sketches, as the recorded runs did."""
+from .reading import (
+    AMENDED,
+    assert_every_row_counts_once,
+    assert_same_records,
+    by_cell,
+    files_in,
+    kinds_among,
+    queried,
+    records_in,
+    true,
+)
 
 
 @pytest.fixture(scope="module")
@@ -41,7 +48,7 @@ def broker(release, tmp_path_factory):
 def run(broker, commands, run_cli):
     def invoke(name, group, *flags):
         words = setting.words(commands["groups"][name], broker)
-        outcome = run_cli(*words, "--consumer-group", group, *DROP_LATE, *flags)
+        outcome = run_cli(*words, "--consumer-group", group, *setting.DROP_LATE, *flags)
         assert outcome.status == 0, outcome.err
         return outcome
 
@@ -73,6 +80,11 @@ def latest(messages):
 def test_a_topic_of_sketches(broker, rows, run_cli):
     cells = windowed(on_time(rows[:CUT]), 1, by="region")
     assert queried(run_cli, broker.url("parts"), "--each") == true(cells)
+
+
+def test_a_topic_with_amendments_and_retractions(broker, rows, amending, run_cli):
+    assert len(kinds_among(latest(broker.messages("amended")).values())) == 4
+    assert_every_row_counts_once(run_cli, "amended-topic", broker.url("amended"), rows[:CUT])
 
 
 def test_a_new_run_writes_the_same_files(release, run, send_until):
@@ -134,6 +146,21 @@ def test_a_run_resumes_in_mid_window(release, broker, rows, groups, run, run_cli
     ]
     assert sorted((one["partition"], one["position"], one["late"]) for one in rejects) == sorted(left_out)
     assert (sum(one.rejected for one in stored), sum(one.late for one in stored)) == (3, 4)
+
+
+@pytest.mark.parametrize("group", AMENDED)
+def test_an_amending_run_resumes_in_mid_window(
+    release, broker, rows, groups, amending, run_cli, send_until, group
+):
+    send_until(len(rows))
+    setting.restore_commits(broker, group, groups[group])
+    assert all(0 < offset < CUT // PARTITIONS for _, _, offset, _ in groups[group])
+    with setting.working_folder(release, "amended"):
+        outcome = run_cli(*setting.words(amending[group], broker), "--consumer-group", group)
+        assert outcome.status == 0, outcome.err
+        unread = len(rows) - sum(offset for _, _, offset, _ in groups[group])
+        assert int(re.search(r"read (\d+) =", outcome.err)[1]) <= unread
+        assert_every_row_counts_once(run_cli, group, *setting.words(AMENDED[group][0], broker), rows)
 
 
 def test_a_following_merge_resumes(release, broker, rows, groups, commands, run, run_cli, send_until):
