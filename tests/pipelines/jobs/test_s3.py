@@ -86,6 +86,8 @@ def test_run_query_and_merge(s3, run_cli):
         outcome = run_cli(*job, "--sketches", "s3://lake/days/", "--estimates", "s3://lake/out/days.csv")
         assert outcome.status == 0, outcome.err
     assert read("s3://lake/out/days.csv", key="statistic", value="value").values == [2, 2]
+    assert run_cli("query", "s3://lake/days/", "--estimates", "s3://lake/out/days.parquet").status == 0
+    assert read("s3://lake/out/days.parquet", key="statistic").keys
     merged = run_cli("merge", "s3://lake/days/", "--sketches", "s3://lake/all.avro")
     assert merged.status == 0, merged.err
     for place in ("s3://lake/days", "s3://lake/all.avro"):
