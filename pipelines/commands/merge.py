@@ -60,7 +60,8 @@ def command(
             raise click.UsageError(f"--{name.replace('_', '-')} needs --follow")
 
     from ...transforms.io.sinks.destination import Destination
-    from ...transforms.store.merging import Merge, merge_once
+    from ...transforms.store.merge_settings import Merge
+    from ...transforms.store.merging import merge_once
 
     destination = Destination.parse(sketches, stored.kafka_config)
     merge = Merge(

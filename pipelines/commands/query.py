@@ -138,7 +138,8 @@ def command(
     if samples == estimates:
         raise click.UsageError(f"--samples and --estimates both go to {samples}: give each its own place")
 
-    from ...transforms.store.merging import Summary, name_of
+    from ...transforms.store.merge_settings import name_of
+    from ...transforms.store.merging import Summary
     from ...transforms.store.querying import write_answers
     from ...transforms.store.questions import Questions
     from ...transforms.store.rollup import latest_records, roll_up

@@ -105,6 +105,11 @@ _START = Parsed("start", lambda text: text if text in ("earliest", "latest") els
     "--consumer-group", metavar="NAME", help="Topics: resume from this group's offsets, and commit them."
 )
 @click.option(
+    "--change-settings",
+    is_flag=True,
+    help="Topics: let the group go on from where it is, under new settings.",
+)
+@click.option(
     "--start",
     type=_START,
     default="earliest",
@@ -141,6 +146,7 @@ def command(
     late: str,
     until_end: bool,
     consumer_group: str | None,
+    change_settings: bool,
     start: str | int,
     metrics: MetricsSettings | None,
     beam_flags: tuple[str, ...],
@@ -158,7 +164,7 @@ def command(
           --window 1m --every 10s --sketches stored/ --consumer-group traffic
     """
     if not reading.is_kafka:
-        _refuse("consumer_group", "start", because="is for topics")
+        _refuse("consumer_group", "change_settings", "start", because="is for topics")
     elif window is None and not until_end:
         window = _LIVE_WINDOW
     if window is None:
@@ -171,7 +177,11 @@ def command(
     if reading.is_kafka:
         as_a_file = until_end and window and not consumer_group and not _is_given("lateness")
         settings |= {"lateness": None if as_a_file else _text(lateness), "late": late}
-        settings |= {"until_end": until_end, "consumer_group": consumer_group}
+        settings |= {
+            "until_end": until_end,
+            "consumer_group": consumer_group,
+            "change_settings": change_settings,
+        }
         settings["start"] = start if isinstance(start, str) else format_instant(start)
     views: dict[View, dict[str, Any]] = dict(views_given().items()) or {None: {}}
     own_fields, built = {}, {}

@@ -7,10 +7,9 @@ from ...transforms.model.calendar import CalendarWindows
 from ...transforms.model.events import Tally
 from ...transforms.model.records import WindowSketch
 from ...transforms.model.windows import Window
-from ...transforms.store.counting import refuse_overlaps
-from ...transforms.store.rollup import merge_records
 from ...transforms.store.selection import Selection
 from ...transforms.store.staging import StagingStore
+from ...transforms.store.summing import merge_records
 
 TIMELESS = Window(0, 1)
 """Stands for the one window of sketches that were made without any."""
@@ -31,7 +30,6 @@ class Inventory:
         """Rejected and late records belong to no group, so a choice of groups drops their counts."""
         self.tallies: dict[str | None, dict[Window, Tally]] = defaultdict(dict)
         for result in staging.results():
-            refuse_overlaps(staging.records(result))
             # A window that the time range cuts is labelled with the span that is left.
             window = selection.clip(result.window) or TIMELESS
             window = calendar.on_wall(window) if calendar else window

@@ -26,7 +26,7 @@ from ...transforms.store.following.latest import LatestWindow, StoredTally
 from ...transforms.store.following.rolling import Marks, Pace, RollingView
 from ...transforms.store.following.spans import Trailing
 from ...transforms.store.following.topics import TopicIntake
-from ...transforms.store.merging import name_of
+from ...transforms.store.merge_settings import name_of
 from ...transforms.store.questions import Questions, matching
 from ...transforms.store.selection import Rollup, Selection
 from ...transforms.store.staging import Result, open_staging

@@ -13,7 +13,7 @@ from freqsketch.transforms.model.calendar import CalendarWindows
 from freqsketch.transforms.model.clock import HOUR, MINUTE, parse_instant
 from freqsketch.transforms.store.following.merge import follow_topics
 from freqsketch.transforms.store.following.rolling import Pace
-from freqsketch.transforms.store.merging import Merge
+from freqsketch.transforms.store.merge_settings import Merge
 from freqsketch.transforms.store.selection import Rollup
 from tests.support.stored import MIDNIGHT, STYLE, Terminal, amendment, part, write
 from tests.transforms.store.following.test_merge import following, results, wait_for

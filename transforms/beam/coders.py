@@ -62,12 +62,14 @@ class WindowSketchCoder(beam.coders.Coder):
 
     def encode(self, value: WindowSketch) -> bytes:
         labels = value.window, value.group, value.sources, value.final, value.rejected, value.late
-        header = [isinstance(value, InterimSketch), *labels, value.merged_by]
+        stored = [None if one is None else one.hex() for one in (value.coverage, value.settled)]
+        header = [isinstance(value, InterimSketch), *labels, value.merged_by, *stored]
         return pack(header, encode_sketch(value.sketch))
 
     def decode(self, encoded: bytes) -> WindowSketch:
         (interim, window, group, sources, *rest), body = unpack(encoded)
         kind = InterimSketch if interim else WindowSketch
+        rest[4:] = (None if one is None else bytes.fromhex(one) for one in rest[4:])
         return kind(decode_sketch(body), as_window(window), group, tuple(sources), *rest)
 
     def estimate_size(self, value: WindowSketch) -> int:
@@ -80,18 +82,19 @@ class BatchCoder(beam.coders.Coder):
     def encode(self, value: Batch) -> bytes:
         keys, weighted = value.keys.packed(), value.values is not None
         labels = value.window, value.group, value.rejected, value.late, value.spans, value.times
-        header = [len(keys), weighted, *labels]
+        header = [len(keys), weighted, *labels, *([] if value.extent is None else [value.extent.tolist()])]
         values = b"" if value.values is None else value.values.astype("<f8").tobytes()
         return pack(header, keys.lengths.astype("<u4").tobytes(), values, keys.data.tobytes())
 
     def decode(self, encoded: bytes) -> Batch:
-        (rows, weighted, window, group, rejected, late, spans, times), body = unpack(encoded)
+        (rows, weighted, window, group, rejected, late, spans, times, *extents), body = unpack(encoded)
         lengths = np.frombuffer(body, "<u4", rows).astype(np.int64)
         values = np.frombuffer(body, "<f8", rows, 4 * rows).astype(np.float64) if weighted else None
         ends = lengths.cumsum()
         keys = Keys(np.frombuffer(body, np.uint8)[(12 if weighted else 4) * rows :], ends - lengths, ends)
         spans, times = tuple(map(tuple, spans)), times and tuple(times)
-        return Batch(keys, values, as_window(window), group, rejected, late, spans, times)
+        extent = np.array(extents[0], np.int64) if extents else None
+        return Batch(keys, values, as_window(window), group, rejected, late, spans, times, extent)
 
     def estimate_size(self, value: Batch) -> int:
         return HEADER_BYTES + int(value.keys.lengths.sum()) + (4 if value.values is None else 12) * len(value)

@@ -9,10 +9,12 @@ import apache_beam as beam
 from ...sketches.errors import ArgumentError
 from ...sketches.sketch import Sketch
 from ..model.chunks import Chunk
+from ..model.extents import Provenance
 from ..model.views import View
 from ..model.windows import Windows
 
 if TYPE_CHECKING:
+    from ..io.files.split import Split
     from ..io.kafka.source import KafkaPlan
 
 
@@ -50,6 +52,10 @@ class Feed:
     fingerprint: int | None = None
     """That of the secret under which its keys are hashed, if they are."""
     view: View = None
+    provenance: Provenance | None = None
+    """Set if its batches say where their events lie."""
+    splits: Sequence["Split"] = ()
+    """Set for files."""
 
 
 @dataclass(frozen=True)
@@ -61,7 +67,10 @@ class Sketched:
     direct: Feed | None
     """The source, if nothing stands between the two, so that the results hold all that it reads."""
     amends: bool
-    view: View = None
+    view: View
+    new_sketch: Callable[[], Sketch]
+    provenance: Provenance | None
+    """What its results say of their origin, if they have coverage."""
 
 
 def names_of(feeds: Sequence[Feed]) -> tuple[str, ...]:

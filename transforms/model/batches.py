@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from ...sketches.keys import Keys
 from ...sketches.sketch import whole_number
 from .errors import LimitError
 from .events import Events
+from .extents import Extent, extent_of
 from .groups import group_name
 from .windows import Window, Windows
 
@@ -43,6 +45,8 @@ class Batch:
     """Where in Kafka a second pass finds the window's events again."""
     times: tuple[int, int] | None = None
     """The earliest and the latest of the events' times, if they have any."""
+    extent: Extent | None = None
+    """Where in the input they lie, if the source says."""
 
     def __len__(self) -> int:
         return len(self.keys)
@@ -112,15 +116,15 @@ def join_spans(spans: Iterable[Span]) -> tuple[Span, ...]:
         plain = joined and len(span) == len(joined[-1]) == 4
         if plain and joined[-1][:2] == (topic, partition) and start <= joined[-1][3]:
             joined[-1] = (topic, partition, joined[-1][2], max(end, joined[-1][3]))
-        else:
+        elif not (joined and len(joined[-1]) == 4 and joined[-1][:2] == span[:2] and end <= joined[-1][3]):
             joined.append(span)
     return tuple(joined)
 
 
-def batches_of(events: Events, windows: Windows | None) -> Iterator[Batch]:
+def batches_of(events: Events, windows: Windows | None, logs: Ints | int | None = None) -> Iterator[Batch]:
     """One batch for each window and group that has events. With sliding windows an event is in several.
 
-    The batches share one buffer of keys.
+    The batches share one buffer of keys. `logs` numbers the partition of each event, or of all.
     """
     if not len(events):
         return
@@ -138,11 +142,25 @@ def batches_of(events: Events, windows: Windows | None) -> Iterator[Batch]:
     heads = firsts if order is None else order[firsts]
     groups = [names[code] for code in _at(codes, heads)]
     cuts = [*firsts.tolist(), len(events)]
+    if logs is not None:
+        extent, places = extent_of(logs, events.positions, order, firsts)
     for window, first, last in _windows(groups, _at(panes, heads), windows):
         rows = slice(cuts[first], cuts[last + 1])
         weights = None if values is None else values[rows]
-        extent = None if times is None else (earliest[first], latest[last])
-        yield Batch(keys.take(rows), weights, window, groups[first], times=extent)
+        span = None if times is None else (earliest[first], latest[last])
+        own = None if logs is None else extent[places[first] : places[last + 1]]
+        yield Batch(keys.take(rows), weights, window, groups[first], times=span, extent=own)
+
+
+def by_group(events: Events) -> Iterator[tuple[str | None, Events]]:
+    """Each group's events, in the order read."""
+    if len(events):
+        names, codes = _groups(events)
+        order, firsts = _runs(codes, 0)
+        ordered = events if order is None else events.take(order)
+        heads = _at(codes, firsts if order is None else order[firsts])
+        for code, (first, stop) in zip(heads, pairwise([*firsts.tolist(), len(events)]), strict=True):
+            yield names[code], ordered.take(slice(first, stop))
 
 
 # Below, a column that is the same in every row is a plain int, which spares the common case all sorting.

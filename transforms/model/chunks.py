@@ -2,8 +2,10 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
+
+import numpy as np
 
 from ...sketches.key_table import distinct_keys
 from .amendments import Amendment
@@ -34,10 +36,13 @@ class Chunk:
 
 
 def chunks_of_pieces(
-    pieces: Iterable[Decoded], windows: Windows | None, first_time: int | None = None
+    pieces: Iterable[Decoded], windows: Windows | None, first_time: int | None = None, file: int = 0
 ) -> Iterator[tuple[int, Chunk]]:
-    """The batches and the rejects of a split's pieces, each chunk behind the number of its view."""
-    makers: dict[int, _ChunkMaker] = defaultdict(lambda: _ChunkMaker(windows, first_time))
+    """The batches and the rejects of a split's pieces, each chunk behind the number of its view.
+
+    `file` is the number of the split's file.
+    """
+    makers: dict[int, _ChunkMaker] = defaultdict(lambda: _ChunkMaker(windows, first_time, file))
     for piece in pieces:
         for number, view in enumerate(piece.views):
             yield from ((number, chunk) for chunk in makers[number].add(view))
@@ -53,8 +58,8 @@ class _ChunkMaker:
     split has none, in that of `first_time`.
     """
 
-    def __init__(self, windows: Windows | None, first_time: int | None) -> None:
-        self._windows = windows
+    def __init__(self, windows: Windows | None, first_time: int | None, file: int) -> None:
+        self._windows, self._file = windows, file
         self._gathered: list[Events] = []
         self._rows = self._size = self._rejected = 0
         self._wanted: int | None = None
@@ -79,19 +84,20 @@ class _ChunkMaker:
             self._wanted = min(groups * _ROWS_A_BATCH, _MOST_ROWS)
         if self._rows >= self._wanted or self._size >= _MOST_BYTES:
             self._wanted = 0
-            for chunk in _chunks(self._gathered, self._windows):
+            for chunk in _chunks(self._gathered, self._windows, self._file):
                 self._wanted = min(self._wanted + _ROWS_A_BATCH * len(chunk.batches), _MOST_ROWS)
                 yield chunk
             self._gathered, self._rows, self._size = [], 0, 0
 
     def finish(self) -> Iterator[Chunk]:
         if self._gathered:
-            yield from _chunks(self._gathered, self._windows)
+            yield from _chunks(self._gathered, self._windows, self._file)
         if self._rejected and (self._window or not self._windows):
             yield Chunk([counts_only(self._window, self._rejected)])
 
 
-def _chunks(gathered: list[Events], windows: Windows | None) -> Iterator[Chunk]:
+def _chunks(gathered: list[Events], windows: Windows | None, file: int) -> Iterator[Chunk]:
     batches = batches_of(gathered[0] if len(gathered) == 1 else Events.concat(gathered), windows)
     while some := list(islice(batches, _BATCHES_A_CHUNK)):
-        yield Chunk(some)
+        extents = np.array([[(file, *(batch.times or (0, 0)), len(batch))] for batch in some])
+        yield Chunk([replace(batch, extent=extent) for batch, extent in zip(some, extents, strict=True)])

@@ -1,6 +1,6 @@
 """A sketch together with what it is a sketch of."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from ...sketches.sketch import Sketch
 from .amendments import late_range
@@ -11,7 +11,7 @@ from .windows import Window
 class WindowSketch:
     """The sketch of one window and group.
 
-    Two with the same sources, window and group describe the same events, so one supersedes the other.
+    Without `coverage`, two with the same sources, window and group are taken to be of the same events.
     """
 
     sketch: Sketch
@@ -26,6 +26,10 @@ class WindowSketch:
     late: int = 0
     merged_by: str | None = None
     """The name of the merge that made it. Its later result supersedes this one, even with more sources."""
+    coverage: bytes | None = field(default=None, repr=False, compare=False)
+    """Which records it holds, and which question it answers, as they are stored."""
+    settled: bytes | None = field(default=None, repr=False, compare=False)
+    """Of a roll-up with parts that may still grow: the stored record of the others."""
 
     @property
     def is_amendment(self) -> bool:

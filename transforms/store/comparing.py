@@ -12,7 +12,7 @@ from ..io.sinks.contents import digest
 from ..io.sinks.destination import Destination
 from ..model.estimates import Record, comparison_records
 from ..model.views import View, in_view, view_of
-from .merging import name_of
+from .merge_settings import name_of
 from .pairing import Pair, Side, consecutive, side_by_side
 from .questions import check_pattern, matching
 from .selection import Rollup, Selection

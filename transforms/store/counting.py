@@ -1,61 +1,205 @@
-"""The check that no event would be counted twice."""
+"""Which of some stored records count, so that every event does once. All readers and writers ask here."""
 
-import math
-from collections.abc import Iterable, Iterator
-from itertools import groupby
+import heapq
+import logging
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from operator import add
+from typing import Any
 
-from ...sketches.errors import MergeError
-from ..io.storage.record import sources_of, window_of
-from .staging import StagedRecord
+from ..io.storage.record import window_of
+from ..model.coverage import Holding, differences
+from ..model.ranges import Ranges, aligned, coarsened, overlap, union, without
+from .contents import StagedRecord, question_key
+from .rivals import Rivals, rivals_among, shares_of
+
+_Choice = tuple[tuple[int, ...], tuple[Any, ...]]
+"""What some records are worth, and the records as a linked list."""
+
+_MOST_CHOICES = 256
+_MOST_TOLD = 3
+_log = logging.getLogger(__name__)
 
 
-def refuse_overlaps(records: Iterable[StagedRecord]) -> None:
-    """Raises if two of one result's records, given in order of start, share a source, a time and a group.
+class Notices:
+    """Warnings about stored sketches. Each is given once, and of each kind only the first few."""
 
-    A record that has events and no group covers every group.
+    def __init__(self) -> None:
+        self._given: dict[str, set[object]] = defaultdict(set)
+
+    def tell(self, kind: str, subject: object, text: str) -> None:
+        given = self._given[kind]
+        if subject not in given and len(given) < _MOST_TOLD:
+            given.add(subject)
+            more = "; any further cases are not listed" if len(given) == _MOST_TOLD else ""
+            _log.warning("%s%s", text, more)
+
+    def two_questions(self, place: str, one: Holding, other: Holding, advice: str) -> None:
+        settings = differences(one.question or {}, other.question or {})
+        self.tell(
+            "questions",
+            frozenset(map(question_key, (one, other))),
+            f"{place} another question's sketches of the same records, and the two are added up, so a "
+            f"record may count twice: they differ in {settings}; {advice}",
+        )
+
+
+def counted(records: Iterable[StagedRecord], notices: Notices | None = None) -> Iterator[StagedRecord]:
+    """Of one result's records, given in order of start, the disjoint set that holds most.
+
+    It warns if that is not all, and raises `MergeError` if windows overlap and cannot be told apart.
     """
-    latest: dict[tuple[object, ...], StagedRecord] = {}
-    for record in _without_amendments(records):
-        group = record.labels["group"]
-        covers_all = group is None and record.labels["events"] > 0
-        for source in sources_of(record.labels) or [""]:
-            rivals = [(source, "any")] if covers_all else [(source, "all"), (source, "group", group)]
-            for scope in rivals:
-                if scope in latest and _end(latest[scope]) > _start(record):
-                    raise MergeError(_describe(latest[scope], record, source))
-            for scope in [(source, "any"), (source, "all") if covers_all else (source, "group", group)]:
-                if scope not in latest or _end(record) > _end(latest[scope]):
-                    latest[scope] = record
+    notices = notices or Notices()
+    for cluster in _clusters(records):
+        groups = {record.labels["group"] for record in cluster}
+        has_all_groups = any(one.labels["group"] is None and one.labels["events"] for one in cluster)
+        if len(cluster) > 1 and (len(groups) < len(cluster) or has_all_groups):
+            cluster = _settle(cluster, notices)
+            _mind_questions(cluster, notices)
+        yield from cluster
 
 
-def _without_amendments(records: Iterable[StagedRecord]) -> Iterator[StagedRecord]:
-    """A run's record and its amendments cover the same ground, so the fullest stands for them all."""
-    for _, same_start in groupby(records, _start):
-        fullest: dict[tuple[object, ...], StagedRecord] = {}
-        for record in same_start:
-            labels = record.labels
-            ground = (labels["merged_by"], sources_of(labels), labels["window_end"], labels["group"])
-            if ground not in fullest or labels["events"] > fullest[ground].labels["events"]:
-                fullest[ground] = record
-        yield from fullest.values()
+def _clusters(records: Iterable[StagedRecord]) -> Iterator[list[StagedRecord]]:
+    """The runs of records whose windows overlap."""
+    cluster: list[StagedRecord] = []
+    end = 0
+    for record in records:
+        if cluster and record.span[0] >= end:
+            yield cluster
+            cluster = []
+        end = max(end, record.span[1]) if cluster else record.span[1]
+        cluster.append(record)
+    if cluster:
+        yield cluster
 
 
-def _start(record: StagedRecord) -> float:
-    return -math.inf if record.labels["window_start"] is None else float(record.labels["window_start"])
+def _settle(cluster: list[StagedRecord], notices: Notices) -> list[StagedRecord]:
+    if not (rivals := rivals_among(cluster)):
+        return cluster
+    contested = [record for record in cluster if record in rivals]
+    chosen = fullest(contested, rivals)
+    # A merge's earlier result may be all that is left of its parts.
+    earlier = [one for one in contested if one.is_earlier and not one.is_settled and one not in chosen]
+    if kept := {one for one in earlier if not _holds(rivals[one] & chosen, [one])}:
+        ousted = {rival for one in fullest(list(kept), rivals) for rival in rivals[one]}
+        chosen = fullest([one for one in contested if one not in ousted], rivals)
+    left_out = [record for record in contested if record not in chosen]
+    while some := fullest(left_out, rivals):
+        holders = {rival for one in some for rival in rivals[one]} & chosen
+        if not _holds(holders, list(some)):
+            doubtful = [one for one in left_out if one in some]
+            lost = next((one for one in doubtful if not _holds(rivals[one] & chosen, [one])), doubtful[0])
+            _tell_of_overlap(lost, min(rivals[lost] & chosen, key=cluster.index, default=lost), notices)
+            break
+        left_out = [record for record in left_out if record not in some]
+    return [record for record in cluster if record in chosen or record not in rivals]
 
 
-def _end(record: StagedRecord) -> float:
-    return math.inf if record.labels["window_end"] is None else float(record.labels["window_end"])
+def fullest(records: Sequence[StagedRecord], rivals: Rivals, *, by_age: bool = True) -> set[StagedRecord]:
+    """Those without a rival among them that have most records. Of equals: parts, final ones, the newer.
+
+    It goes through the records in order, with the best choice so far for each set of later ones that is
+    ruled out. Windows and offsets lie in a line, so there are few such sets.
+    """
+    order = sorted(records, key=_place)
+    rows = {record: row for row, record in enumerate(order)}
+    choices: dict[frozenset[int], _Choice] = {frozenset(): ((0,) * 4, ())}
+    for row, record in enumerate(order):
+        later = frozenset(rows[one] for one in rivals.get(record, ()) if rows.get(one, 0) > row)
+        worth = _worth(record, by_age)
+        following: dict[frozenset[int], _Choice] = {}
+        for barred, (score, taken) in choices.items():
+            options = [(barred - {row} if row in barred else barred, score, taken)]
+            if row not in barred:
+                options.insert(0, (barred | later, tuple(map(add, score, worth)), (record, taken)))
+            for key, total, chain in options:
+                if key not in following or total > following[key][0]:
+                    following[key] = total, chain
+        choices = dict(heapq.nlargest(_MOST_CHOICES, following.items(), key=lambda entry: entry[1][0]))
+    chosen, (_, chain) = set(), choices[frozenset()]
+    while chain:
+        record, chain = chain
+        chosen.add(record)
+    return chosen
 
 
-def _describe(first: StagedRecord, second: StagedRecord, source: str) -> str:
-    one, other = (
-        f"{window_of(record.labels) or 'the whole input'} in {record.origin}" for record in (first, second)
+def _place(record: StagedRecord) -> tuple[object, ...]:
+    ranges = record.holdings[0].ranges if record.is_amendment and record.holdings else {}
+    first = min(((log, own[0]) for log, own in ranges.items()), default=())
+    group = record.labels["group"]
+    return record.span[0], -record.span[1], group is not None, group or "", first
+
+
+def _worth(record: StagedRecord, by_age: bool) -> tuple[int, ...]:
+    fineness = sum((not record.is_rollup, not record.is_earlier, not record.is_settled))
+    ranks = 1, fineness, record.labels["final"], int(record.written * 1e6) * by_age
+    return tuple(max(record.records, 1) * rank for rank in ranks)
+
+
+def _holds(holders: Iterable[StagedRecord], others: Sequence[StagedRecord]) -> bool:
+    """Whether the holders have all the records of `others`, which are disjoint, by counts and ranges."""
+    ours, theirs = shares_of(list(holders)), shares_of(others)
+    is_known = all(holding.question for _, holding in (*ours, *theirs))
+    if is_known:
+        sets = aligned([holding.ranges for _, holding in (*ours, *theirs)])
+        if without(union(sets[len(ours) :]), _reach(sets[: len(ours)], [one for one, _ in ours])):
+            return False
+    # A roll-up of parts without coverage can be shown to hold only the very same parts.
+    is_exact = any(record.is_rollup and not holding.question for record, holding in ours)
+    spans = sorted(
+        (question_key(holding) if is_known else (), *part, side)
+        for side, shares in enumerate((ours, theirs))
+        for _, holding in shares
+        for part in holding.parts
     )
-    if first.labels["merged_by"] != second.labels["merged_by"]:
-        advice = "give a roll-up or its inputs, not both"
-    elif _end(first) - _start(first) == _end(second) - _start(second):
-        advice = "sliding windows can only be taken one by one, with `each`, and so can days of two zones"
-    else:
-        advice = "give the sketches of one window length only"
-    return f"sketches of source {source!r} overlap, so events would count twice: {one}, and {other}; {advice}"
+    balances: list[list[int]] = []
+    last: tuple[object, int] | None = None
+    for question, start, end, records, side in spans:
+        if last is None or last[0] != question or start >= last[1]:
+            balances.append([0, 0])
+            last = question, end
+        last = question, max(last[1], end)
+        balances[-1][side] += records
+    return all(held == asked if is_exact and asked else held >= asked for held, asked in balances)
+
+
+def _reach(sets: Sequence[Ranges], records: Sequence[StagedRecord]) -> Ranges:
+    """Between a window's own sketch and its amendments lie only other windows' records."""
+    of_runs = union(ranges for ranges, record in zip(sets, records, strict=True) if not record.is_rollup)
+    is_mixed = of_runs and any(record.is_rollup for record in records)
+    return coarsened(union(sets), 1) if is_mixed else union([coarsened(of_runs, 1), *sets])
+
+
+def _tell_of_overlap(lost: StagedRecord, rival: StagedRecord, notices: Notices) -> None:
+    one, other = (f"{window_of(each.labels) or 'the whole input'} in {each.origin}" for each in (lost, rival))
+    remedy = (
+        "to have them, delete that result and merge again from all its parts"
+        if rival.is_earlier
+        else "to have them, run once more over all the records, into one place, and read only that"
+    )
+    notices.tell(
+        "overlap",
+        lost.span,
+        f"some records may be left out: the sketch of {one} overlaps that of {other}, which is not shown "
+        f"to hold all of it, and a sketch cannot be split; {remedy}",
+    )
+
+
+def _mind_questions(cluster: Sequence[StagedRecord], notices: Notices) -> None:
+    """Two questions may be meant to add up, but it is also how a changed setting doubles a history."""
+    asked: dict[object, list[Holding]] = defaultdict(list)
+    for _, holding in shares_of(cluster):
+        if holding.question:
+            asked[question_key(holding)].append(holding)
+    if len(asked) < 2:
+        return
+    seen: dict[bytes, list[tuple[Holding, Ranges]]] = defaultdict(list)
+    wholes = aligned([union(aligned([one.ranges for one in same])) for same in asked.values()])
+    for (holding, *_), whole in zip(asked.values(), wholes, strict=True):
+        for log, own in whole.items():
+            for other, theirs in seen[log]:
+                if overlap({log: own}, theirs):
+                    notices.two_questions(
+                        "there are", other, holding, "unless that is meant, keep them apart"
+                    )
+            seen[log].append((holding, whole))

@@ -11,10 +11,10 @@ from ...sketches.errors import ArgumentError
 from ..io.sinks.terminal import format_period
 from ..model.records import WindowSketch
 from ..model.windows import Window
-from .counting import refuse_overlaps
-from .rollup import merge_records, roll_up, stage_records
+from .rollup import roll_up, stage_records
 from .selection import Rollup, Selection
 from .staging import Result, StagingStore, open_staging
+from .summing import merge_records
 
 Pair = tuple[WindowSketch, WindowSketch]
 
@@ -137,9 +137,8 @@ def _survey(staging: StagingStore) -> tuple[list[Window], Iterable[str | None]]:
     for result in staging.results():
         if result.window is None:
             raise ArgumentError("a sketch made without `window` has no period before it")
-        refuse_overlaps(staging.records(result))
         windows.add(result.window)
-        if any(record.labels["events"] for record in staging.records(result)):
+        if sum(record.labels["events"] for record in staging.records(result)):
             groups[result.group] = None
     return sorted(windows), groups
 

@@ -3,30 +3,40 @@
 import contextlib
 import logging
 import sqlite3
+from collections import deque
 from collections.abc import Iterator
+from itertools import chain
 from typing import Any, NamedTuple
 
 import orjson
 
 from ...sketches.errors import MergeError
-from ..io.storage.record import Row, identity_of, is_retraction, late_range_of, revision_of
+from ..io.storage.record import Row, identity_of, is_retraction, late_range_of, revision_of, settled_of
 from ..model.errors import SourceError
 from ..model.windows import Window
-from .locations import Deleted, Found
+from .contents import StagedRecord
+from .counting import Notices, counted
+from .locations import Deleted, Found, reading
 
 _TABLES = """
     PRAGMA journal_mode = OFF;
     PRAGMA page_size = 16384;
     CREATE TABLE records (
-        id INTEGER PRIMARY KEY, identity BLOB UNIQUE, start INTEGER, stop INTEGER, grouping BLOB,
-        own_start INTEGER, own_stop INTEGER, origin BLOB, labels BLOB, fresh INTEGER, retracted INTEGER
+        id INTEGER PRIMARY KEY, identity BLOB, start INTEGER, stop INTEGER, grouping BLOB,
+        own_start INTEGER, own_stop INTEGER, origin BLOB, labels BLOB, coverage BLOB, written REAL,
+        fresh INTEGER, retracted INTEGER, earlier INTEGER, settled INTEGER
     );
+    CREATE INDEX by_identity ON records (identity);
     CREATE INDEX by_result ON records (start, stop, grouping, own_start, identity);
+    CREATE INDEX by_origin ON records (origin);
+    CREATE INDEX by_age ON records (written);
     CREATE INDEX by_stop ON records (stop);
     CREATE INDEX fresh_records ON records (start, stop, grouping) WHERE fresh;
     CREATE TABLE sketches (id INTEGER PRIMARY KEY, sketch BLOB);
 """
 _IN_RESULT = "start = ? AND stop = ? AND grouping = ?"
+_COPY = "identity = ? AND origin = ? AND earlier = ?"
+_BULKY = ("sketch", "coverage", "settled")
 _log = logging.getLogger(__name__)
 
 
@@ -37,15 +47,6 @@ class Result(NamedTuple):
     group: str | None
 
 
-class StagedRecord(NamedTuple):
-    """A stored record in the staging store, whose sketch is fetched only when it is needed."""
-
-    number: int
-    origin: str
-    labels: Row
-    """The stored record without its sketch."""
-
-
 class StagingStore:
     """A temporary SQLite database of stored records.
 
@@ -53,57 +54,81 @@ class StagingStore:
     """
 
     def __init__(self) -> None:
-        self._database = sqlite3.connect("")
+        self.notices = Notices()
+        self._database = sqlite3.connect("", check_same_thread=False)
         self._database.executescript(_TABLES)
         self._doubted: set[str] = set()
 
     def close(self) -> None:
         self._database.close()
 
-    def put(self, found: Found, result: Result) -> None:
-        """Keeps a record unless a later revision is staged. If it changes its result, that becomes fresh."""
-        row, origin = found.row, found.origin.encode(errors="backslashreplace")
-        identity = identity_of(row)
-        labels = orjson.dumps({name: value for name, value in row.items() if name != "sketch"})
-        held = self._run(
-            "SELECT id, origin, labels, fresh FROM records WHERE identity = ?", identity
-        ).fetchone()
-        fresh = True
-        if held:
-            earlier = orjson.loads(held[2])
-            if _are_namesakes(row, earlier):
-                self._mind_namesakes(row["merged_by"], held[1].decode(), origin.decode())
-            # Within one topic or file the last final record stands, as it would after compaction.
-            is_rewrite = row["final"] and held[1] == origin
-            if not is_rewrite and _rank(row) <= _rank(earlier):
-                return
-            fresh = held[3] or held[2] != labels or self._sketch_bytes(held[0]) != row["sketch"]
-            self._remove("id = ?", held[0])
-        own = row["window_start"], row["window_end"]
-        values = (identity, *_columns(result), *own, origin, labels, fresh, is_retraction(row))
-        number = self._run(
-            "INSERT INTO records VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", *values
-        ).lastrowid
-        self._run("INSERT INTO sketches VALUES (?, ?)", number, row["sketch"])
+    def put(self, found: Found, result: Result, *, earlier: bool = False) -> None:
+        """Keeps a record unless a later revision is staged. If it changes its result, that becomes fresh.
 
-    def delete(self, deleted: Deleted) -> None:
-        self._remove("identity = ? AND origin = ?", deleted.identity, deleted.origin.encode())
+        Args:
+            earlier: marks it as what the merge in hand wrote before.
+        """
+        row, origin, identity = found.row, _encoded(found.origin), identity_of(found.row)
+        replaced, fresh = [], not earlier
+        for held in list(self._select("identity = ? AND earlier = ? AND NOT settled", identity, earlier)):
+            if _are_namesakes(row, held.labels):
+                self._mind_namesakes(row["merged_by"], held.origin, origin.decode())
+            is_here = held.origin == origin.decode()
+            # Between two places it is for counting to choose, if both say what they hold.
+            if not is_here and _has_coverage(row) and _has_coverage(held.labels):
+                continue
+            # Within one topic or file the last final record stands, as it would after compaction.
+            is_rewrite = is_here and (row["final"] or _rank(row) == _rank(held.labels))
+            if not is_rewrite and _rank(row) <= _rank(held.labels):
+                return
+            replaced.append(held)
+        for held in replaced:
+            was_fresh = self._run("SELECT fresh FROM records WHERE id = ?", held.number).fetchone()[0]
+            fresh = fresh and bool(was_fresh or self.row(held) != row | {"settled": None})
+            self.drop(held)
+        with reading(found.origin):
+            rows = {False: row, True: settled_of(row)}
+        for is_settled, own in rows.items():
+            if own is not None:
+                labels = orjson.dumps({name: value for name, value in own.items() if name not in _BULKY})
+                place = identity, *_columns(result), own["window_start"], own["window_end"], origin
+                flags = fresh, is_retraction(own), earlier, is_settled
+                values = *place, labels, own["coverage"], found.written, *flags
+                number = self._run(
+                    f"INSERT INTO records VALUES (NULL{', ?' * len(values)})", *values
+                ).lastrowid
+                self._run("INSERT INTO sketches VALUES (?, ?)", number, own["sketch"])
+
+    def delete(self, deleted: Deleted, *, earlier: bool = False) -> None:
+        self._remove(_COPY, deleted.identity, _encoded(deleted.origin), earlier)
+
+    def drop(self, record: StagedRecord) -> None:
+        self._remove(_COPY, identity_of(record.labels), record.origin.encode(), record.is_earlier)
 
     def forget(self, after: int, until: int) -> None:
         """Drops the records of the windows that end in this range."""
         self._remove("stop > ? AND stop <= ?", after, until)
 
+    def forget_origin(self, origin: str) -> None:
+        self._remove("origin = ?", _encoded(origin))
+
+    def forget_written(self, after: float, before: float) -> None:
+        self._remove("written > ? AND written < ?", after, before)
+
+    def forget_earlier(self) -> None:
+        self._remove("earlier")
+
     def forget_window(self, window: Window) -> None:
         self._remove("start = ? AND stop = ?", *window)
 
-    def results(self, *, retracted: bool = False) -> Iterator[Result]:
-        """In order of window and group; with `retracted`, also those that have only retractions."""
-        return self._results("TRUE" if retracted else "NOT retracted")
+    def results(self, *, retracted: bool = False, earlier: bool = False) -> Iterator[Result]:
+        """In order of window and group; if asked, also those of only retractions or earlier results."""
+        return self._results("(? OR NOT retracted) AND (? OR NOT earlier)", retracted, earlier)
 
     def span(self) -> Window | None:
         """The time that the records cover, if there are any and they all have a window."""
         query = "SELECT count(*) - count(own_start), min(own_start), max(own_stop) FROM records"
-        timeless, start, end = self._run(f"{query} WHERE NOT retracted").fetchone()
+        timeless, start, end = self._run(f"{query} WHERE NOT retracted AND NOT earlier").fetchone()
         return None if timeless or start is None else Window(start, end)
 
     def fresh_results(self, until: int) -> Iterator[Result]:
@@ -116,19 +141,38 @@ class StagingStore:
     def freshen(self, after: int, until: int) -> None:
         self._run("UPDATE records SET fresh = TRUE WHERE stop > ? AND stop <= ?", after, until)
 
-    def records(self, result: Result, *, retracted: bool = False) -> Iterator[StagedRecord]:
-        """Those that count, or else the retractions, in order of their own start and never of arrival."""
-        query = f"SELECT id, origin, labels FROM records WHERE {_IN_RESULT} AND retracted = ?"
-        rows = self._run(f"{query} ORDER BY own_start, identity", *_columns(result), retracted)
-        for number, origin, labels in rows:
-            yield StagedRecord(number, origin.decode(), orjson.loads(labels))
+    def records(self, *results: Result) -> Iterator[StagedRecord]:
+        """Those that count, in order of their own start and never of arrival. Give the results in order."""
+        each = (self._select(f"{_IN_RESULT} AND NOT retracted", *_columns(result)) for result in results)
+        return counted(chain.from_iterable(each), self.notices)
+
+    def check(self) -> None:
+        """Raises now what counting any of the results would."""
+        for result in self.results():
+            deque(self.records(result), 0)
+
+    def all_records(self, result: Result) -> Iterator[StagedRecord]:
+        """Whether they count or not, and retractions too."""
+        return self._select(f"{_IN_RESULT} AND NOT settled", *_columns(result))
+
+    def settled(self, record: StagedRecord) -> StagedRecord | None:
+        """A roll-up's copy without the parts that may still grow, if it has one."""
+        copy = identity_of(record.labels), record.origin.encode(), record.is_earlier
+        return None if record.is_settled else next(self._select(f"{_COPY} AND settled", *copy), None)
 
     def sketch_bytes(self, record: StagedRecord) -> bytes:
-        return self._sketch_bytes(record.number)
-
-    def _sketch_bytes(self, number: int) -> bytes:
-        data: bytes = self._run("SELECT sketch FROM sketches WHERE id = ?", number).fetchone()[0]
+        data: bytes = self._run("SELECT sketch FROM sketches WHERE id = ?", record.number).fetchone()[0]
         return data
+
+    def row(self, record: StagedRecord) -> Row:
+        return {**record.labels, "sketch": self.sketch_bytes(record), "settled": None}
+
+    def _select(self, condition: str, *values: Any) -> Iterator[StagedRecord]:
+        query = "SELECT id, origin, labels, coverage, written, earlier, settled FROM records"
+        rows = self._run(f"{query} WHERE {condition} ORDER BY own_start, identity", *values)
+        for number, origin, labels, coverage, written, *flags in rows:
+            own = orjson.loads(labels) | {"coverage": coverage}
+            yield StagedRecord(number, origin.decode(), own, written, *map(bool, flags))
 
     def _mind_namesakes(self, name: str, first: str, second: str) -> None:
         """Two sites that merge from the same path give their merges the same name, unless they choose one."""
@@ -161,6 +205,14 @@ class StagingStore:
 def _rank(row: Row) -> tuple[int, ...]:
     """An amendment is never written again once it is retracted, so no copy elsewhere brings it back."""
     return is_retraction(row) and late_range_of(row) is not None, *revision_of(row)[:3]
+
+
+def _has_coverage(row: Row) -> bool:
+    return row["coverage"] is not None and not is_retraction(row)
+
+
+def _encoded(origin: str) -> bytes:
+    return origin.encode(errors="backslashreplace")
 
 
 def _are_namesakes(one: Row, other: Row) -> bool:

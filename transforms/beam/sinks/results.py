@@ -4,23 +4,25 @@ import atexit
 import threading
 import uuid
 import zlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import groupby
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import apache_beam as beam
 from apache_beam.transforms import userstate
 
+from ....sketches.sketch import Sketch
 from ...io.sinks.contents import CONTENTS, ContentName, Entry, digest
 from ...io.sinks.destination import Destination
 from ...io.sinks.sorted_runs import SortedRun, pack, unpack
 from ...io.sinks.writer import PORTION, Writer
 from ...io.storage.record import Row
 from ...model.views import in_view, view_of
-from ..graph import flattened, in_global_window
-from ..lineage import Sketched
+from ...store.replay import Replay
+from ...store.settling import SettlingWriter, continues, mention_replacing
+from ..graph import in_global_window
 
 if TYPE_CHECKING:
     from ...io.kafka.source import KafkaPlan
@@ -32,7 +34,7 @@ _CLEARED = beam.DoFn.StateParam(userstate.ReadModifyWriteStateSpec("cleared", be
 _DUE = beam.DoFn.StateParam(userstate.ReadModifyWriteStateSpec("due", beam.coders.VarIntCoder()))
 
 # Runners may set a DoFn up anew for each bundle, while a connection or a table's heading must outlast them.
-_writers: dict[str, tuple[Writer, threading.Lock]] = {}
+_writers: dict[str, tuple[Writer | SettlingWriter, threading.Lock]] = {}
 _writers_lock = threading.Lock()
 
 
@@ -46,6 +48,13 @@ def close_writers() -> None:
 atexit.register(close_writers)
 
 
+class Settling(NamedTuple):
+    """What a sink needs to settle a run's sketches with those that are stored."""
+
+    replay: Replay
+    new_sketch: Callable[[], Sketch]
+
+
 @dataclass(frozen=True)
 class _Sink:
     """One destination of one content, as the workers know it."""
@@ -56,6 +65,7 @@ class _Sink:
     live: bool
     anew: bool
     plans: Sequence["KafkaPlan"]
+    settling: Settling | None = None
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     def route(self, element: Any) -> Iterator[_Keyed]:
@@ -63,24 +73,21 @@ class _Sink:
         if rows := CONTENTS[self.content].rows(element):
             yield self.shard_of(rows), rows
 
-    def under_one_key(self, element: Any) -> Iterator[_Keyed]:
-        if rows := CONTENTS[self.content].rows(element):
-            yield "", rows
-
     def shard_of(self, rows: list[Row]) -> str:
         if self.destination.kind == "folder":
             return CONTENTS[self.content].file_stem(rows[0], self.source, self.live)
         if self.destination.kind == "topic":
-            return str(zlib.crc32(ascii(rows[0].get("group")).encode()) % _TOPIC_SHARDS)
+            # A window's sketches are settled together.
+            label = "window_start" if self.settling else "group"
+            return str(zlib.crc32(ascii(rows[0].get(label)).encode()) % _TOPIC_SHARDS)
         return ""
 
     @contextmanager
-    def writer(self) -> Iterator[Writer]:
+    def writer(self) -> Iterator[Writer | SettlingWriter]:
         """This process's writer, for one thread at a time, unless a newer run has taken over."""
         with _writers_lock:
             if self.token not in _writers:
-                writer = self.destination.writer(self.content, source=self.source, live=self.live)
-                _writers[self.token] = writer, threading.Lock()
+                _writers[self.token] = self._open(), threading.Lock()
             writer, lock = _writers[self.token]
         with lock:
             for plan in self.plans:
@@ -89,7 +96,17 @@ class _Sink:
                 require_ownership(plan)
             yield writer
 
-    def write(self, ordered: Iterable[Entry]) -> int:
+    def clear(self) -> None:
+        """Another job of the same history may have begun the file since this one was planned."""
+        if not (self.settling and continues(self.settling.replay, self.destination)):
+            self.destination.clear(self.content, self.source)
+
+    def _open(self) -> Writer | SettlingWriter:
+        if self.settling:
+            return SettlingWriter(self.destination, *self.settling, live=self.live)
+        return self.destination.writer(self.content, source=self.source, live=self.live)
+
+    def write(self, ordered: Iterable[Entry], watermark: int | None = None) -> int:
         """Writes the latest revision of each entry, and gives their number."""
         count = 0
 
@@ -100,7 +117,10 @@ class _Sink:
                 yield max(same, key=lambda entry: entry.revision)
 
         with self.writer() as writer:
-            writer.write(latest())
+            if isinstance(writer, SettlingWriter):
+                writer.write(latest(), watermark)
+            else:
+                writer.write(latest())
         return count
 
     def write_runs(self, shard: tuple[str, Iterable[SortedRun | None]]) -> int:
@@ -154,7 +174,7 @@ def _write_when_due(sink: _Sink) -> Any:
             timer: Any = timer_param,
         ) -> None:
             if sink.anew and not cleared.read():
-                sink.destination.clear(sink.content, sink.source)
+                sink.clear()
                 cleared.write(True)
             if element[1] is None:
                 return
@@ -167,7 +187,7 @@ def _write_when_due(sink: _Sink) -> Any:
         @userstate.on_timer(timer_spec)
         def write(self, waiting: Any = _WAITING, due: Any = _DUE) -> Iterator[int]:
             entries = map(CONTENTS[sink.content].entry, waiting.read())
-            count = sink.write(sorted(entries, key=lambda entry: entry.identity))
+            count = sink.write(sorted(entries, key=lambda entry: entry.identity), due.read())
             waiting.clear()
             due.clear()
             yield count
@@ -185,8 +205,8 @@ class WriteResults(beam.PTransform):
         source: tells this job's estimates and rejects from those of other jobs in the same place.
         plans: the runs on topics that it follows. It starts a single file anew unless one resumes, and
             stops if a newer run takes over.
-        sketched: given if the elements are all that it makes of one topic source. What earlier runs stored
-            of the same records is then retracted.
+        settling: given if the elements are one run's sketches, with coverage. A single file of the same
+            history is then continued too.
     """
 
     def __init__(
@@ -196,32 +216,27 @@ class WriteResults(beam.PTransform):
         *,
         source: str = "",
         plans: Sequence["KafkaPlan"] = (),
-        sketched: Sketched | None = None,
+        settling: Settling | None = None,
     ) -> None:
         super().__init__(f"Write{content.title()}")
         self._content, self._destination, self._source = content, destination, source
-        self._plans, self._sketched = plans, sketched
-        self._anew = destination.kind == "file" and bool(plans) and not any(plan.resumed for plan in plans)
+        goes_on = any(plan.resumed for plan in plans) or bool(
+            settling and continues(settling.replay, destination)
+        )
+        self._plans, self._settling = plans, settling if goes_on or plans else None
+        if settling and not self._settling:
+            mention_replacing(settling.replay, destination)
+        self._anew = destination.kind == "file" and bool(plans) and not goes_on
 
     def display_data(self) -> dict[str, str]:
         return {"destination": str(self._destination)}
 
     def expand(self, elements: beam.PCollection[Any]) -> beam.PCollection[int]:
         live = not elements.is_bounded or bool(self._plans)  # every run on a topic names its files alike
-        sink = _Sink(self._destination, self._content, self._source, live, self._anew, self._plans)
-        feed = self._sketched.direct if self._sketched and not self._anew else None
-        route = sink.under_one_key if feed and feed.plan else sink.route
-        keyed = in_global_window(elements | "Route" >> beam.FlatMap(route).with_output_types(_Keyed))
-        if self._sketched and feed and feed.plan:
-            from .retraction import Retract, commit_times
-
-            times = [
-                shard | f"Commit times {number}" >> beam.FlatMap(commit_times).with_output_types(_Keyed)
-                for number, shard in enumerate(feed.shards if feed.plan.input.consumer_group else ())
-            ]
-            retract = Retract(feed.plan, self._source, self._sketched.empty, sink.writer, sink.shard_of)
-            keyed = flattened([keyed, *times], "With commit times")
-            keyed |= "Retract" >> beam.ParDo(retract).with_output_types(_Keyed)
+        sink = _Sink(
+            self._destination, self._content, self._source, live, self._anew, self._plans, self._settling
+        )
+        keyed = in_global_window(elements | "Route" >> beam.FlatMap(sink.route).with_output_types(_Keyed))
         if not live:
             keyed |= "Pack" >> beam.ParDo(_Pack(self._content)).with_output_types(_Keyed)
         if self._anew if live else self._destination.kind not in ("folder", "topic"):

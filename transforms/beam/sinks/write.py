@@ -10,20 +10,23 @@ import apache_beam as beam
 
 from ....sketches.errors import ArgumentError
 from ....sketches.statistics import StatisticLike
-from ...io.sinks.contents import ContentName
+from ...io.sinks.contents import ContentName, digest
 from ...io.sinks.destination import Destination
 from ...model.amendments import late_range
+from ...model.coverage import Holding, asking, decode, of_run
 from ...model.events import Reject
 from ...model.records import WindowSketch
 from ...model.views import in_view
 from ...runners.capabilities import refuse_stock_dask
+from ...store.file_replay import FileReplay
+from ...store.replay import Replay
 from ..build import check_mergeable
 from ..combiners import MergeSketchesFn
 from ..estimate import KeyFilter, as_statistics, records_of
 from ..graph import has_one_pane, notes_before
 from ..labels import Grouped, grouped, labelled
 from ..lineage import Feed, Sketched, check_name, names_of, view_among
-from .results import WriteResults
+from .results import Settling, WriteResults
 
 Place = str | os.PathLike[str] | Destination
 
@@ -51,11 +54,11 @@ class _Write(beam.PTransform):
         return sources
 
     def _write(
-        self, elements: beam.PCollection[Any], feeds: list[Feed], sketched: Sketched | None = None
+        self, elements: beam.PCollection[Any], feeds: list[Feed], settling: Settling | None = None
     ) -> beam.PCollection[int]:
         """`feeds` are the sources whose run this sink follows: it starts anew unless they resume.
 
-        `sketched` is as for `WriteResults`.
+        `settling` is as for `WriteResults`.
         """
         content, destination = self._content, self._destination
         plans = [feed.plan for feed in feeds if feed.plan]
@@ -73,7 +76,7 @@ class _Write(beam.PTransform):
             destination = replace(destination, windows=windows.pop())
         source = "+".join(self._sources(elements))
         return elements | "Write" >> WriteResults(
-            content, destination, source=source, plans=plans, sketched=sketched
+            content, destination, source=source, plans=plans, settling=settling
         )
 
     def _window_sketches(
@@ -109,6 +112,13 @@ def _named(result: object, sources: tuple[str, ...]) -> WindowSketch:
     return result if result.sources == sources else replace(result, sources=sources)
 
 
+def _restated(result: WindowSketch, holding: Holding) -> WindowSketch:
+    if result.coverage is None:
+        return result
+    [own] = decode(result.coverage)
+    return replace(result, coverage=of_run(holding, own.ranges, own.times))
+
+
 class WriteSketches(_Write):
     """A sink that stores sketches where `query`, `merge`, `report` and `read_sketches` can read them.
 
@@ -119,7 +129,7 @@ class WriteSketches(_Write):
     Args:
         destination: a file, a folder or `kafka://host:port/topic`.
         source: names the events; by default, as the source before it does. Sketches of different sources add
-            up, and a later run under one name replaces the windows that it writes.
+            up, and a later run under one name replaces the sketches whose records it reads again.
         kafka_config: the path of a client properties file, which each worker reads for itself.
     """
 
@@ -133,8 +143,36 @@ class WriteSketches(_Write):
                 note.direct.late.text = (
                     "The estimates leave them out; `freqsketch query` on the stored sketches has them"
                 )
-        whole = len(notes) == 1 and notes[0].direct and notes[0].direct.windows
-        return self._write(results, feeds, notes[0] if whole else None)
+        if len(notes) != 1 or (replay := self._replay(notes[0], *self._sources(sketches)[:1])) is None:
+            return self._write(results, feeds)
+        if self._source:
+            results |= "Restate" >> beam.Map(_restated, replay.holding).with_output_types(WindowSketch)
+        return self._write(results, feeds, Settling(replay, notes[0].new_sketch))
+
+    def _replay(self, note: Sketched, source: str) -> Replay | None:
+        """The run whose results these are, if they have coverage."""
+        if not (feed := note.direct) or not (provenance := note.provenance):
+            return None
+        holding = replace(provenance.holding, source=source)
+        if self._source:
+            group = holding.consumer_group and digest((holding.consumer_group, self._source))
+            holding = asking(replace(holding, consumer_group=group), source=self._source)
+        former = [in_view(name, feed.view) for name in provenance.former]
+        if self._source or feed.given_name:
+            former = [source] if former and feed.plan else []
+        if feed.plan:
+            from ...store.topic_replay import TopicReplay  # Kafka's client is slow to import
+
+            return TopicReplay(holding=holding, windows=feed.windows, former=former, plan=feed.plan)
+        files = provenance.files or ()
+        return FileReplay(
+            holding=holding,
+            windows=feed.windows,
+            former=former,
+            splits=feed.splits,
+            view=feed.view,
+            files=files,
+        )
 
 
 class WriteEstimates(_Write):

@@ -3,6 +3,7 @@
 import os
 import weakref
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -85,7 +86,8 @@ class ReadFiles(Source):
                     view, chunks | f"Tallies {view or ''}".strip() >> beam.Map(lambda chunk: chunk.tally)
                 )
             name = self._name or plan.sources[view]
-            feeds.append(Feed([chunks], self._windows, name, paths, replay=partial(replay, view)))
+            feed = Feed([chunks], self._windows, name, paths, None, partial(replay, view), self._name)
+            feeds.append(replace(feed, provenance=plan.provenance.get(view), splits=plan.splits))
         return self._outputs(feeds)
 
 
@@ -99,7 +101,7 @@ def _spread(begin: beam.pvalue.PBegin, splits: list[Split]) -> beam.PCollection[
 
 
 def _read(split: Split, windows: Windows | None, monitor: Monitor) -> Iterator[tuple[int, Chunk]]:
-    for numbered in chunks_of_pieces(split.read(), windows, split.first_time):
+    for numbered in chunks_of_pieces(split.read(), windows, split.first_time, split.number):
         if monitor.stop_requested:
             raise SourceError("stopped before the end of the input, so no result was written")
         yield numbered

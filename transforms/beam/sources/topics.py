@@ -1,6 +1,7 @@
 """Kafka topics as a source."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from datetime import datetime
 from functools import partial
 from typing import Any
@@ -35,6 +36,7 @@ class ReadKafka(Source):
         start: "earliest", "latest", or a time, as a datetime or in ISO 8601; without a zone it is in UTC.
         until_end: ends at the topics' present end.
         consumer_group: resumes from this group's offsets, if it has any. `CommitOffsets` stores them.
+        change_settings: lets that group go on under another filter, lateness, fields or sketch.
         kafka_config: the path of a client properties file, which each worker reads for itself.
 
     The other arguments are as for `ReadFiles` and `DecodeMessages`.
@@ -51,6 +53,7 @@ class ReadKafka(Source):
         start: str | datetime = "earliest",
         until_end: bool = False,
         consumer_group: str | None = None,
+        change_settings: bool = False,
         format: str | None = None,
         schema: str | None = None,
         message: str | None = None,
@@ -85,6 +88,7 @@ class ReadKafka(Source):
             until_end=until_end,
             late=late,
             lists_rejects=with_rejects,
+            change_settings=change_settings,
         )
 
     def display_data(self) -> dict[str, str]:
@@ -111,9 +115,8 @@ class ReadKafka(Source):
                 name = f"{name}:{plan.sources[view]}"
             again = partial(_read_again, plan=own, monitor=monitor, threads=threads)
             replay = None if shares is None else partial(Replay, shares, again)
-            feeds.append(
-                Feed(shards, self._windows, name, self.input.urls, own, replay, self._name, fates[view])
-            )
+            feed = Feed(shards, self._windows, name, self.input.urls, own, replay, self._name, fates[view])
+            feeds.append(replace(feed, provenance=plan.provenance[view]))
         return self._outputs(feeds)
 
 

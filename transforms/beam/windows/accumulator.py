@@ -5,16 +5,20 @@ from dataclasses import dataclass, replace
 from functools import reduce
 
 import apache_beam as beam
+import numpy as np
 
 from ....sketches.sketch import Sketch
 from ...model.batches import Batch, Span, join_spans
 from ...model.chunks import Chunk
+from ...model.extents import Extent, Provenance, folded
 from ...model.records import InterimSketch, WindowSketch
 from ...model.windows import Window
 from .. import coders
 from ..accumulators import SketchAccumulator, encode_sketch
 from ..combiners import MERGE, BuildSketchFn
 from ..two_pass import finished
+
+_LOOSE_EXTENTS = 16
 
 
 def key_of(window: Window | None, group: str | None) -> str:
@@ -40,6 +44,8 @@ class WindowAccumulator:
     spans: tuple[Span, ...] = ()
     final: bool = True
     """False marks the window as still open when its source ended."""
+    extents: tuple[Extent, ...] = ()
+    """Where its events lie in the input."""
 
     @property
     def key(self) -> str:
@@ -60,15 +66,23 @@ class SketchWindowFn(beam.CombineFn):
     An accumulator that it is given becomes its own, so nothing else may read the step that gives it.
 
     Args:
+        provenance: gives the results their coverage.
         keeps_late: whether late records become amendments, whose events they then count among.
         memory: the bytes that each thread's accumulators may take.
     """
 
     def __init__(
-        self, build: BuildSketchFn, sources: tuple[str, ...], *, keeps_late: bool = False, memory: int = 10**9
+        self,
+        build: BuildSketchFn,
+        sources: tuple[str, ...],
+        provenance: Provenance | None = None,
+        *,
+        keeps_late: bool = False,
+        memory: int = 10**9,
     ) -> None:
         super().__init__()
         self._build, self._sources, self.keeps_late, self.memory = build, sources, keeps_late, memory
+        self._provenance = provenance
 
     def create_accumulator(self) -> WindowAccumulator | None:
         return None
@@ -78,12 +92,17 @@ class SketchWindowFn(beam.CombineFn):
             held = held or WindowAccumulator(more.window, more.group)
             if len(more):
                 held.events = self._build.add_input(held.events or self._build.create_accumulator(), more)
+            if more.extent is not None:  # A lone slice would keep all its poll's rows.
+                held.extents += (more.extent if held.extents else more.extent.copy(),)
         elif held is None:
             return more
         else:
             held.events = MERGE.merge_accumulators((held.events, more.events)) if held.events else more.events
             held.spans = join_spans(held.spans + more.spans) if more.spans else held.spans
             held.final &= more.final
+            held.extents += more.extents
+        if len(held.extents) > _LOOSE_EXTENTS:
+            held.extents = (folded(held.extents),)
         held.rejected += more.rejected
         held.late += 0 if self.keeps_late else more.late
         return held
@@ -116,7 +135,8 @@ class SketchWindowFn(beam.CombineFn):
     def interim(self, held: WindowAccumulator) -> InterimSketch:
         assert held.events is not None
         sketch = self._build.extract_output(held.events)
-        return InterimSketch(sketch, held.window, held.group, self._sources, False, held.rejected, held.late)
+        labels = held.window, held.group, self._sources, False, held.rejected, held.late
+        return InterimSketch(sketch, *labels, coverage=self._coverage(held))
 
     def amendments(self, chunk: Chunk) -> Iterator[WindowSketch]:
         for offsets, batch in chunk.amendments:
@@ -128,7 +148,10 @@ class SketchWindowFn(beam.CombineFn):
         sketch = (held.events or self._build.create_accumulator()).sketch
         if sketch.events or held.rejected or held.late:
             labels = held.window, held.group, self._sources, held.final, held.rejected, held.late
-            yield WindowSketch(finished(sketch, held.window), *labels)
+            yield WindowSketch(finished(sketch, held.window), *labels, coverage=self._coverage(held))
+
+    def _coverage(self, held: WindowAccumulator) -> bytes | None:
+        return self._provenance.coverage(held.extents) if self._provenance else None
 
 
 def empty_of(start: WindowAccumulator) -> tuple[str, bytes]:
@@ -141,13 +164,15 @@ class WindowAccumulatorCoder(beam.coders.Coder):
     """The coder of a `WindowAccumulator`."""
 
     def encode(self, value: WindowAccumulator) -> bytes:
-        header = [value.window, value.group, value.rejected, value.late, value.spans, value.final]
+        extent = folded(value.extents).tolist() if value.extents else []
+        header = [value.window, value.group, value.rejected, value.late, value.spans, value.final, extent]
         return coders.pack(header, encode_sketch(value.events.sketch) if value.events else b"")
 
     def decode(self, encoded: bytes) -> WindowAccumulator:
-        (window, group, rejected, late, spans, *rest), body = coders.unpack(encoded)
+        (window, group, rejected, late, spans, final, *extents), body = coders.unpack(encoded)
         events, spans = SketchAccumulator.decode(body) if body else None, tuple(map(tuple, spans))
-        return WindowAccumulator(coders.as_window(window), group, events, rejected, late, spans, *rest)
+        own = tuple(np.array(rows, np.int64) for rows in extents if rows)
+        return WindowAccumulator(coders.as_window(window), group, events, rejected, late, spans, final, own)
 
     def estimate_size(self, value: WindowAccumulator) -> int:
         return coders.HEADER_BYTES + value.nbytes

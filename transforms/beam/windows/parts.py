@@ -12,6 +12,7 @@ from ....sketches.keys import Keys
 from ....sketches.sketch import Sketch
 from ...model.batches import Batch
 from ...model.errors import LimitError
+from ...model.extents import folded
 from ...model.windows import Window
 from .. import coders
 from .accumulator import SketchWindowFn, WindowAccumulator, WindowAccumulatorCoder, key_of
@@ -114,7 +115,9 @@ def _joined(batches: Sequence[Batch]) -> Batch:
         values = np.concatenate([np.ones(len(one)) if one.values is None else one.values for one in batches])
     counts = sum(one.rejected for one in batches), sum(one.late for one in batches)
     keys = Keys.concat([one.keys for one in batches])
-    return Batch(keys, values, batches[0].window, batches[0].group, *counts)
+    extents = [one.extent for one in batches if one.extent is not None]
+    extent = folded(extents) if extents else None
+    return Batch(keys, values, batches[0].window, batches[0].group, *counts, extent=extent)
 
 
 class PartCoder(beam.coders.Coder):

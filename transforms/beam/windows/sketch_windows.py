@@ -13,6 +13,7 @@ from ....sketches.universal.sketch import UniversalSketch
 from ...model.batches import Batch, Limits, counts_only
 from ...model.chunks import Chunk
 from ...model.clock import Duration, as_duration, format_duration
+from ...model.coverage import asking
 from ...model.records import WindowSketch
 from ...model.windows import Windows
 from ...runners import capabilities
@@ -81,7 +82,14 @@ class SketchWindows(beam.PTransform):
         direct, amends = note_on(batches, Feed), self._amends(feed, feeds)
         view, build = view_among(feeds), self._build._fed_by(feeds)
         threads = capabilities.threads(batches.pipeline) if capabilities.in_process(batches.pipeline) else 1
-        combine = SketchWindowFn(build, names_of(feeds), keeps_late=amends, memory=self._memory // threads)
+        empty = build.extract_output(build.create_accumulator())
+        provenance = direct.provenance if direct else None
+        if direct and provenance:
+            holding = asking(provenance.holding, sketch=empty.kind, seed=empty.seed, source=direct.given_name)
+            provenance = replace(provenance, holding=holding)
+        combine = SketchWindowFn(
+            build, names_of(feeds), provenance, keeps_late=amends, memory=self._memory // threads
+        )
         if batches.is_bounded:
             chunks = flattened(feed.shards, "All chunks")
             replay = (feed.replay() if feed.replay else Replay(chunks, _itself)) if two_passes else None
@@ -101,8 +109,7 @@ class SketchWindows(beam.PTransform):
                 may_be_late=not feeds or not all(source.plan for source in feeds),
                 view=view,
             )
-        empty = build.extract_output(build.create_accumulator())
-        return annotate(results, Sketched(empty, direct, amends, view))
+        return annotate(results, Sketched(empty, direct, amends, view, build._new_sketch, provenance))
 
     def _amends(self, feed: Feed, sources: list[Feed]) -> bool:
         """Whether late records become amendments. The sources' warnings are told why not."""
@@ -169,7 +176,7 @@ def _as_chunk(
             "SketchWindows keeps the windows of the source, and these batches were put in others: "
             "give `window` and `slide` to the source"
         )
-    return Chunk([replace(batch, group=group, spans=())], watermark=timestamp.micros)
+    return Chunk([replace(batch, group=group, spans=(), extent=None)], watermark=timestamp.micros)
 
 
 def _without_events(chunk: Chunk) -> Chunk:

@@ -2,6 +2,7 @@
 
 from collections import OrderedDict
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 from ...model.batches import Batch
 from ..two_pass import start_from
@@ -32,7 +33,8 @@ class AccumulatorTable:
         held = self._held.pop(key)[0] if key in self._held else None
         if held is None and self._empties is not None:
             held = WindowAccumulator(batch.window, batch.group, start_from(self._empties, key))
-        held = self._combine.add_input(held, batch)
+        # The first pass has said where the events lie.
+        held = self._combine.add_input(held, batch if self._empties is None else replace(batch, extent=None))
         self._budget.note(key, held.events)
         self._events += len(batch)
         self._held[key] = held, self._events

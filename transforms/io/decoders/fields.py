@@ -1,6 +1,7 @@
 """Which fields of a record make an event, and how their numbers and times are spelt."""
 
 import re
+import zlib
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -253,6 +254,14 @@ class Fields:
             "`hash_keys`": f"secret #{self.hash_keys.fingerprint:08x}" if self.hash_keys else "",
             **self._layout_settings(),
         }
+
+    @property
+    def question(self) -> dict[str, str]:
+        """One view's settings, as its sketches state them. An expression could give away a hashed key."""
+        given = {name.strip("`"): text for name, text in self.binding_settings().items() if text}
+        for name in given.keys() & {"where", "let"} if self.hash_keys else ():
+            given[name] = f"#{zlib.crc32(given[name].encode(errors='replace')) & 0xFFFF:04x}"
+        return {name: text.encode(errors="backslashreplace").decode() for name, text in given.items()}
 
     def _binding_of_views(self) -> dict[str, str]:
         """A commit has room for only a few settings, so those of the later views count as one."""

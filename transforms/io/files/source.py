@@ -10,15 +10,21 @@ import os
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import islice
+
+import pyarrow as pa
 
 from ....sketches.errors import ArgumentError, suggest
+from ...model.coverage import Holding
 from ...model.events import Decoded
+from ...model.extents import Provenance
 from ...model.views import View
 from ..decoders.fields import MESSAGE_KEY, Fields
 from ..decoders.lines.formats import check_delimiter, check_settings
 from ..decoders.rules.doubts import DOUBTS
 from ..filesystem import is_local
 from .csv.reader import CsvReader
+from .fingerprints import fingerprint, logs_of
 from .formats import FORMATS, choose_reader
 from .inspection import Inspection
 from .lakes.delta import DeltaFile
@@ -31,6 +37,7 @@ from .streams import File
 from .text import check_encoding
 
 _FORMAT_ALIASES = {"jsonl": "json", "ndjson": "json", "tsv": "csv"}
+_FORMER_NAMES = 32
 
 
 @dataclass(frozen=True)
@@ -39,15 +46,17 @@ class FilePlan:
 
     splits: list[Split]
     sources: Mapping[View, str]
+    provenance: Mapping[View, Provenance]
+    """Empty for a Delta table, whose files come and go while its rows stay."""
     _cleanup: contextlib.ExitStack = field(default_factory=contextlib.ExitStack, repr=False, compare=False)
 
     def close(self) -> None:
         """Remove the copy of standard input, if there is one."""
         self._cleanup.close()
 
-    def __reduce__(self) -> tuple[type[FilePlan], tuple[list[Split], Mapping[View, str]]]:
+    def __reduce__(self) -> tuple[type[FilePlan], tuple[object, ...]]:
         # Only the process that made a copy removes it.
-        return FilePlan, (self.splits, self.sources)
+        return FilePlan, (self.splits, self.sources, self.provenance)
 
 
 @dataclass(frozen=True)
@@ -67,7 +76,8 @@ class FileInput:
         views = self.fields.each_view
         inspections = [Inspection(fields, view, encoding is not None) for view, fields in views.items()]
         splits: list[Split] = []
-        first_events: dict[View, object] = dict.fromkeys(views)
+        first_events: dict[View, list[object]] = {view: [] for view in views}
+        fingerprints: dict[File, bytes] = {}
         first_time, unsettled = None, self.fields
         with contextlib.ExitStack() as cleanup:
             files = list_files(self.paths, cleanup)
@@ -88,22 +98,35 @@ class FileInput:
                 for number, (view, fields) in enumerate(settled.each_view.items()):
                     own = [decoded.views[number] for decoded in sample]
                     inspections[number].add(reader, own)
-                    if fields.where is not None and first_events[view] is None and not entry:
-                        first_events[view] = _first_record(dataclasses.replace(reader, fields=fields), own)
+                    if not entry and len(first_events[view]) < _FORMER_NAMES:
+                        filtering = fields.where is not None
+                        first = filtering and _first_record(dataclasses.replace(reader, fields=fields), own)
+                        first_events[view] += islice(filter(None, (first, *map(_first_event, own))), 1)
                     for decoded in own:
-                        if not entry:
-                            first_events[view] = first_events[view] or _first_event(decoded)
                         if first_time is None and decoded.events.times is not None and len(decoded.events):
                             first_time = int(decoded.events.times[0])
                 borders = tuple(reader.borders(self.split_bytes))
+                if not entry:
+                    fingerprints[file] = fingerprint(reader, sample, _partitions(file))
                 splits += (Split(reader, borders, index) for index in range(len(borders) - 1))
             for inspection in inspections:
                 inspection.finish()
-            splits = [dataclasses.replace(split, first_time=first_time) for split in splits]
-            sources = {
-                view: self._identity(views[view], files, first) for view, first in first_events.items()
-            }
-            return FilePlan(splits, sources, cleanup.pop_all())
+            logs = logs_of(fingerprints)
+            numbers = {file: number for number, file in enumerate(logs)}
+            splits = [
+                dataclasses.replace(split, first_time=first_time, number=numbers.get(split.reader.file, 0))
+                for split in splits
+                if split.reader.file in logs or split.reader.file not in fingerprints
+            ]
+            sources, provenance = {}, {}
+            for view, firsts in first_events.items():
+                # Rotation puts another file first, so the name may have come from any of them.
+                some = firsts[:1] if any(map(is_pipe, self.paths)) else firsts
+                names = [self._identity(views[view], files, first) for first in some or [None]]
+                sources[view], holding = names[0], Holding(names[0], views[view].question)
+                if not any(files.values()):
+                    provenance[view] = Provenance(holding, list(logs.values()), names[1:])
+            return FilePlan(splits, sources, provenance, cleanup.pop_all())
 
     def _settings(self) -> tuple[str | None, str | None, str | None]:
         if isinstance(self.paths, str) or not self.paths:
@@ -157,15 +180,18 @@ def _open(
     def opener(wanted: Fields) -> Reader | None:
         return choose_reader(file, wanted, format, encoding, delimiter)
 
-    piped = file.name == "standard input" or is_pipe(file.name)
-    values = {} if piped else folder_values(*(path.rpartition("/")[0] for path in (file.path, file.name)))
-    reader = opener(with_partitions(fields, values, opener))
+    reader = opener(with_partitions(fields, _partitions(file), opener))
     unnamed = format is None and delimiter is None and not re.search(r"\.[ct]sv\b", file.name.lower())
     if isinstance(reader, CsvReader) and unnamed and not reader.fields.paths:
         raise ArgumentError(
             f"{file.name} may start with a header or with a record; set `format` to csv or to text"
         )
     return reader
+
+
+def _partitions(file: File) -> dict[str, pa.Scalar]:
+    piped = file.name == "standard input" or is_pipe(file.name)
+    return {} if piped else folder_values(*(path.rpartition("/")[0] for path in (file.path, file.name)))
 
 
 def _first_record(reader: Reader, sample: Sequence[Decoded]) -> tuple[object, ...] | None:

@@ -21,6 +21,8 @@ class Split:
     index: int
     first_time: int | None = None
     """The time of the whole input's first event, for a split that has only rejects to count."""
+    number: int = 0
+    """That of its file among the input's."""
 
     @property
     def bytes(self) -> int:

@@ -16,6 +16,9 @@ SKETCHING = "settings"
 # Brokers accept 4,096 bytes of metadata unless they are told otherwise.
 _MOST_FLOORS = 60
 _LONGEST_SETTING = 100
+# Its offsets say what is written only for these windows, and for these topics.
+_FIXED = ("topics", "`window`", "`slide`", "`time`", "`timezone`")
+START_OVER = "start a new group, with another place for its `sketches`"
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,6 +51,8 @@ class Header:
     """What the next run must match."""
     stretch: str = ""
     """The name of the offsets that a run without windows began to read, until it has committed them."""
+    timing: str = ""
+    """A digest of how records get their times. Only runs whose sketches have coverage commit one."""
 
 
 def encode(checkpoint: Checkpoint, header: Header | None = None) -> str:
@@ -60,6 +65,7 @@ def encode(checkpoint: Checkpoint, header: Header | None = None) -> str:
         "provisional": checkpoint.provisional,
         "owner": header and header.owner,
         "stretch": header and header.stretch,
+        "timing": header and header.timing,
         "settings": header and {name: _brief(value) for name, value in header.settings.items() if value},
     }
     content = {"freqsketch": VERSION, "at": [checkpoint.read, *times]}
@@ -81,6 +87,7 @@ def decode(offset: int, metadata: str | None, group: str) -> tuple[Checkpoint, H
                 int(content.get("owner", 0)),
                 dict(content.get("settings", {})),
                 str(content.get("stretch", "")),
+                str(content.get("timing", "")),
             )
     except (ValueError, KeyError, TypeError):
         raise ArgumentError(f"the state of `consumer_group` {group} is damaged; use a new group") from None
@@ -102,11 +109,19 @@ def _brief(value: str) -> str:
     return value if len(json.dumps(value)) <= _LONGEST_SETTING else f"{value[:8]}…{digest(value)}"
 
 
-def require_same(earlier: Mapping[str, str], settings: Mapping[str, str], group: str) -> None:
-    for name in dict.fromkeys([*settings, *earlier]):
-        before, now = earlier.get(name, ""), _brief(settings.get(name, ""))
-        if before != now:
+def changed(earlier: Mapping[str, str], settings: Mapping[str, str]) -> list[str]:
+    names = dict.fromkeys([*settings, *earlier])
+    return [name for name in names if earlier.get(name, "") != _brief(settings.get(name, ""))]
+
+
+def require_same(
+    earlier: Mapping[str, str], settings: Mapping[str, str], group: str, *, may_change: bool = False
+) -> None:
+    for name in sorted(changed(earlier, settings), key=lambda name: name not in _FIXED):
+        if name in _FIXED or not may_change:
+            before, now = earlier.get(name) or "unset", _brief(settings.get(name, "")) or "unset"
+            remedy = START_OVER if name in _FIXED else "give `change_settings` to go on under the new ones"
             raise ArgumentError(
-                f"`consumer_group` {group} was last run with {name} {before or 'unset'}, and now it is "
-                f"{now or 'unset'}: go on with the same settings, or use a new group"
+                f"`consumer_group` {group} was last run with {name} {before}, and now it is {now}: "
+                f"keep the same settings, or {remedy}"
             )

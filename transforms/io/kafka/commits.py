@@ -52,7 +52,9 @@ def claim(plan: KafkaPlan) -> None:
     # A run from the latest offset that died within its first window must not start anew at a later place.
     binding = plan.resumed or bool(plan.input.start != "earliest" and plan.input.windows)
     starts = {partition: replace(start, provisional=not binding) for partition, start in plan.starts.items()}
-    _store(plan, starts, Header(plan.owner, _settings(plan) if binding else {}, plan.stretch))
+    # New settings bind the group once results have been written under them.
+    settings = (plan.input.change_settings and plan.header.settings) or _settings(plan)
+    _store(plan, starts, Header(plan.owner, settings if binding else {}, plan.stretch, plan.header.timing))
     if plan.header.owner:
         time.sleep(_HANDOVER_SECONDS)  # for a write or commit that the older run began just before
         if require_ownership(plan) < plan.owner:
@@ -70,7 +72,7 @@ def commit(plan: KafkaPlan, pending_commits: Iterable[PendingCommit]) -> None:
         partition: mark for pending in pending_commits for partition, mark in pending.checkpoints.items()
     }
     if plan.input.consumer_group and latest:
-        _store(plan, latest, Header(plan.owner, _settings(plan)))
+        _store(plan, latest, Header(plan.owner, _settings(plan), timing=plan.input.timing))
 
 
 class OwnershipWatch:

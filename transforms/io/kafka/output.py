@@ -6,12 +6,13 @@ from dataclasses import dataclass, field, replace
 from itertools import compress
 from typing import NamedTuple
 
-from kafka import TopicPartition
+import numpy as np
 
 from ...model.batches import Batch, Span, batches_of
 from ...model.events import Events, Tally
 from ...model.rejects import Rejects
 from ...model.windows import Windows
+from .late_records import LateEvents
 
 _LARGE = 1 << 14  # events that are a batch worth its cost
 
@@ -21,9 +22,10 @@ class _Part(NamedTuple):
 
     events: Events
     spans: tuple[Span, ...]
+    log: int
 
     @property
-    def extent(self) -> tuple[int, int]:
+    def times(self) -> tuple[int, int]:
         times = self.events.times
         return (0, 0) if times is None else (int(times.min()), int(times.max()))
 
@@ -36,16 +38,17 @@ class Output:
     """Batches without events, which count the rejects in their windows."""
     rejects: list[Rejects] = field(default_factory=list)
     tally: Tally = field(default_factory=Tally)
-    late: list[tuple[TopicPartition, Events, int]] = field(default_factory=list)
-    """Late events, each with the time by which the run before has amended their windows."""
+    late: list[tuple[LateEvents, Events]] = field(default_factory=list)
     delay: int = 0
     """The lateness under which none of them would have been late."""
     _parts: dict[tuple[Windows | None, int], list[_Part]] = field(default_factory=lambda: defaultdict(list))
 
-    def add(self, events: Events, spans: tuple[Span, ...], windows: Windows | None, written: int) -> None:
-        """The windows that end by `written` have these events already, from the run before."""
+    def add(
+        self, events: Events, spans: tuple[Span, ...], log: int, windows: Windows | None, written: int
+    ) -> None:
+        """The windows that end by `written` are closed to these events, or have them from the run before."""
         if len(events):
-            self._parts[windows, written].append(_Part(events, spans))
+            self._parts[windows, written].append(_Part(events, spans, log))
 
     @property
     def items(self) -> list[Batch | Rejects]:
@@ -62,9 +65,14 @@ class Output:
 def _batches_of(parts: list[_Part], windows: Windows | None, written: int) -> Iterator[Batch]:
     """The first batch of each window has the spans."""
     events = parts[0].events if len(parts) == 1 else Events.concat([part.events for part in parts])
-    batches, spanned = list(batches_of(events, windows)), set()
+    logs = (
+        np.repeat([part.log for part in parts], [len(part.events) for part in parts])
+        if parts[1:]
+        else parts[0].log
+    )
+    batches, spanned = list(batches_of(events, windows, logs)), set()
     # In one window, which is usual, all parts are sure to have events.
-    extents = [part.extent for part in parts] if len({batch.window for batch in batches}) > 1 else None
+    extents = [part.times for part in parts] if len({batch.window for batch in batches}) > 1 else None
     for batch in batches:
         if (window := batch.window) in spanned:
             yield batch

@@ -16,11 +16,13 @@ from ....sketches.arrays import Bools, Ints
 from ...model.batches import Span, counts_only
 from ...model.clock import MINUTE, format_instant
 from ...model.events import NO_TIME, Decoded, Events, Reject, Tally, Timeline
+from ...model.ranges import partition_number
 from ...model.rejects import EARLY, LATE, Rejects
 from ...model.windows import Windows
 from .checkpoint import Checkpoint
 from .clock_kernels import NEVER
 from .event_time import clocks_of, now
+from .late_records import LateEvents
 from .output import Output
 
 _NO_END = 1 << 60
@@ -73,8 +75,12 @@ class PartitionTracker:
         windows: Windows | None,
         lateness: int | None,
         backlog: int = 0,
+        *,
+        topic_id: int = 0,
+        keeps_late: bool = False,
     ) -> None:
-        self.partition, self._windows = partition, windows
+        self.partition, self._windows, self._keeps_late = partition, windows, keeps_late
+        self._log = partition_number(topic_id, partition.partition)
         self._lateness = _NO_END if lateness is None else lateness
         self._backlog = backlog
         self._lead, self._lead_seen = start.lead, now()
@@ -143,7 +149,7 @@ class PartitionTracker:
                 out.counts.append(counts_only(None, len(rejects)))
         else:
             events, refused = self._judge(piece, view, watermark, self._windows, out)
-        out.add(events, self._spans(piece, refused, events), self._windows, self._written)
+        out.add(events, self._spans(piece, refused, events), self._log, self._windows, self._written)
 
     def place_rejects(self, time: int, *outs: Output) -> None:
         """Counts the rejects that had no time to go by in the window of `time`, which must be open."""
@@ -192,7 +198,10 @@ class PartitionTracker:
                 offsets = events.positions[late]
                 rejects = Rejects.concat([rejects, self._too_late(offsets, times[late], passed[late])])
                 refused = sorted(refused + offsets.tolist())
-                self._set_aside(events.take(late), np.maximum(before[late], watermark + self._lateness), out)
+                out.delay = max(
+                    out.delay, int((np.maximum(before, watermark + self._lateness) - times)[late].max())
+                )
+                self._set_aside(events.take(late), windows.floors(passed[late]), windows, out)
         if rejects:
             self._turn_away(piece, view, rejects, floor, windows, out)
         keep = None if late is None else ~late
@@ -205,13 +214,28 @@ class PartitionTracker:
         out.tally += Tally(sketched=len(events))
         return events, refused
 
-    def _set_aside(self, late: Events, clocks: Ints, out: Output) -> None:
+    def _set_aside(self, late: Events, closed: Ints, windows: Windows, out: Output) -> None:
+        """`closed` is the time by which the windows had closed when each came.
+
+        If it is kept, an event goes on time to those of its sliding windows that are open. So a window's own
+        events in a partition all come before its late ones, and each kind is one range of offsets.
+        """
         assert late.times is not None
-        out.delay = max(out.delay, int((clocks - late.times).max()))
-        again = int(np.searchsorted(late.positions, self._replayed_until))
-        for rows, amended_until in ((slice(again), self._written), (slice(again, None), NEVER)):
-            if len(some := late.take(rows)):
-                out.late.append((self.partition, some, amended_until))
+        if not self._keeps_late:
+            return
+        is_partly = windows.floors(late.times, windows.overlap) > closed
+        for time in np.unique(closed[is_partly]).tolist():
+            some = late.take(is_partly & (closed == time))
+            spans = tuple((*self.partition, offset, offset + 1) for offset in some.positions.tolist())
+            out.add(some, spans, self._log, windows, max(time, self._written))
+        # An amendment must have all of its window's events between its first offset and its last.
+        is_again = late.positions < self._replayed_until
+        for time in np.unique(closed).tolist() if windows.overlap > 1 else [-NEVER]:
+            for again in (True, False):
+                rows = (is_again == again) & ((closed == time) | (time == -NEVER))
+                if rows.any():
+                    kind = LateEvents(self.partition, self._log, self._written if again else NEVER, time)
+                    out.late.append((kind, late.take(rows)))
 
     def _floors_at(self, offsets: Ints, latest: tuple[int, int]) -> Ints:
         starts, floors = np.array([(-1, NEVER), *self._floors, latest]).T

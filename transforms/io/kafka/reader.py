@@ -28,7 +28,7 @@ from .partition_buffer import QUEUED_FETCHES, PartitionBuffer
 from .partition_tracker import PartitionTracker
 from .patterns import TopicWatch
 from .reread import latest_time
-from .source import KafkaPlan, Share
+from .source import KafkaPlan, Share, topic_id
 from .watermark import Watermark
 
 STATE_VERSION = 1
@@ -81,6 +81,7 @@ class TopicReader:
         self._buffers: dict[TopicPartition, PartitionBuffer] = {}
         self._topics: defaultdict[str, set[int]] = defaultdict(set)
         """The topics that are read, each with its known partitions, those of other shares included."""
+        self._topic_ids = dict(plan.topic_ids)
         self._watch: TopicWatch | None = None
         self._glanced = time.monotonic()
         self._watermark = Watermark(self._closed, self._input.lateness or 0, self._glanced)
@@ -142,7 +143,7 @@ class TopicReader:
         self.delays = [out.delay for out in outs]
         reports, views = self._reports(ended), []
         for out, held in zip(outs, self._late, strict=True):
-            for late in out.late if self._input.late == "keep" else ():
+            for late in out.late:
                 held.add(*late)
             # A checkpoint promises that the late records before it are written.
             items: list[Item] = [*out.items, *held.take(everything=bool(reports)), *reports]
@@ -172,6 +173,7 @@ class TopicReader:
             "topics": {topic: sorted(numbers) for topic, numbers in self._topics.items()}
             if self._watch
             else {},
+            "topic_ids": self._topic_ids if self._watch else {},
             "late": [held.state() for held in self._late],
             "lanes": [
                 [*key, buffer.quiet_since + shift, buffer.tracker.state()]
@@ -211,14 +213,25 @@ class TopicReader:
             mark.warn_at = health[0] - shift
             self._fetcher.health.restore(*health[1:])
         self._topics |= {topic: set(numbers) for topic, numbers in state.get("topics", {}).items()}
+        self._topic_ids |= state.get("topic_ids", {})
         for held, saved in zip(self._late, state.get("late", ()), strict=False):
-            held.restore(saved)
+            held.restore(saved, self._topic_ids)
         for topic, number, quiet_since, tracker in state["lanes"]:
             self._add(TopicPartition(topic, number), tracker).quiet_since = quiet_since - shift
 
     def _add(self, partition: TopicPartition, saved: list[list] | None = None) -> PartitionBuffer:  # type: ignore[type-arg]
         start, end = self._plan.starts.get(partition, Checkpoint(0)), self._plan.ends.get(partition, 0)
-        tracker = PartitionTracker(partition, start, self._input.windows, self._input.lateness, end)
+        if partition.topic not in self._topic_ids:
+            self._topic_ids[partition.topic] = topic_id(self._fetcher.consumer, partition.topic)
+        tracker = PartitionTracker(
+            partition,
+            start,
+            self._input.windows,
+            self._input.lateness,
+            end,
+            topic_id=self._topic_ids[partition.topic],
+            keeps_late=self._input.late == "keep",
+        )
         if saved:
             tracker.restore(*saved)
         buffer = PartitionBuffer(

@@ -1,4 +1,4 @@
-"""Short reads beside the main one: a window again for a second pass, and the time at a topic's end."""
+"""Short reads beside the main one: some offsets again, and the time at a topic's end."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
@@ -10,6 +10,8 @@ from kafka import TopicPartition
 
 from ...model.batches import Batch, Span, batches_of, join_spans
 from ...model.errors import SourceError
+from ...model.events import Events
+from ...model.ranges import Range
 from ...model.windows import Window
 from ..decoders.decoder import reads_values
 from ..decoders.fields import Fields
@@ -18,7 +20,7 @@ from .client.fetching import Fetcher
 from .client.pool import borrowed
 from .clock_kernels import NEVER
 from .event_time import clocks_of
-from .source import KafkaPlan
+from .source import KafkaPlan, topic_id
 
 _LAST_OFFSETS = 16
 
@@ -43,6 +45,23 @@ def reread(plan: KafkaPlan, window: Window | None, spans: Iterable[Span]) -> Ite
                 wanted &= (window.start <= events.times) & (events.times < window.end)
             for batch in batches_of(events.take(wanted), None):
                 yield Batch(batch.keys, batch.values, window, batch.group)
+
+
+def events_between(plan: KafkaPlan, partition: TopicPartition, ranges: Iterable[Range]) -> Iterator[Events]:
+    """A partition's events in these ranges of offsets, whether they were late or not."""
+    decoder = plan.input.decoder(_as_first_read(plan))
+    with _fetcher(plan) as fetcher:
+        for offsets in ranges:
+            yield from (decoder.decode(messages).events for messages in fetcher.read({partition: offsets}))
+
+
+def topic_names(plan: KafkaPlan) -> dict[int, str]:
+    """By id, with those that a pattern has found since the plan was made."""
+    cluster = plan.input.cluster
+    with _fetcher(plan) as fetcher:
+        topics = list(filter(plan.input.reads, cluster.topics(fetcher.consumer)))
+        cluster.partitions(fetcher.consumer, topics)
+        return {topic_id(fetcher.consumer, topic): topic for topic in topics}
 
 
 def _as_first_read(plan: KafkaPlan) -> Fields:

@@ -2,21 +2,24 @@
 
 import zlib
 from collections.abc import Iterable, Mapping
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from kafka import TopicPartition
+from kafka import KafkaConsumer, TopicPartition
 
 from ....sketches.errors import ArgumentError
 from ...model.clock import LONGEST_DURATION, SECOND, format_duration
+from ...model.coverage import Holding
 from ...model.errors import SourceError
+from ...model.extents import Provenance
+from ...model.ranges import TOPIC_BITS
 from ...model.views import View
 from ...model.windows import Windows
-from ..decoders.fields import Fields
+from ..decoders.fields import OWN_SETTINGS, Fields
 from ..decoders.formats import MessageFormat
 from ..decoders.guard import ViewGuards
-from .checkpoint import SKETCHING, Checkpoint, Header, decode, digest, require_same
+from .checkpoint import SKETCHING, START_OVER, Checkpoint, Header, changed, decode, digest, require_same
 from .client import internals
 from .client.connection import TIMEOUT_MS, Cluster, is_name, parse_url
 from .client.fetching import Fetcher, report_loss
@@ -52,6 +55,7 @@ class KafkaInput:
         late: "keep" gives late events as amendments too, and "drop" only as rejects.
         results: the job's own topics, which no pattern matches. They bind no group, and name no source.
         lists_rejects: whether each reject may be read. If not, many are only counted, with an example.
+        change_settings: whether the consumer group may go on under other settings than it had.
     """
 
     cluster: Cluster
@@ -66,6 +70,7 @@ class KafkaInput:
     late: str = "keep"
     results: tuple[str, ...] = ()
     lists_rejects: bool = True
+    change_settings: bool = False
 
     def __post_init__(self) -> None:
         topics = (self.topics,) if isinstance(self.topics, str) else self.topics
@@ -82,6 +87,8 @@ class KafkaInput:
             raise ArgumentError(f"`start` must be earliest, latest or a time, not {self.start!r}")
         if self.windows is None and not self.until_end:
             raise ArgumentError("a live topic has no end: give `window`, or `until_end`")
+        if self.change_settings and not self.consumer_group:
+            raise ArgumentError("`change_settings` is for a `consumer_group`, and none is given")
         if self.consumer_group == "":
             raise ArgumentError("`consumer_group` must not be empty")
 
@@ -119,6 +126,10 @@ class KafkaInput:
         )
         return replace(self, results=tuple(sorted({*self.results, *matched})))
 
+    @property
+    def timing(self) -> str:
+        return digest([self.fields.time, self.fields.timezone])[:4]
+
     def binding_settings(self) -> dict[str, str]:
         """The settings that a resumed run must share with the run before, by the names users know."""
         windows = self.windows
@@ -149,6 +160,7 @@ class KafkaInput:
                 internals.cluster_id(fetcher.consumer) or self.cluster.bootstrap,
                 self.topics,
             ]
+            topic_ids = {topic: topic_id(fetcher.consumer, topic) for topic in topics}
         stretch = []
         if self.consumer_group and not self.windows:
             # Each run reads on from the last, so their sketches must add up and not supersede each other.
@@ -156,10 +168,17 @@ class KafkaInput:
             offsets = [[*partition, mark.offset] for partition, mark in sorted(starts.items())]
             stretch.append(header.stretch or digest(offsets))
         name, rest = ",".join(self.topics)[:60], [*self.message_format.identity, *stretch]
-        sources = {
-            view: f"kafka:{name}:{digest([*identity, own.identity, *rest])}"
-            for view, own in self.fields.each_view.items()
-        }
+
+        def source_of(own: Fields) -> str:
+            return f"kafka:{name}:{digest([*identity, own.identity, *rest])}"
+
+        sources = {view: source_of(own) for view, own in self.fields.each_view.items()}
+        former, provenance = self._former_fields(header), {}
+        for view, own in self.fields.each_view.items():
+            layout = {name.strip("`"): text for name, text in self.message_format.binding_settings().items()}
+            group = digest([identity[0], self.consumer_group, view]) if self.consumer_group else ""
+            holding = Holding(sources[view], own.question | layout, consumer_group=group)
+            provenance[view] = Provenance(holding, None, [source_of(former)] if former else [])
         owner = max(header.owner + 1, now())
         return KafkaPlan(
             self,
@@ -171,8 +190,28 @@ class KafkaInput:
             trusted or judged,
             header,
             owner,
+            topic_ids,
+            provenance,
             "".join(stretch),
         )
+
+    def _former_fields(self, header: Header) -> Fields | None:
+        """Those of the run before, if its open windows can only be told by their source's name."""
+        earlier = {name: value for name, value in header.settings.items() if name != SKETCHING}
+
+        def fits(fields: Fields) -> bool:
+            return set(changed(earlier, replace(self, fields=fields).binding_settings())) <= {"`lateness`"}
+
+        if header.timing or not earlier or fits(self.fields):
+            return None
+        key, value, by, where, let = (earlier.get(f"`{name}`") for name in OWN_SETTINGS[:5])
+        lists: dict[str, Any] = {"key": key and key.split(","), "by": by and by.split(",")}
+        with suppress(ArgumentError):
+            lists["let"] = let and let.split("; ")
+            fields = replace(self.fields, value=value, where=where, **lists)
+            if "…" not in f"{key}{value}{by}{where}{let}" and fits(fields):  # Long ones are stored abridged.
+                return fields
+        raise _of_earlier_release(self.consumer_group)
 
     def _committed(self, extents: Extents) -> tuple[dict[TopicPartition, Checkpoint], Header]:
         if not (group := self.consumer_group):
@@ -183,8 +222,13 @@ class KafkaInput:
         headers = [header for _, header in found.values()]
         for header in headers:
             if earlier := {name: value for name, value in header.settings.items() if name != SKETCHING}:
-                require_same(earlier, self.binding_settings(), group)
+                require_same(earlier, self.binding_settings(), group, may_change=self.change_settings)
         header = max(headers, key=lambda header: (header.owner, len(header.settings)), default=Header())
+        if header.timing not in ("", self.timing):
+            raise ArgumentError(
+                f"`consumer_group` {group} was last run with another `time` or `timezone`: keep the same "
+                f"settings, or {START_OVER}"
+            )
         if all(mark.provisional for mark, _ in found.values()):
             return {}, header
         return {partition: mark for partition, (mark, _) in found.items()}, header
@@ -203,7 +247,7 @@ class KafkaInput:
             if max(mark.offset, mark.read) > (limit := limits.get(partition, end)):
                 raise SourceError(
                     f"`consumer_group` {self.consumer_group} has read {place(partition)} up to offset "
-                    f"{max(mark.offset, mark.read)}, but it ends at {limit}; use a new group"
+                    f"{max(mark.offset, mark.read)}, but it ends at {limit}; {START_OVER}"
                 )
             if mark.offset < first:
                 report_loss(partition, mark.offset, first)
@@ -257,6 +301,21 @@ class KafkaInput:
         return decoder.fields, guard.done
 
 
+def _of_earlier_release(group: str | None) -> ArgumentError:
+    return ArgumentError(
+        f"`consumer_group` {group} was last run by an earlier release: run it once with the settings that it "
+        "had, and then give `change_settings`"
+    )
+
+
+def topic_id(consumer: KafkaConsumer, topic: str) -> int:
+    """A number that a topic made anew does not keep, unless its cluster gives topics no ids."""
+    identity = internals.topic_ids(consumer).get(topic)
+    return int(digest([internals.cluster_id(consumer), topic, identity and str(identity)]), 16) % (
+        1 << TOPIC_BITS
+    )
+
+
 def locate(urls: Iterable[str], kafka_config: str | None) -> tuple[Cluster, tuple[str, ...]]:
     """The one cluster of these `kafka://` addresses, and their topics."""
     parsed = [parse_url(url, patterns=True) for url in urls]
@@ -285,6 +344,8 @@ class KafkaPlan:
     """What the run before left in the consumer group."""
     owner: int
     """This run's number, which is higher than that of any run before."""
+    topic_ids: Mapping[str, int]
+    provenance: Mapping[View, Provenance]
     stretch: str = ""
     """Without windows, the name of the offsets from which this run of a group reads on."""
     sketching: str = ""
@@ -298,7 +359,15 @@ class KafkaPlan:
     def for_sketches(self, sketching: str) -> "KafkaPlan":
         """The plan that commits for sketches of these settings, which must be those of the run before."""
         if earlier := self.header.settings.get(SKETCHING):
-            require_same({SKETCHING: earlier}, {SKETCHING: sketching}, self.input.consumer_group or "")
+            group = self.input.consumer_group or ""
+            may_change = self.input.change_settings
+            if (
+                may_change
+                and not self.header.timing
+                and changed({SKETCHING: earlier}, {SKETCHING: sketching})
+            ):
+                raise _of_earlier_release(group)
+            require_same({SKETCHING: earlier}, {SKETCHING: sketching}, group, may_change=may_change)
         return replace(self, sketching=sketching)
 
     def only(self, view: View) -> "KafkaPlan":

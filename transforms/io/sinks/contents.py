@@ -19,7 +19,6 @@ from ...model.clock import (
     SECOND,
     format_duration,
     format_instant,
-    parse_duration,
     parse_instant,
 )
 from ...model.events import Reject
@@ -33,7 +32,8 @@ ContentName = Literal["estimates", "comparisons", "sketches", "rejects"]
 
 # For windows up to a length: how many characters of their ISO 8601 start name the period that shares a file.
 _PERIODS = ((SECOND, 16), (MINUTE, 13), (HOUR, 10), (DAY, 7))
-_LIVE_NAME = re.compile(r"sketches-(late|[0-9]+(?:ms|[smhd]))-([0-9]{8}T[0-9.]+Z)-\w+\.avro$")
+_SKETCHES_NAME = re.compile(r"sketches-(.+)-\w+\.avro")
+_AMENDMENTS_NAME = re.compile(r"sketches-late-([0-9]{8}T[0-9.]+Z)-\w+\.avro")
 _REJECT_POSITIONS_PER_FILE = 100_000
 
 
@@ -128,7 +128,7 @@ class _Estimates(_Flat):
         return Entry(_place(self._window(row), row["group"]), revision, rows)
 
     def file_stem(self, row: Row, source: str, live: bool) -> str:
-        return f"estimates-{_period(self._window(row), live)}-{digest(source)}"
+        return f"estimates-{period_of(self._window(row), live)}-{digest(source)}"
 
     def message_keys(self, rows: list[Row], source: str) -> Iterator[bytes]:
         # A top list is keyed by place and not by key, so that a key which drops out of it is compacted away.
@@ -162,7 +162,7 @@ class _Comparisons(_Estimates):
         return super().entry(rows)._replace(revision=revision)
 
     def file_stem(self, row: Row, source: str, live: bool) -> str:
-        return f"comparisons-{_period(self._window(row), live)}-{digest(source)}"
+        return f"comparisons-{period_of(self._window(row), live)}-{digest(source)}"
 
 
 class _Sketches(Content):
@@ -185,7 +185,7 @@ class _Sketches(Content):
         if row["merged_by"] is None and row["sources"] and (offsets := late_range(row["sources"][0])):
             writer = ("run", *map(amended_source, row["sources"]))
             return f"sketches-late-{_compact(offsets.serial * 1000)}-{digest(writer)}"
-        return f"sketches-{_period(window_of(row), live)}-{digest(writer_of(row))}"
+        return f"sketches-{period_of(window_of(row), live)}-{digest(writer_of(row))}"
 
     def message_keys(self, rows: list[Row], source: str) -> Iterator[bytes]:
         return map(identity_of, rows)
@@ -267,7 +267,7 @@ def _place(window: Window | None, group: str | None) -> tuple[Any, ...]:
 
 
 @lru_cache(maxsize=16)
-def _period(window: Window | None, live: bool) -> str:
+def period_of(window: Window | None, live: bool) -> str:
     """A live job has a file for each window. In a bounded one minutes share an hour's file, and so on."""
     if window is None:
         return "all"
@@ -280,13 +280,16 @@ def _compact(instant: int, characters: int | None = None) -> str:
     return format_instant(instant)[:characters].replace("-", "").replace(":", "")
 
 
-def time_in_name(path: str) -> int | None:
-    """A time by which the window of a live job's file has ended, or at which its amendments were made."""
-    found = _LIVE_NAME.search(path)
-    if not found:
-        return None
-    # A calendar window may be longer than its name says.
-    return parse_instant(found[2]) + (0 if found[1] == "late" else 2 * parse_duration(found[1]))
+def period_in_name(name: str) -> str | None:
+    """What `period_of` gave for a file of sketches."""
+    found = _SKETCHES_NAME.fullmatch(name)
+    return found[1] if found else None
+
+
+def time_in_name(name: str) -> int | None:
+    """When the amendments in a file were made; None if it is not named as theirs are."""
+    found = _AMENDMENTS_NAME.fullmatch(name)
+    return parse_instant(found[1]) if found else None
 
 
 def _encodable(text: str) -> str:

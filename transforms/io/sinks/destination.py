@@ -133,8 +133,10 @@ class Destination:
                 Output(content_of(content, source), source, False), self.name, self._suffix(content)
             ).write([])
 
-    def writer(self, content: ContentName, *, source: str = "", live: bool = False) -> Writer:
-        output = Output(content_of(content, source), source, live)
+    def writer(
+        self, content: ContentName, *, source: str = "", live: bool = False, settled: bool = False
+    ) -> Writer:
+        output = Output(content_of(content, source), source, live, settled)
         if self.cluster:
             from .topic import TopicWriter
 

@@ -6,8 +6,7 @@ from collections.abc import Iterable, Iterator
 from itertools import groupby
 
 from .. import filesystem
-from ..storage.record import Row
-from .contents import Entry, digest, time_in_name
+from .contents import Entry
 from .encodings import Encoding
 from .writer import Output, Writer, read_back, writing
 
@@ -31,10 +30,10 @@ class _WholeFiles(Writer):
         """Rewrites a file with these entries among those that it has."""
         old = ((entry, False) for entry in read_back(self._read(path), self._content.name, path))
         both = heapq.merge(old, ((entry, True) for entry in entries), key=lambda pair: pair[0].identity)
-        self._replace(path, _newest(both) if self._output.live else _whole_windows(both))
-
-    def _rows(self, path: str) -> Iterator[Row]:
-        return (row for entry in read_back(self._read(path), self._content.name, path) for row in entry.rows)
+        output = self._output
+        self._replace(
+            path, _newest(both, output.settled) if output.live or output.settled else _whole_windows(both)
+        )
 
     def _read(self, path: str) -> Iterator[Entry]:
         for file in filesystem.match(glob.escape(path) if filesystem.is_local(path) else path):
@@ -46,10 +45,7 @@ class FileWriter(_WholeFiles):
     """A writer of one file. A live job rewrites it each time, which suits only a job that ends."""
 
     def write(self, entries: Iterable[Entry]) -> None:
-        (self._update if self._output.live else self._replace)(self._path, entries)
-
-    def stored(self, since: int | None) -> Iterator[Row]:
-        return self._rows(self._path)
+        (self._update if self._output.live or self._output.settled else self._replace)(self._path, entries)
 
 
 class FolderWriter(_WholeFiles):
@@ -59,22 +55,14 @@ class FolderWriter(_WholeFiles):
         for stem, some in groupby(entries, self.stem):
             self._update(filesystem.join(self._path, stem + self._suffix), some)
 
-    def stored(self, since: int | None) -> Iterator[Row]:
-        folder = glob.escape(self._path) if filesystem.is_local(self._path) else self._path
-        ours = f"sketches-*-{digest(('run', self._output.source))}{self._suffix}"
-        for file in filesystem.match(filesystem.join(folder, ours)):
-            time = time_in_name(file.path)
-            if since is None or time is None or time >= since:
-                yield from self._rows(file.path)
-
     def stem(self, entry: Entry) -> str:
         return self._content.file_stem(entry.rows[0], self._output.source, self._output.live)
 
 
-def _newest(pairs: Iterable[tuple[Entry, bool]]) -> Iterator[Entry]:
+def _newest(pairs: Iterable[tuple[Entry, bool]], settled: bool) -> Iterator[Entry]:
     for _, same in groupby((entry for entry, _ in pairs), lambda entry: entry.identity):
         old, *new = same
-        yield new[-1] if new and new[-1].replaces(old.revision) else old
+        yield new[-1] if new and (settled or new[-1].replaces(old.revision)) else old
 
 
 def _whole_windows(pairs: Iterable[tuple[Entry, bool]]) -> Iterator[Entry]:

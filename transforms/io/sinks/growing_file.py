@@ -2,12 +2,13 @@
 
 import mmap
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from pathlib import Path
 from typing import BinaryIO
 
 from ...model.errors import SinkError
-from ..filesystem import locked
+from ..filesystem import locked, write_whole
+from ..storage.container import MAGIC, SYNC_MARKER
 from ..storage.record import Row
 from .contents import Entry
 from .writer import Output, RecentWrites, Writer, read_back, writing
@@ -26,8 +27,11 @@ class GrowingFileWriter(Writer):
         self._size = 0
 
     def write(self, entries: Iterable[Entry]) -> None:
+        entries = list(entries)  # Whoever makes them may read this file, which the lock would bar.
         with writing(self._content.name, str(self._path)):
             self._path.parent.mkdir(parents=True, exist_ok=True)
+            if not self._size:
+                self._upgrade()
             with self._path.open("a+b") as file, locked(file, exclusive=True):
                 if os.fstat(file.fileno()).st_size != self._size:
                     self._catch_up(file)
@@ -39,13 +43,26 @@ class GrowingFileWriter(Writer):
             if self._last and self._last.identity == entry.identity:
                 self._last = None
 
-    def stored(self, since: int | None) -> Iterator[Row]:
-        self.write([])  # which cuts off a torn end, and refuses a file of something else
-        if self._size:
-            with self._path.open("rb") as file:
-                yield from self._encoding.read(file, self._size)
+    def _upgrade(self) -> None:
+        """Gives an Avro file of an earlier release, or one that was written whole, the header of today's."""
+        if not (self._header.startswith(MAGIC) and self._path.is_file()):
+            return
+        with self._path.open("rb") as file, locked(file, exclusive=True):
+            start = file.read(len(self._header))
+            if not start.startswith(MAGIC) or self._header.startswith(start):
+                return
+            with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+                size = data.rfind(SYNC_MARKER) + len(SYNC_MARKER)
+            file.seek(0)
+            entries = self._content.entries(self._encoding.read(file, size))
+            with write_whole(str(self._path), durable=True) as copy:
+                copy.write(self._header)
+                for entry in read_back(entries, self._content.name, str(self._path)):
+                    copy.write(self._encoding.encode(entry.rows)[len(self._header) :])
 
     def _missing_rows(self, entry: Entry) -> list[Row]:
+        if self._output.settled:
+            return entry.rows
         if self._last and self._last[:2] == entry[:2]:  # A crash may have come between two of its rows.
             return entry.rows[len(self._last.rows) :]
         return entry.rows if self._recent_writes.is_news(entry) else []

@@ -123,7 +123,7 @@ class TopicWriter(Writer):
         return value
 
     def _shrink(self, row: Row, value: bytes, room: int) -> bytes:
-        record, before = from_row(row), len(value)
+        record, before = from_row(row | {"settled": None}), len(value)
         size = min(record.sketch.size, len(row["sketch"]))
         while len(value) > room and size > 2:
             size = max(2, int(size * min(0.9, max(room, 0) / len(value))))
@@ -142,6 +142,8 @@ class TopicWriter(Writer):
         return value
 
     def _is_news(self, entry: Entry) -> bool:
+        if self._output.settled:
+            return True
         if not self._written.is_news(entry):
             return False
         if entry.revision.final:
@@ -164,12 +166,6 @@ class TopicWriter(Writer):
         except (SourceError, ArgumentError) as error:
             _log.warning("%s; after a restart, an interim result may briefly hide a final one", error)
         self._searched_since = since
-
-    def stored(self, since: int | None) -> Iterator[Row]:
-        for entry in self._entries_since(since or 0):
-            self._found.note(entry)
-            yield from entry.rows
-        self._searched_since = (since or 0) - _CLOCK_SLACK  # it has met every final result of later windows
 
     def _entries_since(self, since: int) -> Iterator[Entry]:
         """After an outage it starts over."""

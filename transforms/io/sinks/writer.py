@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from ....sketches.errors import FreqsketchError
-from ...model.errors import SinkError, SourceError
-from ..storage.record import Revision, Row
+from ...model.errors import SinkError
+from ..storage.record import Revision
 from .contents import Content, Entry
 
 PORTION = 4 << 20
@@ -25,6 +25,8 @@ class Output:
     """Tells this job's files and messages from those of other jobs in the same place."""
     live: bool
     """Whether results come a few at a time, in many calls, or all in one."""
+    settled: bool = False
+    """Whether each entry is known to replace what is stored under its identity, and nothing else."""
 
 
 class Writer(ABC):
@@ -41,13 +43,6 @@ class Writer(ABC):
     def write_elements(self, elements: Iterable[Any]) -> None:
         """As `write`, for sketches, lists of estimate records or rejects."""
         self.write(self._content.entry(rows) for rows in map(self._content.rows, elements) if rows)
-
-    def stored(self, since: int | None) -> Iterable[Row]:
-        """The stored sketches of this source in order of writing, and perhaps others.
-
-        It may leave out those that were written, and whose windows end, before `since`.
-        """
-        raise SourceError("what was written to a pipe or device cannot be read back")
 
     def close(self) -> None:  # noqa: B027 (most writers hold nothing open)
         """Frees connections."""

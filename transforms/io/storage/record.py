@@ -3,7 +3,7 @@
 import io
 import zlib
 from collections.abc import Iterator
-from typing import Any, BinaryIO, NamedTuple
+from typing import Any, BinaryIO, NamedTuple, cast
 
 import fastavro
 import orjson
@@ -12,6 +12,7 @@ from ....sketches.errors import FormatError
 from ....sketches.stored import from_bytes
 from ...model.amendments import LateRange, amended_source, late_range
 from ...model.clock import format_instant
+from ...model.coverage import encode
 from ...model.records import WindowSketch
 from ...model.windows import Window
 from .container import Container
@@ -19,6 +20,8 @@ from .container import Container
 Row = dict[str, Any]
 
 VERSION = 1
+RETRACTED = encode([])
+"""The coverage of a retraction, which tells it from the sketch of an empty input."""
 _LABELS = [
     {"name": "version", "type": "int"},
     {"name": "window_start", "type": ["null", "long"]},
@@ -34,9 +37,15 @@ _LABELS = [
 SCHEMA = {
     "type": "record",
     "name": "freqsketch.WindowSketch",
-    "fields": [*_LABELS, {"name": "checksum", "type": "long"}, {"name": "sketch", "type": "bytes"}],
+    "fields": [
+        *_LABELS,
+        {"name": "checksum", "type": "long"},
+        {"name": "sketch", "type": "bytes"},
+        *({"name": name, "type": ["null", "bytes"], "default": None} for name in ("coverage", "settled")),
+    ],
 }
 CONTAINER = Container(SCHEMA)
+_ROW_SCHEMA = fastavro.parse_schema(SCHEMA)
 _LABELS_SCHEMA = fastavro.parse_schema({"type": "record", "name": "Labels", "fields": _LABELS})
 
 
@@ -65,7 +74,37 @@ def to_row(record: WindowSketch) -> Row:
         "rejected": record.rejected,
         "late": record.late,
     }
-    return {**row, "checksum": _checksum(row), "sketch": record.sketch.to_bytes()}
+    return relabelled(row, sketch=record.sketch.to_bytes(), coverage=record.coverage, settled=record.settled)
+
+
+def relabelled(row: Row, **changes: Any) -> Row:
+    changed = row | changes
+    return changed | {"checksum": _checksum(changed)}
+
+
+def retraction_of(row: Row, empty: bytes) -> Row:
+    """What supersedes a record, given the stored form of a sketch without events."""
+    nothing = {"events": 0, "rejected": 0, "late": 0, "settled": None}
+    return relabelled(row, **nothing, final=True, sketch=empty, coverage=RETRACTED)
+
+
+def nested(row: Row) -> bytes:
+    """A record as the `settled` of another."""
+    out = io.BytesIO()
+    fastavro.schemaless_writer(out, _ROW_SCHEMA, row)
+    return out.getvalue()
+
+
+def settled_of(row: Row) -> Row | None:
+    if row["settled"] is None:
+        return None
+    try:
+        inner = cast(Row, fastavro.schemaless_reader(io.BytesIO(row["settled"]), _ROW_SCHEMA, None))
+        if _is_intact(inner):
+            return inner
+    except (EOFError, IndexError, OverflowError, ValueError):
+        pass
+    raise FormatError("it is altered: a record's `settled` cannot be read")
 
 
 def from_row(row: Row) -> WindowSketch:
@@ -78,6 +117,8 @@ def from_row(row: Row) -> WindowSketch:
         row["rejected"],
         row["late"],
         row["merged_by"],
+        row["coverage"],
+        row["settled"],
     )
 
 
@@ -128,7 +169,8 @@ def late_range_of(row: Row) -> LateRange | None:
 
 def is_retraction(row: Row) -> bool:
     """Whether a record holds nothing, and is there only to supersede an earlier one of its identity."""
-    return row["final"] and row["window_start"] is not None and not records_in(row)
+    is_placed = row["window_start"] is not None or row.get("coverage") == RETRACTED
+    return row["final"] and is_placed and not records_in(row)
 
 
 def _checksum(row: Row) -> int:

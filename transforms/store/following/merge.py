@@ -3,15 +3,17 @@
 import contextlib
 import threading
 import time
+from collections.abc import Iterator
 from dataclasses import replace
 
 from ....sketches.errors import ArgumentError
 from ...io.sinks.contents import digest
 from ...io.storage.topics import open_tails
-from ..merging import Merge
-from ..staging import open_staging
+from ...model.records import WindowSketch
+from ..earlier_results import EarlierResults
+from ..merge_settings import Merge
+from ..staging import StagingStore, open_staging
 from .checkpoints import Checkpoints
-from .earlier_results import EarlierResults
 from .history import History
 from .intake import Admission, in_rounds
 from .rolling import Marks, Pace, RollingView
@@ -31,31 +33,38 @@ def follow_topics(merge: Merge, pace: Pace, consumer_group: str | None, stop: th
         checkpoints = Checkpoints(tails, _settings(merge)) if consumer_group else None
         if not (checkpoints and checkpoints.resumed):
             merge.destination.clear("sketches")
-        view = RollingView(
-            stack.enter_context(open_staging()), rollup, pace, checkpoints.marks if checkpoints else Marks()
-        )
+        staging = stack.enter_context(open_staging())
+        view = RollingView(staging, rollup, pace, checkpoints.marks if checkpoints else Marks())
         writer = stack.enter_context(contextlib.closing(merge.destination.writer("sketches", live=True)))
         intake = TopicIntake(tails, merge.kafka_config, Admission(merge.selection, stop), view, checkpoints)
         starts = {tail.url: dict(tail.positions) for tail in tails}
         earlier: EarlierResults | None = None
 
+        def updates(earlier: EarlierResults, last: bool) -> Iterator[WindowSketch]:
+            for result in view.due(time.time(), last=last):
+                earlier.standing(result)
+                yield view.merged(result, covered=True)
+
         def step(last: bool) -> None:
             nonlocal earlier
             # A result made from part of a backlog would replace a fuller one that an earlier run wrote.
             intake.catch_up()
-            earlier = earlier or _read_earlier(merge, intake.history, starts)
+            earlier = earlier or _read_earlier(staging, replace(merge, rollup=rollup), intake.history, starts)
             intake.rebuild_when_due(last=last)
-            writer.write_elements(merge.named(earlier.sparing(view.updates(time.time(), last=last))))
+            writer.write_elements(merge.named(updates(earlier, last)))
             if checkpoints and not intake.stale:  # or a restart would take their records for counted
                 checkpoints.advance(view.latest_end, view.marks, intake.history.early)
 
         in_rounds(step, stop)
 
 
-def _read_earlier(merge: Merge, history: History, starts: dict[str, dict[int, int]]) -> EarlierResults:
-    earlier = EarlierResults()
+def _read_earlier(
+    staging: StagingStore, merge: Merge, history: History, starts: dict[str, dict[int, int]]
+) -> EarlierResults:
+    """Those of the windows whose parts the topics may have dropped."""
+    earlier = EarlierResults(staging, merge)
     if (dropped := history.dropped_until(starts)) is not None:
-        earlier.read(merge, lambda window: history.is_whole(window, dropped))
+        earlier.read(lambda window: not history.is_whole(window, dropped))
     return earlier
 
 

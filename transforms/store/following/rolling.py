@@ -3,7 +3,6 @@
 from collections import deque
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import chain
 from typing import NamedTuple
 
 from ....sketches.errors import MergeError
@@ -11,11 +10,10 @@ from ...io.storage.record import Row, is_retraction, late_range_of, window_of, w
 from ...model.clock import EARLIEST, LATEST, MINUTE, SECOND
 from ...model.records import WindowSketch
 from ...model.windows import Window
-from ..counting import refuse_overlaps
 from ..locations import Found
-from ..rollup import merge_records
 from ..selection import Rollup
 from ..staging import Result, StagingStore
+from ..summing import merge_records
 from .tombstones import Tombstone
 
 Arrival = Found | Tombstone
@@ -160,10 +158,9 @@ class RollingView:
         self._staging.settle(until)
         self._forget(now, frontier)
 
-    def merged(self, result: Result) -> WindowSketch:
+    def merged(self, result: Result, *, covered: bool = False) -> WindowSketch:
         assert result.window is not None
-        refuse_overlaps(self._staging.records(result))
-        merged = merge_records(self._staging, result, result.window)
+        merged = merge_records(self._staging, result, result.window, covered=covered)
         # Only a final result may replace a fuller one, so a retraction is final in an open window too.
         is_empty = not (merged.sketch.events or merged.rejected or merged.late)
         is_closed = result.window.end <= self.marks.closed
@@ -171,19 +168,8 @@ class RollingView:
 
     def merged_over(self, results: Sequence[Result], span: Window) -> WindowSketch:
         """The sum of one group's results, given in order of time."""
-        refuse_overlaps(chain.from_iterable(map(self._staging.records, results)))
-        whole = self.merged(results[0])
-        for part in map(self.merged, results[1:]):
-            sketch = whole.sketch if whole.sketch.events else part.sketch
-            if whole.sketch.events and part.sketch.events:
-                try:
-                    sketch.merge(part.sketch)
-                except MergeError as error:
-                    raise MergeError(f"at {part.window}: {error}") from None
-            sources = tuple(sorted({*whole.sources, *part.sources}))
-            counts = whole.rejected + part.rejected, whole.late + part.late
-            whole = WindowSketch(sketch, span, whole.group, sources, whole.final and part.final, *counts)
-        return replace(whole, window=span)
+        whole = merge_records(self._staging, results, span)
+        return replace(whole, final=whole.final and span.end <= self.marks.closed)
 
     def results_within(self, span: Window) -> list[Result]:
         """Those at hand whose windows lie in the span, in order of window and group."""

@@ -19,7 +19,7 @@ from freqsketch.transforms.model.errors import SourceError
 from freqsketch.transforms.model.windows import Windows
 from freqsketch.transforms.store.following.merge import follow_topics
 from freqsketch.transforms.store.following.rolling import Pace
-from freqsketch.transforms.store.merging import Merge
+from freqsketch.transforms.store.merge_settings import Merge
 from freqsketch.transforms.store.rollup import read_sketches
 from freqsketch.transforms.store.selection import Rollup
 from tests.support.broker import LocalCluster, require_java

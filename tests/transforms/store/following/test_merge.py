@@ -18,7 +18,7 @@ from freqsketch.transforms.io.storage.record import to_row
 from freqsketch.transforms.store.following.history import History
 from freqsketch.transforms.store.following.merge import follow_topics
 from freqsketch.transforms.store.following.rolling import Pace
-from freqsketch.transforms.store.merging import Merge
+from freqsketch.transforms.store.merge_settings import Merge
 from freqsketch.transforms.store.rollup import read_sketches
 from freqsketch.transforms.store.selection import Rollup
 from tests.support.command import COMMAND

@@ -1,0 +1,69 @@
+"""Where a batch's events lie in their input, kept up as batches are added, and made into coverage."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...sketches.arrays import Ints
+from .coverage import Holding, of_run
+from .ranges import partition_log
+
+Extent = Ints
+"""Rows of a log's number, a least and a greatest position, and a count of events.
+
+A topic's positions are offsets. A file's are times, since a worker does not know its split's first line.
+"""
+
+
+def extent_of(
+    logs: Ints | int, positions: Ints, order: Ints | None, firsts: Ints
+) -> tuple[Extent, list[int]]:
+    """The extent of the runs of events that start at `firsts` once in `order`, and each run's rows."""
+    if isinstance(logs, int):
+        starts, numbers = firsts, np.full(len(firsts), logs)
+    else:
+        logs = logs if order is None else logs[order]
+        changes = np.concatenate(([True], logs[1:] != logs[:-1]))
+        changes[firsts] = True
+        starts = np.flatnonzero(changes)
+        numbers = logs[starts]
+    positions = positions if order is None else positions[order]
+    ends = (ufunc.reduceat(positions, starts) for ufunc in (np.minimum, np.maximum))
+    extent = np.column_stack((numbers, *ends, np.diff(starts, append=len(positions))))
+    return extent, [*np.searchsorted(starts, firsts).tolist(), len(starts)]
+
+
+def folded(extents: Sequence[Extent]) -> Extent:
+    """One row for each log."""
+    rows = np.concatenate(extents)
+    if len(rows) == 1:
+        return rows
+    logs, least, greatest, counts = rows[rows[:, 0].argsort()].T
+    starts = np.flatnonzero(np.concatenate(([True], logs[1:] != logs[:-1])))
+    reduced = (
+        ufunc.reduceat(column, starts)
+        for ufunc, column in ((np.minimum, least), (np.maximum, greatest), (np.add, counts))
+    )
+    return np.column_stack((logs[starts], *reduced))
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """What all of a run's sketches of one view say of their origin."""
+
+    holding: Holding
+    """That of a sketch without events."""
+    files: Sequence[bytes] | None = None
+    """The files' fingerprints, by number. None for topics."""
+    former: Sequence[str] = ()
+    """Source names under which an earlier release may have stored the same events."""
+
+    def coverage(self, extents: Sequence[Extent]) -> bytes:
+        rows = folded(extents).tolist() if extents else []
+        if self.files is None:
+            ranges = {partition_log(log): [(first, last + 1)] for log, first, last, _ in rows}
+            return of_run(self.holding, ranges)
+        times = (min(row[1] for row in rows), max(row[2] for row in rows)) if rows else None
+        ranges = {self.files[log]: [(0, count)] for log, _, _, count in rows}
+        return of_run(self.holding, ranges, times)

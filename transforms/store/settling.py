@@ -1,0 +1,156 @@
+"""The writer of a run's sketches. It leaves the destination with all that it had, and nothing twice."""
+
+import contextlib
+import logging
+import re
+from collections.abc import Callable, Iterable, Iterator
+from itertools import chain, groupby, islice
+
+from ...sketches.errors import ArgumentError
+from ...sketches.sketch import Sketch
+from ..io.sinks.contents import CONTENTS, Entry
+from ..io.sinks.destination import Destination
+from ..io.storage.record import Row, is_retraction, late_range_of, window_of
+from ..model.coverage import Holding
+from ..model.errors import SourceError
+from ..model.ranges import aligned, overlap, union
+from ..model.views import view_of
+from ..model.windows import Window
+from .catalog import Catalog, open_catalog, stored_in_file
+from .contents import StagedRecord
+from .counting import Notices
+from .replay import Replay
+from .settlement import Settlement
+
+_DEFAULT_NAME = re.compile(r"files-(?=[0-9a-f]{16})|kafka:[^:]*:")
+_log = logging.getLogger(__name__)
+
+
+def continues(replay: Replay, destination: Destination) -> bool:
+    """Whether a run adds to what a destination has. A single file of another history is replaced."""
+    return destination.kind != "file" or any(map(replay.continues, stored_in_file(destination.name)))
+
+
+def mention_replacing(replay: Replay, destination: Destination) -> None:
+    """For a run on files that does not continue a single file, and may have been meant to."""
+    holdings = _holdings(islice(stored_in_file(destination.name), 1))
+    if any(one.question == replay.holding.question and not replay.reads_any(one.ranges) for one in holdings):
+        _log.warning("replacing %s, whose sketches are of other input; a folder would keep both", destination)
+
+
+class SettlingWriter:
+    """A writer that settles each window with what is stored of it.
+
+    Args:
+        new_sketch: makes an empty sketch of the run's kind.
+    """
+
+    def __init__(
+        self, destination: Destination, replay: Replay, new_sketch: Callable[[], Sketch], *, live: bool
+    ) -> None:
+        self._destination, self._replay, self._new_sketch = destination, replay, new_sketch
+        self._notices, self._blindness = Notices(), ""
+        self._catalog: Catalog | None = None
+        self._unsure: dict[Window | None, list[StagedRecord]] = {}
+        source = replay.holding.source
+        try:
+            self._catalog = open_catalog(destination, source, replay.since, live=live)
+        except (SourceError, ArgumentError) as error:
+            self._blindness = str(error)
+        self._writer = destination.writer("sketches", source=source, live=live, settled=not self._blindness)
+        if destination.kind == "file" and live:
+            self._writer.write([])  # which cuts off an end that a crash has torn
+
+    def write(self, entries: Iterable[Entry], watermark: int | None = None) -> None:
+        """As `Writer.write`. Sketches are retracted only once those that hold their records are durable."""
+        if self._catalog is None:
+            self._writer.write(filter(self._may_write_blindly, entries))
+            return
+        retractions: list[Row] = []
+        with self._catalog.held(None if watermark is None else self._replay.passed(watermark)):
+            windows = groupby((entry.rows[0] for entry in entries), window_of)
+            self._send(chain.from_iterable(self._settled(*pair, retractions) for pair in windows))
+            if retractions:
+                self._send(_in_order(retractions))
+
+    def close(self) -> None:
+        with contextlib.closing(self._writer):
+            if self._catalog:
+                self._catalog.close()
+
+    def _send(self, rows: Iterable[Row]) -> None:
+        assert self._catalog is not None
+        self._writer.write(map(_entry, self._catalog.noting(rows)))
+
+    def _settled(self, window: Window | None, rows: Iterable[Row], retractions: list[Row]) -> Iterable[Row]:
+        assert self._catalog is not None
+        if not (stored := self._catalog.of(window)):
+            return rows
+        new = [StagedRecord(0, "", row) for row in rows]
+        standing = [record for record in stored if not is_retraction(record.labels)]
+        ours = [record for record in standing if self._replay.is_ours(record)]
+        self._mind_others([record for record in standing if not self._replay.is_ours(record)], new)
+        settlement = Settlement(window, self._replay, self._new_sketch, self._catalog, stored)
+        settlement.settle(ours, [*new, *self._unsure.pop(window, ())])
+        if settlement.unsure:  # The window's own result may yet replace what stood in their way.
+            self._unsure[window] = settlement.unsure
+        if doubt := settlement.doubt:
+            self._notices.tell(
+                "stays",
+                window,
+                f"the stored sketch of {window or 'the whole input'} in {self._destination} stays, though "
+                f"{doubt}; to have only what a run finds, give it another place for `sketches`",
+            )
+        retractions += settlement.retractions()
+        return _in_order(settlement.writes())
+
+    def _mind_others(self, others: list[StagedRecord], new: list[StagedRecord]) -> None:
+        """Says what the run adds to, if that is or may be of the same records."""
+        ours, view = self._replay.holding, view_of([self._replay.holding.source])
+        for sources, same in groupby(sorted(others, key=lambda one: one.sources), lambda one: one.sources):
+            if view_of(sources) != view:
+                continue
+            holdings = [holding for record in same for holding in record.holdings]
+            if holdings[0].question:
+                theirs, own = ([one.ranges for one in side] for side in (holdings, _holdings(new)))
+                if overlap(*aligned([union(aligned(theirs)), union(aligned(own))])):
+                    advice = "unless that is meant, give each question its own place for `sketches`"
+                    self._notices.two_questions(f"{self._destination} has", holdings[0], ours, advice)
+            elif _kind(holdings[0].source) and _kind(holdings[0].source) == _kind(ours.source):
+                self._notices.tell(
+                    "unknown",
+                    None,
+                    f"{self._destination} has sketches of these windows from the source {sources[0]!r}, "
+                    "which do not say what they hold; this run adds to them, so if they are of the same "
+                    "records, give it another place for `sketches`",
+                )
+
+    def _may_write_blindly(self, entry: Entry) -> bool:
+        """Coverage lets our readers count an amendment once, but others need it to be retracted."""
+        is_topic = self._destination.kind == "topic"
+        if is_topic:
+            text = f"{self._blindness}; so this run may replace a stored sketch with one that holds less"
+            self._notices.tell("blind", None, text)
+        if late_range_of(entry.rows[0]) is None or not (is_topic or self._replay.can_resume):
+            return True
+        text = f"late records are not stored, since a restart could count them twice: {self._blindness}"
+        self._notices.tell("late", None, text)
+        return False
+
+
+def _kind(source: str) -> str | None:
+    """What default names share if they are of files, or of the same topics."""
+    found = _DEFAULT_NAME.match(source)
+    return found[0] if found else None
+
+
+def _holdings(records: Iterable[StagedRecord]) -> Iterator[Holding]:
+    return (holding for record in records for holding in record.holdings)
+
+
+def _entry(row: Row) -> Entry:
+    return CONTENTS["sketches"].entry([row])
+
+
+def _in_order(rows: Iterable[Row]) -> list[Row]:
+    return sorted(rows, key=lambda row: _entry(row).identity)
