@@ -8,7 +8,7 @@ from ...sketches.comparison.comparison import compare
 from ...sketches.errors import ArgumentError
 from ...sketches.sample import Sample, bounds_of
 from ...sketches.sketch import Sketch
-from .views import KeyList, brief, rounded
+from .charts import KeyList, brief, rounded
 
 MOST_CHANGES = 8
 _TURNOVER = ("new", "both", "gone")

@@ -12,11 +12,11 @@ from ...transforms.model.clock import format_duration
 from ...transforms.model.errors import LimitError, SourceError
 from ...transforms.model.events import Tally
 from ...transforms.model.windows import Window
+from .charts import shown
 from .groups import Group
 from .inventory import TIMELESS, Inventory
 from .page import packed
 from .periods import cut_into_periods, end_to_end, label, span_of
-from .views import shown
 
 MOST_GROUPS = 24
 MOST_WINDOWS = 20_000

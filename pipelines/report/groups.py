@@ -1,6 +1,6 @@
 """One group's part of a report: its statistics window by window, and its keys period by period."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from ...sketches.errors import ArgumentError, MergeError
@@ -9,8 +9,8 @@ from ...sketches.statistics import Statistic
 from ...transforms.model.records import WindowSketch
 from ...transforms.model.windows import Window
 from .changes import changes, turnover
+from .charts import KeyList, brief, charted
 from .periods import MOST_PERIODS, label, span_of
-from .views import KeyList, brief, view
 
 Named = tuple[str, Window, Sketch]
 
@@ -18,10 +18,10 @@ Named = tuple[str, Window, Sketch]
 class Group:
     """One group's sketches, and the series and periods that the page shows of them.
 
-    `read` gives the group's sketch of one of its `windows`, all of which have events.
+    `read` gives the group's sketch of some of its `windows`, all of which have events.
     """
 
-    def __init__(self, windows: Sequence[Window], read: Callable[[Window], WindowSketch]) -> None:
+    def __init__(self, windows: Sequence[Window], read: Callable[[Sequence[Window]], WindowSketch]) -> None:
         self._windows, self._read = windows, read
         self.unmerged_because: str | None = None
         self.uncompared_because: str | None = None
@@ -31,7 +31,7 @@ class Group:
         series: list[list[list[float]]] = [[] for _ in statistics]
         still_open = []
         for row, window in enumerate(self._windows):
-            stored = self._read(window)
+            stored = self._read([window])
             sample = stored.sketch.sample()
             for estimates, statistic in zip(series, statistics, strict=True):
                 estimates.append(brief(sample.estimate(statistic)))
@@ -58,7 +58,7 @@ class Group:
             self.uncompared_because = str(error)
             changed, steps = [{} for _ in named], []
         periods = [
-            {"label": name, "start": start // 1000, "end": end // 1000, **view(sample, keys), **gains}
+            {"label": name, "start": start // 1000, "end": end // 1000, **charted(sample, keys), **gains}
             for (name, (start, end), _), sample, gains in zip(named, samples, changed, strict=True)
         ]
         return {"periods": periods, "compared": compared, "turnover": steps, "keys": keys.texts()}
@@ -66,21 +66,24 @@ class Group:
     def _merged_periods(self, runs: Sequence[Sequence[Window]]) -> tuple[list[Named], tuple[int, int]]:
         spans, held = [span_of(run) for run in runs], set(self._windows)
         by_period = {
-            span: _merged(self._read(window).sketch for window in ours)
+            span: ours
             for span, run in zip(spans, runs, strict=True)
             if (ours := [window for window in run if window in held])
         }
-        named = [(label(span), span, sketch) for span, sketch in by_period.items()]
+        if not by_period:
+            return self._single_windows()[0], (0, 0)
+
+        def merged(among: Sequence[Window]) -> Sketch:
+            """The whole is as `query` has it. The others are shrunk, so that 30 are small and quick."""
+            sketch = self._read([window for span in among for window in by_period.get(span, ())]).sketch
+            return sketch if by_period.keys() <= set(among) else sketch.compact()
+
+        named = [(label(span), span, merged([span])) for span in by_period]
         if len(named) < 2:
-            return named or self._single_windows()[0], (0, 0)
+            return named, (0, 0)
 
         def joined(name: str, among: Sequence[Window]) -> Named:
-            span = span_of(among)
-            return (
-                f"{name}: {label(span)}",
-                span,
-                _merged(by_period[each].copy() for each in among if each in by_period),
-            )
+            return f"{name}: {label(span_of(among))}", span_of(among), merged(among)
 
         # Split every group at the report's middle; one with an empty half, at its own middle.
         for among in (spans, [span for span in spans if min(by_period) <= span <= max(by_period)]):
@@ -94,7 +97,7 @@ class Group:
     def _single_windows(self) -> tuple[list[Named], tuple[int, int]]:
         """Evenly spread ones, the latest first."""
         step = -(-len(self._windows) // MOST_PERIODS)
-        named = [(label(window), window, self._read(window).sketch) for window in self._windows[::-step]]
+        named = [(label(window), window, self._read([window]).sketch) for window in self._windows[::-step]]
         return named, (len(named) - 1, 0)
 
 
@@ -110,12 +113,3 @@ def _turnovers(named: Sequence[Named], runs: Mapping[int, Sequence[Window]]) -> 
         and after is not None
         and (counts := turnover(named[before][2], named[after][2]))
     ]
-
-
-def _merged(sketches: Iterable[Sketch]) -> Sketch:
-    """Takes the first for its own. Shrinking the sum keeps 30 periods small, and their estimates quick."""
-    rest = iter(sketches)
-    total = next(rest)
-    for sketch in rest:
-        total.merge(sketch)
-    return total.compact()

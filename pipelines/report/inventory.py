@@ -1,6 +1,7 @@
 """What the staged sketches cover, known from their labels before any is decoded."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 
 from ...sketches.errors import ArgumentError
 from ...transforms.model.calendar import CalendarWindows
@@ -41,8 +42,9 @@ class Inventory:
         if TIMELESS in self.windows and len(self.windows) > 1:
             raise ArgumentError("some sketches were made with `window` and some without; report them apart")
 
-    def read(self, group: str | None, window: Window) -> WindowSketch:
-        return merge_records(self._staging, self._results[group, window], window)
+    def read(self, group: str | None, windows: Sequence[Window]) -> WindowSketch:
+        """The group's merged sketch of these windows, which are in order."""
+        return merge_records(self._staging, [self._results[group, window] for window in windows], None)
 
     def left_out(self) -> dict[Window, Tally]:
         """The windows with rejected or late records, over all groups: an unreadable record has none."""

@@ -41,7 +41,7 @@ def brief(estimate: Estimate, divisor: float = 1.0) -> list[float]:
     return [rounded(number / divisor) for number in estimate[:3]]
 
 
-def view(sample: Sample, keys: KeyList) -> dict[str, Any]:
+def charted(sample: Sample, keys: KeyList) -> dict[str, Any]:
     """The slider stops at each of `levels`. A bin is [above, up to, its keys, those in it or higher]."""
     levels = _levels(sample)
     return {
