@@ -22,7 +22,7 @@ from ..transforms.io.files.source import FileInput, FilePlan
 from ..transforms.io.storage.container import MAGIC
 from ..transforms.io.storage.record import SCHEMA
 from ..transforms.model.events import Events
-from ..transforms.store.rollup import read_sketches
+from ..transforms.store.rollup import counted_sketches
 
 _FREQUENCY_COLUMNS = (
     "frequency",
@@ -102,7 +102,7 @@ def _holds_sketches(path: str) -> bool:
 def _from_sketches(location: str, kafka_config: str | None) -> AdviceTable:
     """Each key's counted frequency, summed over groups, sources and amendments, in a mean window."""
     parts, waiting, windows = [(Keys.of_bytes([]), np.empty(0))], 0, set()
-    for record in read_sketches(location, kafka_config):
+    for record in counted_sketches(location, kafka_config, summed=True):
         windows.add(record.window)
         sample = record.sketch.sample()
         counted = np.zeros(len(sample.keys))

@@ -1,5 +1,6 @@
 """The PTransforms that build sketches from events and merge them."""
 
+import copy
 import itertools
 import random
 from collections.abc import Callable, Iterable, Iterator
@@ -13,7 +14,7 @@ from ...sketches.sketch import Sketch, whole_number
 from ...sketches.universal.sketch import UniversalSketch
 from ..runners.capabilities import refuse_stock_dask
 from .accumulators import SketchAccumulator
-from .combiners import BuildSketchFn, MergeSketchesFn, SketchLike
+from .combiners import BuildSketchFn, MergeSketchesFn, Merging, SketchLike
 from .graph import notes_before, repeats_panes
 from .lineage import Feed, Sketched
 from .two_pass import check_two_passes, choose_keys, finished, second_pass
@@ -154,10 +155,11 @@ def _fanned_out(pairs: _Pairs, combine: BuildSketchFn | MergeSketchesFn, fanout:
     """Beam's own fan-out assigns windows a second time, and so refuses sliding ones."""
     if pairs.windowing.accumulation_mode == beam.trigger.AccumulationMode.ACCUMULATING:
         raise ArgumentError("`fanout` would count accumulating panes more than once: use discarding ones")
+    shard_type = Sketch if isinstance(combine, BuildSketchFn) else Merging
     return (
         pairs
         | "Fan out" >> beam.ParDo(_AssignShard(fanout))
-        | "Combine shards" >> beam.CombinePerKey(_Uncut(combine))
+        | "Combine shards" >> beam.CombinePerKey(_Uncut(combine).with_output_types(shard_type))
         | "Fan in" >> beam.MapTuple(lambda shard, sketch: (shard[0], sketch))
         | "Combine" >> beam.CombinePerKey(MergeSketchesFn())
     )
@@ -181,7 +183,6 @@ class _AssignShard(beam.DoFn):
         yield (element[0], self._shard), element[1]
 
 
-@beam.typehints.with_output_types(Sketch)
 class _Uncut(beam.CombineFn):
     """A CombineFn whose result keeps its whole working state, since it will be merged again."""
 
@@ -198,8 +199,8 @@ class _Uncut(beam.CombineFn):
     def merge_accumulators(self, accumulators: Iterable[Any]) -> Any:
         return self._combine.merge_accumulators(accumulators)
 
-    def extract_output(self, accumulator: SketchAccumulator) -> Sketch:
-        return accumulator.sketch.copy()
+    def extract_output(self, accumulator: SketchAccumulator | Merging) -> Any:
+        return copy.deepcopy(accumulator) if isinstance(accumulator, Merging) else accumulator.sketch.copy()
 
     def get_accumulator_coder(self) -> Any:
         return self._combine.get_accumulator_coder()

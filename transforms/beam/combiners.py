@@ -4,6 +4,7 @@ import copy
 import inspect
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, Self
 
@@ -15,6 +16,7 @@ from ...sketches.sketch import Sketch
 from ...sketches.stored import from_bytes
 from ...sketches.universal.sketch import UniversalSketch
 from ..model.records import InterimSketch, WindowSketch
+from ..store.gathering import Gathering
 from .accumulators import SketchAccumulator
 from .coders import AccumulatorCoder
 from .elements import RowFields, add_element
@@ -24,11 +26,8 @@ SketchLike = Sketch | WindowSketch | bytes
 
 
 @beam.typehints.with_output_types(Sketch)
-class MergeSketchesFn(beam.CombineFn):
-    """A CombineFn that merges sketches, `WindowSketch`es or stored bytes. With no input it gives None.
-
-    Sketches that cannot be merged soundly raise `MergeError`.
-    """
+class AddSketchesFn(beam.CombineFn):
+    """A CombineFn that merges sketches which are known to be of different events."""
 
     def create_accumulator(self) -> SketchAccumulator | None:
         return None
@@ -65,7 +64,72 @@ class MergeSketchesFn(beam.CombineFn):
         return beam.coders.NullableCoder(AccumulatorCoder(advice=True))
 
 
-MERGE = MergeSketchesFn()
+MERGE = AddSketchesFn()
+
+
+@dataclass
+class Merging:
+    """The accumulator of `MergeSketchesFn`: the sum so far, and the records that may yet not count."""
+
+    added: SketchAccumulator | None = None
+    gathered: Gathering = field(default_factory=Gathering)
+
+
+class _MergingCoder(beam.coders.PickleCoder):
+    """The coder of a `Merging`, which measures one without encoding it."""
+
+    def estimate_size(self, value: Merging | None) -> int:
+        return value.gathered.nbytes + (value.added.nbytes if value.added else 0) if value else 0
+
+
+@beam.typehints.with_output_types(Sketch)
+class MergeSketchesFn(beam.CombineFn):
+    """A CombineFn that merges sketches, `WindowSketch`es or stored bytes. With no input it gives None.
+
+    `WindowSketch`es that name their sources are counted as `freqsketch query` counts them, and refused where
+    it refuses them. Sketches that cannot be merged soundly raise `MergeError`.
+    """
+
+    def create_accumulator(self) -> Merging | None:
+        return None
+
+    def add_input(self, accumulator: Merging | None, element: SketchLike | Merging) -> Merging | None:
+        if isinstance(element, Merging):
+            return self.merge_accumulators((accumulator, element))
+        merging = accumulator or Merging()
+        if isinstance(element, WindowSketch) and element.sources and not isinstance(element, InterimSketch):
+            merging.gathered.add(element)
+        else:
+            merging.added = MERGE.add_input(merging.added, element)
+        return self._relieved(merging)
+
+    def merge_accumulators(self, accumulators: Iterable[Merging | None]) -> Merging | None:
+        rest = iter(accumulators)
+        merging = next(rest, None)
+        for other in filter(None, rest):
+            merging = merging or Merging()
+            merging.added = MERGE.merge_accumulators((merging.added, other.added))
+            merging.gathered.extend(other.gathered)
+            self._relieved(merging)
+        return merging
+
+    def extract_output(self, accumulator: Merging | None) -> Sketch | None:
+        if accumulator is None:
+            return None
+        added, gathered = accumulator.added, accumulator.gathered
+        rest = gathered.rest() if gathered.waiting or gathered.merged else None
+        if rest is not None and (rest.events or added is None):
+            added = MERGE.merge_accumulators((SketchAccumulator(rest), added))
+        return MERGE.extract_output(added)
+
+    def get_accumulator_coder(self) -> beam.coders.Coder:
+        return _MergingCoder()
+
+    @staticmethod
+    def _relieved(merging: Merging) -> Merging:
+        if (whole := merging.gathered.relieve()) is not None:
+            merging.added = MERGE.add_input(merging.added, whole)
+        return merging
 
 
 @beam.typehints.with_output_types(Sketch)

@@ -2,10 +2,8 @@
 
 import json
 import logging
-from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from itertools import pairwise
+from dataclasses import dataclass
 from typing import Any
 
 import apache_beam as beam
@@ -14,12 +12,14 @@ from apache_beam.transforms import userstate
 from apache_beam.utils.timestamp import Timestamp
 
 from ...sketches.comparison.statistics import PairStatistic, PairStatisticLike, as_pair_statistic
-from ...sketches.errors import ArgumentError, MergeError
+from ...sketches.errors import ArgumentError
 from ..io.sinks.contents import digest
 from ..model.estimates import Record, comparison_records
 from ..model.records import InterimSketch, WindowSketch
 from ..model.windows import Window
 from ..runners.capabilities import refuse_stock_dask
+from ..store.gathering import refuse_mixed_views, roll_up_sketches
+from ..store.selection import Rollup
 from .coders import WindowSketchCoder
 from .estimate import KeyFilter
 from .graph import has_one_pane, in_global_window
@@ -44,7 +44,8 @@ class CompareSketches(beam.PTransform):
     sketches of a group, within Beam's windows, and compares the two.
 
     The input is as for `EstimateRecords`. Interim sketches are passed over. A sketch with none on the other
-    side is not compared: it is logged, and counted in the metric `uncompared`.
+    side is not compared: it is logged, and counted in the metric `uncompared`. The sketches that meet in one
+    comparison are counted as `freqsketch query` counts them.
 
     Args:
         statistics: one or several texts, such as "new" or "changes:10", or functions of (before, after).
@@ -72,7 +73,7 @@ class CompareSketches(beam.PTransform):
             raise ArgumentError("CompareSketches takes one collection, or the pair (before, after)")
         for collection in [sketches] if is_single else sketches:
             _check_windowing(collection)
-        comparer = _Comparer(self._statistics, self._where, of_windows=is_single)
+        comparer = _Comparer(self._statistics, self._where, is_single, is_single and not sketches.is_bounded)
         if is_single:
             keyed = in_global_window(
                 sketches | "Key" >> beam.FlatMap(_at_both_ends).with_output_types(_Keyed)
@@ -141,16 +142,22 @@ class _Comparer:
     statistics: Sequence[PairStatistic]
     where: KeyFilter | None
     of_windows: bool
+    is_stream: bool
+    """Whether a timer says when the two windows are there, which it can do for one length only."""
 
     def records(self, sketches: Iterable[_Side]) -> list[Record]:
         sides: tuple[list[WindowSketch], list[WindowSketch]] = [], []
         for is_after, result in sketches:
             sides[is_after].append(result)
-        if self.of_windows and any(len({result.window for result in side}) > 1 for side in sides):
+        if self.of_windows:
+            refuse_mixed_views(result.sources for side in sides for result in side)
+        befores, afters = (roll_up_sketches(side, Rollup(each=self.of_windows)) for side in sides)
+        if self.is_stream and max(len(befores), len(afters)) > 1:
             raise ArgumentError("the windows differ in length, so none is the one before: merge them first")
-        before, after = (_merged(side) if side else None for side in sides)
-        if before and after:
-            return comparison_records(before, after, self.statistics, self.where)
+        if befores and afters:
+            pairs = ((_same_length(befores, after), after) for after in afters)
+            return [one for pair in pairs for one in comparison_records(*pair, self.statistics, self.where)]
+        before, after = (next(iter(side), None) for side in (befores, afters))
         # The latest window has none after it yet, and a gap is told of by the window that follows it.
         lone = after or (None if self.of_windows else before)
         if lone and lone.sketch.events:
@@ -164,33 +171,10 @@ class _Comparer:
         return []
 
 
-def _merged(parts: list[WindowSketch]) -> WindowSketch:
-    if len(parts) == 1:
-        return parts[0]
-    _refuse_overlaps(parts)
-    sketch = parts[0].sketch.copy()
-    for part in parts[1:]:
-        sketch.merge(part.sketch)
-    windows = [part.window for part in parts if part.window]
-    span = Window(min(windows).start, max(end for _, end in windows)) if len(windows) == len(parts) else None
-    sources = tuple(sorted({source for part in parts for source in part.sources}))
-    return replace(parts[0], sketch=sketch, window=span, sources=sources, final=all(p.final for p in parts))
-
-
-def _refuse_overlaps(parts: list[WindowSketch]) -> None:
-    """Sketches that name no source may share a window, as those of one Beam window do."""
-    by_source: dict[str, list[Window | None]] = defaultdict(list)
-    for part in parts:
-        for source in part.sources:
-            by_source[source].append(part.window)
-    nameless = list({part.window for part in parts if not part.sources})
-    for windows in (*by_source.values(), nameless):
-        for first, second in pairwise(sorted(windows, key=lambda window: window or ())):
-            if first is None or second is None or second.start < first.end:
-                raise MergeError(
-                    f"on one side, the sketches of {first or 'the whole input'} and of "
-                    f"{second or 'the whole input'} overlap, so events would count twice"
-                )
+def _same_length(befores: Sequence[WindowSketch], after: WindowSketch) -> WindowSketch:
+    """Or else the shortest, since a calendar's lengths differ."""
+    wanted = after.window and Window(2 * after.window.start - after.window.end, after.window.start)
+    return next((one for one in befores if one.window == wanted), befores[-1])
 
 
 def _compare_when_due(comparer: _Comparer, name: str) -> Any:

@@ -12,7 +12,7 @@ from ...sketches.sketch import Sketch
 from ..model.errors import SourceError
 from ..model.windows import Window
 from .accumulators import SketchAccumulator, encode_sketch
-from .combiners import BuildSketchFn, MergeSketchesFn
+from .combiners import AddSketchesFn, BuildSketchFn
 from .graph import has_one_pane
 
 _Key = beam.typehints.TypeVariable("Key")
@@ -92,7 +92,7 @@ class _CountChosen(beam.DoFn):
             yield WindowedValue((key, accumulator.sketch), window.max_timestamp(), [window])
 
 
-class _FinishFn(MergeSketchesFn):
+class _FinishFn(AddSketchesFn):
     """The merger of a second pass's shares, which ends the pass."""
 
     def extract_output(self, accumulator: SketchAccumulator | None) -> Sketch | None:

@@ -7,6 +7,7 @@ from ..io.storage.record import Row, window_of
 from ..model.views import View, view_of
 from .selection import Selection
 
+CHOOSE_A_VIEW = "choose {} with `view`"
 _GROUPS_TO_SUGGEST = 1000
 _log = logging.getLogger(__name__)
 
@@ -44,12 +45,10 @@ class Selector:
         is_of_view = not self._views or view_of(row["sources"]) == self.view
         return is_of_view and Selector(self._selection).admits(row)
 
-    def refuse_mix(self) -> None:
+    def refuse_mix(self, remedy: str = CHOOSE_A_VIEW) -> None:
         if self._selection.view is None and len(self._views) > 1:
-            raise ArgumentError(
-                f"the sketches are of different views, which must not be added up: choose {self._choices} "
-                "with `view`"
-            )
+            advice = remedy.format(self._choices)
+            raise ArgumentError(f"the sketches are of different views, which must not be added up: {advice}")
 
     def require_view(self) -> None:
         wanted = self._selection.view

@@ -1,10 +1,16 @@
 """Stored sketches merged into larger windows, with every event counted once."""
 
-from collections.abc import Iterator
+import heapq
+from collections import defaultdict, deque
+from collections.abc import Iterator, Sequence
+from itertools import chain
 
-from ..io.storage.record import Row, from_row, window_of
+from ...sketches.errors import MergeError
+from ..io.storage.record import Row, from_row, is_retraction, window_of
 from ..model.records import WindowSketch
-from .admission import Selector
+from ..model.views import view_of
+from .admission import CHOOSE_A_VIEW, Selector
+from .contents import StagedRecord
 from .locations import Deleted, Found, Locations, read_locations, reading
 from .selection import Rollup, Selection
 from .staging import Result, StagingStore, open_staging
@@ -25,36 +31,73 @@ def roll_up(
     """
     with open_staging() as staging:
         stage_records(staging, locations, rollup, selection, kafka_config)
-        span = staging.span()
-        staging.check()
-        for result in staging.results():
-            # A window that the time range cuts is labelled with the span that is left.
-            window = selection.clip(result.window) if result.window else None if rollup.each else span
-            yield merge_records(staging, result, window)
+        yield from merged_results(staging, rollup, selection)
+
+
+def merged_results(staging: StagingStore, rollup: Rollup, selection: Selection) -> Iterator[WindowSketch]:
+    span = staging.span()
+    staging.check()
+    for result in staging.results():
+        # A window that the time range cuts is labelled with the span that is left.
+        window = selection.clip(result.window) if result.window else None if rollup.each else span
+        yield merge_records(staging, result, window)
 
 
 def read_sketches(locations: Locations, kafka_config: str | None = None) -> Iterator[WindowSketch]:
-    """The latest revision of every stored sketch, unmerged, in order of window and group.
+    """The stored sketches that count, unmerged, in order of window and group.
 
-    A window's amendments are among them, and add to it. Retracted sketches are not.
+    A window's amendments are among them, and add to it. Retracted sketches are not, nor those whose events
+    others hold. It lists every view, and every window of those that `query` takes only with `--each`.
 
     Args:
         locations: one or several files, folders, globs or `kafka://host:port/topic`.
         kafka_config: the path of a client properties file.
     """
-    for origin, row, _ in latest_records(locations, Selection(), kafka_config):
-        with reading(origin):
-            record = from_row(row)
-        yield record
+    return counted_sketches(locations, kafka_config, summed=False)
+
+
+def counted_sketches(
+    locations: Locations, kafka_config: str | None, *, summed: bool
+) -> Iterator[WindowSketch]:
+    """As `read_sketches`. If they are to be `summed`, only windows that slide may share events."""
+    with open_staging() as staging:
+        remedy = "store {} apart, with freqsketch merge --each --view"
+        rollup = Rollup(each=True, merge_groups=summed)
+        stage_records(staging, locations, rollup, Selection(), kafka_config, mixed=not summed, remedy=remedy)
+        series = defaultdict(list)
+        for result in sorted(staging.results(), key=lambda result: result.window or ()):
+            series[result.group].append(result)
+        staging.check()
+        listings = [_counted_over(staging, results, summed) for results in series.values()]
+        for record in heapq.merge(*listings, key=_place):
+            with reading(record.origin):
+                sketch = from_row(staging.row(record))
+            yield sketch
+
+
+def _counted_over(staging: StagingStore, results: Sequence[Result], summed: bool) -> Iterator[StagedRecord]:
+    """Over all these windows, or else in each."""
+    try:
+        deque(staging.records(*results), 0)
+    except MergeError:
+        if summed and len({window and window.end - window.start for window, _ in results}) > 1:
+            raise
+        return chain.from_iterable(map(staging.records, results))
+    return staging.records(*results)
+
+
+def _place(record: StagedRecord) -> tuple[object, ...]:
+    group = record.labels["group"]
+    return record.span, group is not None, group or ""
 
 
 def latest_records(locations: Locations, selection: Selection, kafka_config: str | None) -> Iterator[Found]:
-    """As `read_sketches`, without decoding the sketches."""
+    """The latest revision of every record that is not retracted, whether it counts or not."""
     with open_staging() as staging:
         stage_records(staging, locations, Rollup(each=True), selection, kafka_config, mixed=True)
-        for result in staging.results():
-            for staged in staging.records(result):
-                yield Found(staged.origin, staging.row(staged))
+        for staged in chain.from_iterable(map(staging.all_records, staging.results())):
+            if not is_retraction(staged.labels):
+                yield Found(staged.origin, staging.row(staged), staged.written)
 
 
 def stage_records(
@@ -65,17 +108,21 @@ def stage_records(
     kafka_config: str | None,
     *,
     mixed: bool = False,
+    remedy: str = CHOOSE_A_VIEW,
 ) -> None:
-    """Stages the selected records, which must be of one view unless they may be `mixed`."""
+    """Stages the selected records, which must be of one view; or, if `mixed`, each view's apart."""
     selector = Selector(selection)
     for found in read_locations(locations, kafka_config):
         if isinstance(found, Deleted):
             staging.delete(found)
         elif selector.admits(found.row):
-            staging.put(found, result_for(found.row, rollup))
+            window, group = result_for(found.row, rollup)
+            if mixed:
+                group = f"{'' if group is None else '=' + group}\0{view_of(found.row['sources']) or ''}"
+            staging.put(found, Result(window, group))
     selector.require_view()
     if not mixed:
-        selector.refuse_mix()
+        selector.refuse_mix(remedy)
     selector.require_groups()
     selector.mention_lack(has_results=next(staging.results(), None) is not None)
 

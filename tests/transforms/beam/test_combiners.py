@@ -113,7 +113,13 @@ def test_merging_stored_sketches_changes_no_input():
     parts = [recoded(combine.get_accumulator_coder(), part) for part in parts]
     merged = combine.merge_accumulators(iter(parts))
     assert frequencies(combine.extract_output(merged)) == {"a": 1, "b": 1, "c": 1, "all": 3}
-    assert [sketch.events for sketch in (a, b, c, parts[1].sketch, parts[3].sketch)] == [2, 2, 2, 4, 2]
+    assert [sketch.events for sketch in (a, b, c, parts[1].added.sketch, parts[3].added.sketch)] == [
+        2,
+        2,
+        2,
+        4,
+        2,
+    ]
     assert combine.extract_output(None) is None
 
 
