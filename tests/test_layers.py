@@ -7,6 +7,7 @@ import ast
 import re
 import subprocess
 import sys
+from collections import defaultdict
 from functools import cache
 from graphlib import CycleError, TopologicalSorter
 from importlib.util import find_spec, resolve_name
@@ -23,13 +24,16 @@ SOURCE = {
     for pattern in ("*.py", "*.pyi")
     for path in sorted((ROOT / layer).rglob(pattern))
 }
-IO, BEAM, RUNNERS = (f"freqsketch.transforms.{folder}" for folder in ("io", "beam", "runners"))
+IO, STORE, BEAM, RUNNERS = (
+    f"freqsketch.transforms.{folder}" for folder in ("io", "store", "beam", "runners")
+)
 FORBIDDEN = {
     "": ("tests", "benchmarks"),
     "sketches/": ("freqsketch.transforms", "freqsketch.pipelines", "apache_beam", "kafka", "click"),
     "transforms/": ("freqsketch.pipelines", "click"),
-    "transforms/model/": (IO, BEAM, RUNNERS, "argparse"),
-    "transforms/io/": (BEAM, RUNNERS, "argparse"),
+    "transforms/model/": (IO, STORE, BEAM, RUNNERS, "argparse"),
+    "transforms/io/": (STORE, BEAM, RUNNERS, "argparse"),
+    "transforms/store/": (BEAM, RUNNERS, "apache_beam", "argparse"),
     "transforms/beam/": ("argparse",),
     "transforms/runners/": (BEAM,),
 }
@@ -146,17 +150,37 @@ def forbidden_imports(tree):
     ]
 
 
-def import_circles(tree):
-    graph, circles = {module: set(imports) for module, imports in tree.imports.items()}, []
+def circles_in(graph):
+    """Each is a list of nodes that ends with its first. The graph loses their edges."""
     while True:
         try:
             TopologicalSorter(graph).prepare()
-            return circles
+            return
         except CycleError as error:
             circle = error.args[1][::-1]
-        circles.append(" → ".join(module.path for module in circle))
+        yield circle
         for importer, imported in pairwise(circle):
             graph[importer].remove(imported)
+
+
+def import_circles(tree):
+    graph = {module: set(imports) for module, imports in tree.imports.items()}
+    return [" → ".join(module.path for module in circle) for circle in circles_in(graph)]
+
+
+def folder_circles(tree):
+    """Among the folders that lie side by side, each taken with all that is below it."""
+    graph, causes = defaultdict(set), defaultdict(list)
+    for module, imports in tree.imports.items():
+        for other in imports:
+            chains = (Path(each.path).parents[::-1] for each in (module, other))
+            if apart := next((pair for pair in zip(*chains, strict=False) if pair[0] != pair[1]), None):
+                graph[apart[0]].add(apart[1])
+                causes[apart].append(module.path)
+    return [
+        "; ".join(f"{', '.join(sorted(set(causes[pair])))} → {pair[1]}" for pair in pairwise(circle))
+        for circle in circles_in(graph)
+    ]
 
 
 @cache
@@ -210,6 +234,12 @@ SOUND = {
     "sketches/high.py": "from .low import Low\nLow()._inner()",
     "transforms/model/events.py": "from ...sketches.high import Low\nrow._replace(a=1)",
     "transforms/io/files.py": "from ..model import events\ndef f():\n class Trivial: pass",
+    "transforms/io/kafka/reader.py": "from ..decoders.json import scanner",
+    "transforms/io/kafka/client.py": "",
+    "transforms/io/decoders/json/scanner.py": "",
+    "transforms/io/decoders/access.py": "from ..auth import login",
+    "transforms/io/auth/login.py": "",
+    "transforms/store/rollup.py": "from ..io import files",
     "transforms/beam/build.py": "import apache_beam as beam\nfrom ..io import files\nbeam.Map",
     "transforms/runners/live.py": "from apache_beam.internal import pickler\nresult._metrics",
     "pipelines/job.py": "from ..transforms.beam import build",
@@ -225,6 +255,15 @@ FAULTS = {
         ("transforms/model/events.py", "import freqsketch.transforms.runners.live"),
         ("transforms/io/files.py", "from ..beam import build"),
         ("transforms/io/files.py", "if TYPE_CHECKING:\n from ..runners.live import Runner"),
+        ("transforms/io/files.py", "from ..store import rollup"),
+        ("transforms/model/events.py", "from ..store.rollup import roll_up"),
+        ("transforms/store/rollup.py", "from ..beam import build"),
+        ("transforms/store/rollup.py", "def f():\n import apache_beam"),
+    ],
+    folder_circles: [
+        ("transforms/io/decoders/access.py", "from ..kafka import client"),
+        ("transforms/io/decoders/json/scanner.py", "def f():\n from ...kafka.client import connect"),
+        ("transforms/io/auth/login.py", "from ..kafka import client"),
     ],
     import_circles: [
         ("sketches/low.py", "from . import high"),
@@ -274,11 +313,12 @@ def test_a_check_can_fail(check, path, fault):
     assert path in "".join(check(Tree(SOUND | {path: f"{SOUND[path]}\n{fault}"})))
 
 
-def modules_loaded_by(*commands):
+def modules_loaded_by(*commands, then=""):
     script = (
         "import sys\n"
         "from freqsketch.pipelines.cli import run\n"
         f"assert not any(run(command) for command in {commands!r})\n"
+        f"{then}\n"
         "print(*sys.modules, file=sys.stderr)"
     )
     done = subprocess.run([sys.executable, "-P", "-c", script], capture_output=True, text=True, check=False)
@@ -294,11 +334,15 @@ def test_help_loads_no_heavy_library():
     assert not loaded & {"apache_beam", "numba", "numpy", "pyarrow", "kafka"}
 
 
-def test_query_loads_no_beam(tmp_path, run_cli):
+def test_query_and_open_store_load_no_beam(tmp_path, run_cli):
     (tmp_path / "events.csv").write_text("client\na\nb\n")
     assert (
         run_cli("run", tmp_path / "events.csv", "--key", "client", "--sketches", tmp_path / "out").status == 0
     )
-    loaded = modules_loaded_by(["query", str(tmp_path / "out")])
+    place = str(tmp_path / "out")
+    asking = f"open_store({place!r}).query(), open_store([{place!r}] * 2).compare()"
+    loaded = modules_loaded_by(
+        ["query", place], then=f"from freqsketch.transforms import open_store\n{asking}"
+    )
     assert "numba" in loaded
     assert "apache_beam" not in loaded
