@@ -129,10 +129,13 @@ class _Output:
 
     @staticmethod
     def _entry(content: ContentName, records: list[Record]) -> Entry:
-        """A writer leaves out a revision that it has, and other events may have replaced as many."""
+        """A writer leaves out a revision that it has, and other events may have replaced as many.
+
+        As with a merge's results, a fuller interim answer may follow a final one.
+        """
         entry = CONTENTS[content].entry(records)
         checksum = zlib.crc32(ascii(records).encode()) if entry.revision.final else 0
-        return entry._replace(revision=entry.revision._replace(checksum=checksum))
+        return entry._replace(revision=entry.revision._replace(closed=False, checksum=checksum))
 
 
 class _Follower:
