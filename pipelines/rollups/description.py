@@ -13,6 +13,9 @@ from ...transforms.io.sinks.terminal import format_number, format_window, printa
 from ...transforms.io.sinks.writer import writing
 from ...transforms.io.storage.record import Row, late_range_of, sources_of
 from ...transforms.model.clock import format_instant
+from ...transforms.model.coverage import Holding
+from ...transforms.model.coverage import decode as decode_coverage
+from ...transforms.model.ranges import PARTITION, partition_of
 from ...transforms.store.locations import Found, reading
 
 _NUMBERS = ("events", "total", "rejected", "late", "size", "seed", "bytes")
@@ -33,6 +36,7 @@ def _describe(found: Found) -> Row:
     row = found.row
     with reading(found.origin):
         header, _ = decode(row["sketch"])
+        holdings = None if row["coverage"] is None else decode_coverage(row["coverage"])
     late = late_range_of(row)
     return {
         **{
@@ -46,7 +50,20 @@ def _describe(found: Found) -> Row:
         **header._asdict(),
         "bytes": len(row["sketch"]),
         "location": found.origin,
+        "coverage": holdings and list(map(_holding, holdings)),
     }
+
+
+def _holding(holding: Holding) -> Row:
+    offsets = [
+        {"topic_id": f"{topic:010x}", "partition": partition, "first": first, "last": stop - 1}
+        for log, own in holding.ranges.items()
+        if log.startswith(PARTITION)
+        for topic, partition in [partition_of(log)]
+        for first, stop in own
+    ]
+    files = [log.hex() for log in holding.ranges if not log.startswith(PARTITION)]
+    return {"question": holding.question, "offsets": offsets, "files": files}
 
 
 def _table(descriptions: list[Row]) -> Iterator[Text]:
@@ -76,6 +93,7 @@ def _table(descriptions: list[Row]) -> Iterator[Text]:
 
 
 def _cells(description: Row) -> dict[str, str]:
+    questions = dict.fromkeys(map(_question, description["coverage"] or ()))
     return {
         "window (UTC)": format_window(description["window_start"], description["window_end"]),
         "group": "" if description["group"] is None else printable(description["group"]),
@@ -90,4 +108,10 @@ def _cells(description: Row) -> dict[str, str]:
             for name in _NUMBERS
         },
         "sources": ", ".join(map(printable, description["sources"])),
+        "question": "; ".join(map(printable, filter(None, questions))),
     }
+
+
+def _question(holding: Row) -> str:
+    settings = (holding["question"] or {}).items()
+    return " ".join(f"--{name} {value}" for name, value in settings if name not in ("sketch", "seed"))

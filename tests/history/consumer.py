@@ -68,9 +68,8 @@ def logs_of_files(files):
 
 
 def logs_of_messages(messages):
-    """A topic's (key, value) pairs as one log, without the messages that a tombstone follows."""
-    deleted = {key: at for at, (key, value) in enumerate(messages) if value is None}
-    return (tuple(value for at, (key, value) in enumerate(messages) if at > deleted.get(key, -1)),)
+    """A topic's (key, value) pairs as one log of each key's last message, as compaction leaves it."""
+    return (tuple(filter(None, dict(messages).values())),)
 
 
 def standing(logs):

@@ -74,7 +74,7 @@ def test_a_message_gives_the_same_estimates_to_a_stranger(broker, tmp_path, monk
         True,
     )
 
-    labels, encoded = RECORD["fields"][:-2], io.BytesIO()
+    labels, encoded = RECORD["fields"][:10], io.BytesIO()
     writer = avro.io.DatumWriter(schema(RECORD | {"fields": labels}))
     writer.write({field["name"]: record[field["name"]] for field in labels}, avro.io.BinaryEncoder(encoded))
     assert record["checksum"] == zlib.crc32(encoded.getvalue())

@@ -7,6 +7,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import replace
+from signal import SIGKILL
 
 import pytest
 from kafka import TopicPartition
@@ -21,7 +22,7 @@ from freqsketch.transforms.model.batches import Limits
 from freqsketch.transforms.model.clock import SECOND
 from freqsketch.transforms.model.errors import LimitError
 from freqsketch.transforms.model.events import Tally
-from tests.support.faults import ExampleJob, Feed
+from tests.support.faults import ExampleJob, Feed, PrismJob, run_faults
 from tests.support.jobs import run_job
 from tests.support.prism import cancel_jobs
 
@@ -255,3 +256,10 @@ def test_the_example_of_public_names_writes_commits_and_is_resumed_locally(porta
         verdict = local.verdict()
     assert verdict.windows > 6
     assert (verdict.wrong, verdict.missing) == ([], [])
+
+
+@pytest.mark.skipif(bool(ENDPOINT), reason="it kills a Prism of its own")
+def test_no_event_is_lost_or_doubled_however_late_it_is(tmp_path, broker):
+    verdict = run_faults(broker, tmp_path, [SIGKILL] * 3, kind=PrismJob, unruly=True)
+    assert verdict.late > 100
+    assert (verdict.wrong, verdict.missing, verdict.rejected) == ([], [], [])

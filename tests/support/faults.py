@@ -9,12 +9,14 @@ import threading
 import time
 from collections import Counter, defaultdict
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from datetime import datetime
 from functools import partial
 from pathlib import Path
 
 from .command import COMMAND
+from .prism import WorkerPool, portable_flags, prism_process
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "live_job.py"
 PARTITIONS = 3
@@ -209,6 +211,30 @@ class ExampleJob(Job):
             assert time.monotonic() < deadline, self.log[-3000:]
             time.sleep(0.2)
         self.end(signal.SIGTERM)
+
+
+class PrismJob(Job):
+    """The job as a cluster's graph. Each run has its own Prism and workers, which a kill takes with it."""
+
+    def __init__(self, *arguments):
+        super().__init__(*arguments)
+        self._cluster = ExitStack()
+
+    def __exit__(self, *_):
+        with self._cluster:
+            super().__exit__()
+
+    def start(self, *flags):
+        endpoint, self._prism = self._cluster.enter_context(prism_process())
+        self._pool = self._cluster.enter_context(WorkerPool(sys.executable))
+        super().start(*flags, *portable_flags(endpoint, self._pool.address))
+
+    def end(self, how):
+        with self._cluster:
+            super().end(how)
+            if how == signal.SIGKILL:
+                self._pool.kill()
+                self._prism.kill()
 
 
 @dataclass(frozen=True)

@@ -92,6 +92,9 @@ class WorkerPool:
         finally:
             self._process.kill()
 
+    def kill(self):
+        self._process.kill()
+
     def usage(self):
         """What its workers have sent, stored and spent since the last call, and where their code is."""
         print(file=self._process.stdin, flush=True)

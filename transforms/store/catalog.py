@@ -94,8 +94,8 @@ class _Files(Catalog):
         window = window_of(record.labels)
         if self._fetched[0] != (place := (record.origin, window)):
             rows = (found.row for found in self._read(record.origin) if window_of(found.row) == window)
-            self._fetched = place, {_revision(row): row for row in rows}
-        if (row := self._fetched[1].get(_revision(record.labels))) is None:
+            self._fetched = place, {revision(row): row for row in rows}
+        if (row := self._fetched[1].get(revision(record.labels))) is None:
             raise SinkError(f"cannot write sketches to {record.origin}: another job changed it meanwhile")
         return row
 
@@ -148,7 +148,7 @@ def _light(row: Row) -> Row:
     return row | {"sketch": row["sketch"][-4:]}
 
 
-def _revision(row: Row) -> bytes:
+def revision(row: Row) -> bytes:
     return b"%b%d%b" % (identity_of(row), row["checksum"], row["coverage"] or b"")
 
 

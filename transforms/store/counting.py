@@ -200,6 +200,6 @@ def _mind_questions(cluster: Sequence[StagedRecord], notices: Notices) -> None:
             for other, theirs in seen[log]:
                 if overlap({log: own}, theirs):
                     notices.two_questions(
-                        "there are", other, holding, "unless that is meant, keep them apart"
+                        "the store has", other, holding, "unless that is meant, keep them apart"
                     )
             seen[log].append((holding, whole))

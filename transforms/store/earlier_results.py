@@ -33,6 +33,7 @@ class EarlierResults:
         self._is_file = merge.destination.kind == "file"
         self._is_periodic = merge.rollup.each or merge.rollup.window is not None
         self._has_any = False
+        self._whole_windows: tuple[object, list[StagedRecord]] = (), []
 
     def read(self, wanted: Callable[[Window], bool] = lambda _: True) -> None:
         """A single file is started anew unless it has some of the sources or logs at hand."""
@@ -54,7 +55,15 @@ class EarlierResults:
         """Every result that is to be written, in order."""
         staging, replaces = self._staging, self._is_periodic and not self._is_file
         can_retract = replaces and self._merge.destination.kind in ("folder", "topic")
-        for result in staging.results(retracted=can_retract, earlier=self._is_file):
+        for result in staging.results(retracted=can_retract, earlier=self._is_file or can_retract):
+            stored = list(staging.all_records(result)) if self._has_any else []
+            if stored and all(one.is_earlier for one in stored):
+                retractions = [self._retraction(one) for one in stored if not is_retraction(one.labels)]
+                if not self.standing(result):
+                    self.outdated += [] if self._is_file else retractions
+                    continue
+                if not self._is_file:
+                    continue
             earlier = self.standing(result)
             # A window that the time range cuts is labelled with the span that is left.
             window = self._merge.selection.clip(result.window) if result.window else self._whole_span()
@@ -63,10 +72,8 @@ class EarlierResults:
                     min(window.start, *(s for s, _ in spans)), max(window.end, *(e for _, e in spans))
                 )
             yield merge_records(staging, result, window, covered=True)
-            for record in earlier if not self._is_file else ():
-                if window_of(record.labels) != window:
-                    empty = UniversalSketch(seed=decode(staging.sketch_bytes(record))[0].seed)
-                    self.outdated.append(retraction_of(record.labels, empty.to_bytes()))
+            if not self._is_file:
+                self.outdated += (self._retraction(one) for one in earlier if window_of(one.labels) != window)
 
     def standing(self, result: Result) -> list[StagedRecord]:
         """Drops the earlier results whose parts have all been corrected, and gives the others."""
@@ -75,13 +82,27 @@ class EarlierResults:
         records, standing = list(self._staging.all_records(result)), []
         parts = [one for one in records if not one.is_earlier]
         for record in (one for one in records if one.is_earlier):
-            is_other = self._merge.is_nameless and {*record.sources} != {s for p in parts for s in p.sources}
-            if is_other or is_retraction(record.labels) or _is_corrected(record, parts):
+            sources = {source for part in parts for source in part.sources}
+            is_other = self._merge.is_nameless and sources and sources != {*record.sources}
+            is_known = all(holding.question for holding in record.holdings)
+            siblings = [] if is_known else self._in_files(result.window)
+            if is_other or is_retraction(record.labels) or _is_corrected(record, parts, siblings):
                 self._staging.drop(record)
             else:
                 standing.append(record)
                 self._mind_strangers(record, parts)
         return standing
+
+    def _in_files(self, window: Window | None) -> list[StagedRecord]:
+        """The parts of every group. A file has all of a window's groups, so one that it lacks is no more."""
+        if self._whole_windows[0] != window:
+            parts = (one for one in self._staging.in_window(window) if not one.is_earlier)
+            self._whole_windows = window, [one for one in parts if not one.origin.startswith("kafka:")]
+        return self._whole_windows[1]
+
+    def _retraction(self, record: StagedRecord) -> Row:
+        empty = UniversalSketch(seed=decode(self._staging.sketch_bytes(record))[0].seed)
+        return retraction_of(record.labels, empty.to_bytes())
 
     def _mind_strangers(self, earlier: StagedRecord, parts: Sequence[StagedRecord]) -> None:
         """Other input may be meant to add to the earlier, or to take its place."""
@@ -149,11 +170,14 @@ def _marks(record: StagedRecord) -> set[object]:
     return {*record.sources, *(log[:HEAD] for holding in record.holdings for log in holding.ranges)}
 
 
-def _is_corrected(earlier: StagedRecord, parts: Sequence[StagedRecord]) -> bool:
+def _is_corrected(
+    earlier: StagedRecord, parts: Sequence[StagedRecord], siblings: Sequence[StagedRecord]
+) -> bool:
     """Whether every part of a result is still there, and a user has had some replaced by others.
 
     Amendments do not show that a window's own sketch is there. With coverage they are retracted only for a
-    sketch that contains them, which may have been deleted since.
+    sketch that contains them, which may have been deleted since. A part without coverage goes without a
+    retraction, which its `siblings` of other groups show.
     """
     if earlier.labels["coverage"] is None:
         return bool(parts) and all(is_retraction(part.labels) for part in parts)
@@ -170,6 +194,7 @@ def _is_corrected(earlier: StagedRecord, parts: Sequence[StagedRecord]) -> bool:
         if holding.question:
             own = [part for part in own if not part.is_amendment]
         else:
+            own += [part for part in siblings if holding.source in part.sources]
             own = [part for part in own if not part.is_amendment or is_retraction(part.labels)]
         starts = {part.span[0] for part in own}
         ends = {part.span[1] for part in own}

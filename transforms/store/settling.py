@@ -3,11 +3,13 @@
 import contextlib
 import logging
 import re
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from itertools import chain, groupby, islice
 
 from ...sketches.errors import ArgumentError
 from ...sketches.sketch import Sketch
+from ..io import filesystem
 from ..io.sinks.contents import CONTENTS, Entry
 from ..io.sinks.destination import Destination
 from ..io.storage.record import Row, is_retraction, late_range_of, window_of
@@ -16,7 +18,7 @@ from ..model.errors import SourceError
 from ..model.ranges import aligned, overlap, union
 from ..model.views import view_of
 from ..model.windows import Window
-from .catalog import Catalog, open_catalog, stored_in_file
+from .catalog import Catalog, open_catalog, revision, stored_in_file
 from .contents import StagedRecord
 from .counting import Notices
 from .replay import Replay
@@ -52,6 +54,10 @@ class SettlingWriter:
         self._notices, self._blindness = Notices(), ""
         self._catalog: Catalog | None = None
         self._unsure: dict[Window | None, list[StagedRecord]] = {}
+        self._is_racing = live and (destination.kind == "topic" or not filesystem.is_local(destination.name))
+        self._last: list[Row] = []
+        self._left: dict[Window | None, set[bytes]] = {}
+        """If it can race: the last write's rows, and the revisions that it saw or wrote in each window."""
         source = replay.holding.source
         try:
             self._catalog = open_catalog(destination, source, replay.since, live=live)
@@ -66,26 +72,52 @@ class SettlingWriter:
         if self._catalog is None:
             self._writer.write(filter(self._may_write_blindly, entries))
             return
-        retractions: list[Row] = []
+        rows: Iterable[Row] = (entry.rows[0] for entry in entries)
         with self._catalog.held(None if watermark is None else self._replay.passed(watermark)):
-            windows = groupby((entry.rows[0] for entry in entries), window_of)
-            self._send(chain.from_iterable(self._settled(*pair, retractions) for pair in windows))
-            if retractions:
-                self._send(_in_order(retractions))
+            raced = [row for _, some in groupby(self._last, window_of) for row in self._if_raced(list(some))]
+            if not raced:
+                self._settle(rows)
+                return
+            self._settle(raced)
+        with self._catalog.held(None):
+            self._settle(rows)
 
     def close(self) -> None:
         with contextlib.closing(self._writer):
             if self._catalog:
                 self._catalog.close()
 
+    def _if_raced(self, rows: list[Row]) -> list[Row]:
+        """Topics and object stores have no locks, so another job may have written over a window's rows."""
+        assert self._catalog is not None
+        window = window_of(rows[0])
+        is_ours = {revision(record.labels) for record in self._catalog.of(window)} <= self._left[window]
+        return [] if is_ours else rows
+
+    def _settle(self, rows: Iterable[Row]) -> None:
+        retractions: list[Row] = []
+        if self._is_racing:
+            rows = self._last = list(rows)
+            self._left = defaultdict(set)
+        self._send(
+            chain.from_iterable(self._settled(*pair, retractions) for pair in groupby(rows, window_of))
+        )
+        if retractions:
+            self._send(_in_order(retractions))
+
     def _send(self, rows: Iterable[Row]) -> None:
         assert self._catalog is not None
+        if self._is_racing:
+            for row in (rows := list(rows)):
+                self._left[window_of(row)].add(revision(row))
         self._writer.write(map(_entry, self._catalog.noting(rows)))
 
     def _settled(self, window: Window | None, rows: Iterable[Row], retractions: list[Row]) -> Iterable[Row]:
         assert self._catalog is not None
         if not (stored := self._catalog.of(window)):
             return rows
+        if self._is_racing:
+            self._left[window].update(revision(record.labels) for record in stored)
         new = [StagedRecord(0, "", row) for row in rows]
         standing = [record for record in stored if not is_retraction(record.labels)]
         ours = [record for record in standing if self._replay.is_ours(record)]

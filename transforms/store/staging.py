@@ -90,6 +90,7 @@ class StagingStore:
             rows = {False: row, True: settled_of(row)}
         for is_settled, own in rows.items():
             if own is not None:
+                own |= {"merged_by": row["merged_by"]}  # A settled copy is made before its merge is named.
                 labels = orjson.dumps({name: value for name, value in own.items() if name not in _BULKY})
                 place = identity, *_columns(result), own["window_start"], own["window_end"], origin
                 flags = fresh, is_retraction(own), earlier, is_settled
@@ -154,6 +155,10 @@ class StagingStore:
     def all_records(self, result: Result) -> Iterator[StagedRecord]:
         """Whether they count or not, and retractions too."""
         return self._select(f"{_IN_RESULT} AND NOT settled", *_columns(result))
+
+    def in_window(self, window: Window | None) -> Iterator[StagedRecord]:
+        """As `all_records`, for the results of every group."""
+        return self._select("start = ? AND stop = ? AND NOT settled", *(window or (0, 0)))
 
     def settled(self, record: StagedRecord) -> StagedRecord | None:
         """A roll-up's copy without the parts that may still grow, if it has one."""

@@ -86,7 +86,8 @@ def test_a_query_says_when_it_adds_up_two_runs(run_cli, events):
     run_cli("run", events, "--key", "client", "--sketches", "out/")
     assert run_cli("query", "out/").err == ""
     run_cli("run", events, "--key", "client", "--value", "bytes", "--sketches", "out/")
-    assert run_cli("query", "out/").err.startswith("added up 2 sources")
+    said = run_cli("query", "out/").err
+    assert "differ in `value`" in said and "added up 2 sources" in said
 
 
 def test_the_flags_have_the_jobs_own_limits():

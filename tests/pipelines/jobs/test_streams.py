@@ -128,7 +128,7 @@ def test_late_records_are_kept_once_through_reruns_that_judge_them_otherwise(bro
         == [180] * 3
     )
     dropped, found = run("--lateness=5s", "--late=drop")
-    assert (found, "since --late is drop" in dropped.err) == ([60, 60, 180], True)
+    assert (found, "since --late is drop" in dropped.err) == ([180] * 3, True)  # what is stored stays
 
 
 @pytest.mark.parametrize(

@@ -209,10 +209,10 @@ def test_offsets_are_committed_only_after_their_windows_and_rejects(make_job, se
 def test_nothing_is_committed_past_a_failed_write(make_job, send, topic, content, monkeypatch):
     original = results._Sink.write
 
-    def fail(sink, elements):
+    def fail(sink, *arguments):
         if sink.content == content:
             raise SinkError("the disk is full")
-        return original(sink, elements)
+        return original(sink, *arguments)
 
     send([ROWS[0], "{broken", *ROWS[1:]])
     job = make_job(group=topic)

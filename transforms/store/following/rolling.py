@@ -138,10 +138,6 @@ class RollingView:
             self._staging.forget_window(window)
             del self._restored[window]
 
-    def updates(self, now: float, *, last: bool = False) -> Iterator[WindowSketch]:
-        """The results that are `due`, merged."""
-        return map(self.merged, self.due(now, last=last))
-
     def due(self, now: float, *, last: bool = False) -> Iterator[Result]:
         """What is due to be written. Call it only after reading every record there is, and take it all."""
         self._sources = {name: source for name, source in self._sources.items() if source.awaited_until > now}

@@ -155,10 +155,8 @@ def test_several_topics_in_sliding_windows_and_their_second_reading(broker):
             send(broker, topic, seconds, partition)
             for second in seconds:
                 containing = windows.containing(at(second))
-                if containing[0].end <= at(clock - 5):
-                    late += 1
-                else:
-                    expected.update((window, str(second)) for window in containing)
+                late += containing[0].end <= at(clock - 5)
+                expected.update((window, str(second)) for window in containing if window.end > at(clock - 5))
                 clock = max(clock, second)
     reading = to_end(broker, *topics, windows=windows)
     batches = reading.of(Batch)

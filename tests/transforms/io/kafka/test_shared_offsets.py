@@ -39,17 +39,17 @@ def random_log(rng, messages):
     return log
 
 
-def brute_force(log, view, views, windows, lateness):
+def brute_force(log, view, views, windows, lateness, late="drop"):
     """Each window's keys, and how many records are turned away."""
     expected, turned_away, clock = defaultdict(list), 0, NEVER
     for records in log:
         turned_away += not records
         for record in records:
             own = windows.containing(record["t"] * SECOND)
-            if view not in record or own[0].end <= clock - lateness:
-                turned_away += 1
-            else:
-                for window in own:
+            is_late = own[0].end <= clock - lateness
+            turned_away += view not in record or is_late
+            for window in own if view in record and (late == "keep" or not is_late) else ():
+                if window.end > clock - lateness:
                     expected[window].append(record[view])
         clock = max([clock] + [one["t"] * SECOND for one in records if any(name in one for name in views)])
     return dict(expected), turned_away
@@ -124,7 +124,7 @@ def test_the_second_pass_reads_the_same_records_and_amendments_have_the_others(b
     broker.produce(topic, [json.dumps(records) for records in log])
     settings = {"fields": Fields(("a",), time="t"), "windows": windows, "lateness": 0, "late": "keep"}
     reading = to_end(broker, topic, **settings)
-    expected, turned_away = brute_force(log, "a", "a", windows, 0)
+    expected, turned_away = brute_force(log, "a", "a", windows, 0, "keep")
     assert keys_by_window(reading.of(Batch)) == expected
     assert reading.reader.tally.late + reading.reader.tally.rejected == turned_away
     for window, keys in expected.items():

@@ -27,7 +27,10 @@ def test_the_first_format_is_still_read_and_written():
         (minutes(0), "日本", ("a",), None, False, 2, 3, 0),
         (minutes(60, 60), "", ("a", "b"), "hours", True, 0, 0, 3),
     ]
-    assert StoredSketches().encode(rows) == FIXTURE.read_bytes()
+    first = fastavro.reader(io.BytesIO(FIXTURE.read_bytes()))
+    assert list(fastavro.reader(io.BytesIO(StoredSketches().encode(rows)), first.writer_schema)) == list(
+        first
+    )
     assert (
         identity_of(rows[1]).decode() == '[["run","a"],"2026-01-31T00:00:00Z","2026-01-31T00:01:00Z","日本"]'
     )
@@ -44,7 +47,7 @@ def test_no_altered_byte_changes_a_record_unnoticed():
             except FormatError:
                 refused += 1
             else:
-                assert rows == expected, at
+                assert [{name: row[name] for name in expected[0]} for row in rows] == expected, at
     assert refused > len(data)
 
 

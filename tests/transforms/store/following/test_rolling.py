@@ -27,9 +27,8 @@ def step(view):
 
     def run(now, *sketches):
         taken = [view.add(Found("topic", to_row(one)), now) for one in sketches]
-        updates = [
-            ((r.window.start - MIDNIGHT) // MINUTE, r.sketch.events, r.final) for r in view.updates(now)
-        ]
+        merged = map(view.merged, view.due(now))
+        updates = [((r.window.start - MIDNIGHT) // MINUTE, r.sketch.events, r.final) for r in merged]
         return updates if all(taken) else "late"
 
     return run

@@ -119,8 +119,11 @@ def test_sessions_are_renewed_and_outlast_a_failing_issuer(
         reading.until(
             lambda: f"cannot log in to Kafka at {cluster.bootstrap}: the token issuer" in caplog.text
         )
-        write()
-        reading.linger(0.5)
+        for _ in range(4 * issuer.lifetime):  # The producer's session may outlast the reader's.
+            write()
+            reading.linger(0.5)
+            if not sent[-1].is_done:
+                break
         assert not sent[-1].is_done and len(issuer.requests) - asked <= time.monotonic() - began + 1
         issuer.answer = None
         reading.until_read(len(sent)).commit()

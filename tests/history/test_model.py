@@ -1,0 +1,66 @@
+"""The short forms of the model-based test, and proof that it notices each law being broken."""
+
+from collections import Counter
+from contextlib import closing
+
+import pytest
+
+from freqsketch.transforms.store import settlement, staging
+from freqsketch.transforms.store.earlier_results import EarlierResults
+from tests.history.commands import CommandDriver
+from tests.history.direct import DirectDriver
+from tests.history.laws import DOUBLED, GUESSED, LOST
+from tests.history.play import play_seeds
+from tests.history.steps import EPISODE_STEPS
+
+DIRECT_STEPS = 2000
+
+
+@pytest.fixture
+def direct():
+    with closing(DirectDriver()) as driver:
+        yield driver
+
+
+def test_the_laws_hold_for_the_readers_and_writers(direct):
+    happened = play_seeds(direct, DIRECT_STEPS)
+    ends = {"runs done", "runs stopped", "runs killed", "merges done", "merges killed", "files deleted"}
+    assert ends <= happened.keys()
+
+
+def test_the_laws_hold_for_the_command_line(broker):
+    with closing(CommandDriver(broker)) as driver:
+        happened = sum((play_seeds(driver, EPISODE_STEPS, seed, shrink=False) for seed in (6, 31)), Counter())
+    assert {"runs done", "runs stopped", "merges done", "files deleted"} <= happened.keys()
+
+
+def _forgetful_merge(monkeypatch):
+    monkeypatch.setattr(EarlierResults, "read", lambda *_: None)
+
+
+def _writer_that_never_retracts(monkeypatch):
+    monkeypatch.setattr(settlement.Settlement, "retractions", lambda _: [])
+
+
+def _reader_that_skips_amendments(monkeypatch):
+    put = staging.StagingStore.put
+
+    def skipping(self, found, result, **settings):
+        if "+late:" not in found.row["sources"][0]:
+            put(self, found, result, **settings)
+
+    monkeypatch.setattr(staging.StagingStore, "put", skipping)
+
+
+@pytest.mark.parametrize(
+    ("fault", "law"),
+    [
+        (_forgetful_merge, LOST),
+        (_writer_that_never_retracts, DOUBLED),
+        (_reader_that_skips_amendments, GUESSED),
+    ],
+)
+def test_a_fault_is_noticed(direct, monkeypatch, fault, law):
+    fault(monkeypatch)
+    with pytest.raises(AssertionError, match=law):
+        play_seeds(direct, DIRECT_STEPS, shrink=False)
