@@ -1,6 +1,7 @@
 """Runs on files that have changed, and merges of what they stored, through the command line."""
 
 import gzip
+import shutil
 from dataclasses import replace
 
 import pytest
@@ -104,3 +105,14 @@ def test_a_sketch_without_coverage_is_not_replaced_by_less(run, store, tmp_path)
     store.assert_total(60)
     run("--source", "site", a=events([*range(60), 5]))
     store.assert_total(61)
+
+
+def test_a_roll_up_is_not_taken_to_hold_a_line_that_came_after_it(run, run_cli, tmp_path):
+    merge = "merge", tmp_path / "stored", "--window", "1h", "--sketches", tmp_path / "hours"
+    run(old=events(range(60)), new=events([*range(60, 120), 5]))
+    succeeded(run_cli(*merge))
+    shutil.rmtree(tmp_path / "stored")
+    run(new=events([*range(60, 120), 5]))
+    assert "left out" not in succeeded(run_cli(*merge)).err
+    run(new=events([*range(60, 120), 5, 6]))
+    assert "left out" in succeeded(run_cli(*merge)).err

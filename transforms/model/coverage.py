@@ -37,7 +37,7 @@ class Holding:
     """A run's sketch holds all the events of its window and group in these, and no others.
 
     A partition's positions are offsets. A file's count that window and group's events in it, from 0.
-    A roll-up's events lie within its ranges, and `parts` tells which they are.
+    A roll-up's events lie within its partitions' ranges, and `parts` tells which they are.
     """
     times: tuple[int, int] | None = None
     """Of the earliest and the latest event from files."""
@@ -48,6 +48,12 @@ class Holding:
     """The checksums of the groups that a roll-up has merged."""
     unit: Sequence[int] | None = None
     """The window of which a roll-up has only a stretch; empty if the roll-up is of all time."""
+    places: str = ""
+    """A digest of a run's folders, globs or several files, whose history outlasts each of its files."""
+    late: bool = False
+    """Whether these are a roll-up's amendments, which it lists apart from its other parts."""
+    coarse: bool = False
+    """Whether a roll-up's ranges have been joined across gaps."""
 
 
 def differences(one: Question, other: Question) -> str:
@@ -59,7 +65,8 @@ def differences(one: Question, other: Question) -> str:
 
 
 def encode(holdings: Iterable[Holding]) -> bytes:
-    return zlib.compress(orjson.dumps(list(map(_as_json, holdings))))
+    deflater = zlib.compressobj(strategy=zlib.Z_FILTERED)  # Among digits, short matches do not pay.
+    return deflater.compress(orjson.dumps(list(map(_as_json, holdings)))) + deflater.flush()
 
 
 def of_run(holding: Holding, ranges: Ranges, times: tuple[int, int] | None = None) -> bytes:
@@ -102,6 +109,9 @@ def _as_json(holding: Holding) -> dict[str, Any]:
         "consumer_group": holding.consumer_group,
         "parts": _columns([(start, end - start, records) for start, end, records in holding.parts], 1),
         "groups": holding.groups,
+        "places": holding.places,
+        "late": holding.late,
+        "coarse": holding.coarse,
     }
     unit = {} if holding.unit is None else {"unit": list(holding.unit)}
     return {name: value for name, value in content.items() if value} | unit
@@ -124,6 +134,9 @@ def _from_json(content: Mapping[str, Any]) -> Holding:
         [Part(start, start + length, count) for start, length, count in _rows(content.get("parts", ()), 1)],
         list(map(int, content.get("groups", ()))),
         unit and list(map(int, unit)),
+        str(content.get("places", "")),
+        bool(content.get("late")),
+        bool(content.get("coarse")),
     )
 
 

@@ -1,7 +1,7 @@
 """Sets of records, as ranges in logs. A log is a topic's partition or a file."""
 
 from bisect import bisect_right
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import pairwise
 
@@ -47,6 +47,21 @@ def aligned(sets: Sequence[Ranges]) -> list[Ranges]:
     """The same sets, with one name for each log."""
     names = longest_names(log for ranges in sets for log in ranges if not log.startswith(PARTITION))
     return [{names.get(log, log): own for log, own in ranges.items()} if names else ranges for ranges in sets]
+
+
+def split(ranges: Ranges) -> tuple[Ranges, Ranges]:
+    """Those of partitions, and those of files."""
+    files = {log: own for log, own in ranges.items() if not log.startswith(PARTITION)}
+    return ({log: own for log, own in ranges.items() if log not in files} if files else ranges), files
+
+
+def sizes(sets: Iterable[Ranges]) -> Counter[bytes]:
+    """The number of positions in each log, summed over the sets."""
+    counts: Counter[bytes] = Counter()
+    for ranges in sets:
+        for log, own in ranges.items():
+            counts[log] += sum(stop - first for first, stop in own)
+    return counts
 
 
 def union(sets: Iterable[Ranges]) -> Ranges:

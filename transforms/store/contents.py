@@ -1,7 +1,7 @@
 """What stored records hold, how two of them stand to each other, and what their roll-up holds."""
 
 import zlib
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,7 +10,8 @@ from ..io.storage.record import Row, late_range_of, records_in, sources_of
 from ..model import coverage
 from ..model.clock import EARLIEST, LATEST
 from ..model.coverage import Holding, Part
-from ..model.ranges import Ranges, aligned, coarsened, union
+from ..model.ranges import Ranges, aligned, coarsened, sizes, split, union
+from .exchanges import times_of
 from .locations import reading
 
 ALL_TIME = (EARLIEST - 1, 2 * LATEST)
@@ -83,39 +84,61 @@ class RollupCoverage:
 
     def __init__(self, group: str | None) -> None:
         self._is_merging_groups = group is None
-        self._holdings: dict[object, Holding] = {}
-        self._ranges: dict[object, list[Ranges]] = defaultdict(list)
-        self._parts: dict[object, Counter[tuple[int, int]]] = defaultdict(Counter)
-        self._groups: dict[object, set[int | None]] = defaultdict(set)
+        self._pools: dict[object, _Pool] = {}
 
     def add(self, record: StagedRecord) -> None:
         for holding in record.holdings:
-            key = holding.source, question_key(holding)
-            self._holdings.setdefault(key, Holding(holding.source, holding.question))
-            for start, end, records in holding.parts:
-                self._parts[key][start, end] += records
+            late = holding.late or bool(record.is_amendment and holding.question)
+            if (key := (holding.source, question_key(holding), late)) not in self._pools:
+                self._pools[key] = _Pool(Holding(holding.source, holding.question, late=late))
+            self._pools[key].add(holding)
             if self._is_merging_groups:
-                self._groups[key].update(record.groups(holding) or [None])
-            self._ranges[key].append(holding.ranges)
-            if len(self._ranges[key]) > _POOLED:
-                self._ranges[key] = [_bounds(self._ranges[key])]
+                self._pools[key].groups.update(record.groups(holding) or [None])
 
     def encoded(self, unit: Sequence[int] | None) -> bytes:
-        return coverage.encode(
-            replace(
-                holding,
-                ranges=_bounds(self._ranges[key]),
-                parts=_few(Part(*span, records) for span, records in self._parts[key].items()),
-                groups=[] if None in self._groups[key] else sorted(one or 0 for one in self._groups[key]),
-                unit=unit,
-            )
-            for key, holding in self._holdings.items()
+        return coverage.encode(replace(pool.holding(), unit=unit) for pool in self._pools.values())
+
+
+class _Pool:
+    """The sum of some holdings of one source and question."""
+
+    def __init__(self, holding: Holding) -> None:
+        self.groups: set[int | None] = set()
+        self._holding = holding
+        self._offsets: list[Ranges] = []
+        self._files: list[Ranges] = []
+        self._parts: Counter[tuple[int, int]] = Counter()
+        self._is_coarse = False
+
+    def add(self, holding: Holding) -> None:
+        for start, end, records in holding.parts:
+            self._parts[start, end] += records
+        offsets, files = split(holding.ranges)
+        self._offsets.append(offsets)
+        self._files.append(files)
+        self._is_coarse |= holding.coarse
+        if holding.times:
+            self._holding = replace(self._holding, times=times_of([self._holding, holding]))
+        if len(self._offsets) > _POOLED:
+            self._fold()
+
+    def holding(self) -> Holding:
+        self._fold()
+        return replace(
+            self._holding,
+            ranges={**self._offsets[0], **self._files[0]},
+            parts=_few(Part(*span, records) for span, records in self._parts.items()),
+            groups=[] if None in self.groups else sorted(one or 0 for one in self.groups),
+            coarse=self._is_coarse,
         )
 
-
-def _bounds(sets: Sequence[Ranges]) -> Ranges:
-    whole = union(aligned(sets))
-    return coarsened(whole, max(1, _MOST_RANGES // max(1, len(whole))))
+    def _fold(self) -> None:
+        """A file's events are counted anew in each window, so its ranges add up."""
+        whole, files = union(self._offsets), aligned(self._files)
+        self._offsets = [coarsened(whole, max(1, _MOST_RANGES // max(1, len(whole))))]
+        self._is_coarse |= self._offsets[0] != whole
+        counts = sizes(files)
+        self._files = [{log: [(0, max(counts[log], own[-1][1]))] for log, own in union(files).items()}]
 
 
 def _few(parts: Iterable[Part]) -> list[Part]:

@@ -9,7 +9,8 @@ from typing import Any
 
 from ..io.storage.record import window_of
 from ..model.coverage import Holding, differences
-from ..model.ranges import Ranges, aligned, coarsened, overlap, union, without
+from ..model.ranges import Ranges, aligned, overlap, union
+from .containment import holds
 from .contents import StagedRecord, question_key
 from .rivals import Rivals, rivals_among, shares_of
 
@@ -80,15 +81,15 @@ def _settle(cluster: list[StagedRecord], notices: Notices) -> list[StagedRecord]
     chosen = fullest(contested, rivals)
     # A merge's earlier result may be all that is left of its parts.
     earlier = [one for one in contested if one.is_earlier and not one.is_settled and one not in chosen]
-    if kept := {one for one in earlier if not _holds(rivals[one] & chosen, [one])}:
+    if kept := {one for one in earlier if not holds(rivals[one] & chosen, [one])}:
         ousted = {rival for one in fullest(list(kept), rivals) for rival in rivals[one]}
         chosen = fullest([one for one in contested if one not in ousted], rivals)
     left_out = [record for record in contested if record not in chosen]
     while some := fullest(left_out, rivals):
         holders = {rival for one in some for rival in rivals[one]} & chosen
-        if not _holds(holders, list(some)):
+        if not holds(holders, list(some)):
             doubtful = [one for one in left_out if one in some]
-            lost = next((one for one in doubtful if not _holds(rivals[one] & chosen, [one])), doubtful[0])
+            lost = next((one for one in doubtful if not holds(rivals[one] & chosen, [one])), doubtful[0])
             _tell_of_overlap(lost, min(rivals[lost] & chosen, key=cluster.index, default=lost), notices)
             break
         left_out = [record for record in left_out if record not in some]
@@ -134,40 +135,6 @@ def _worth(record: StagedRecord, by_age: bool) -> tuple[int, ...]:
     fineness = sum((not record.is_rollup, not record.is_earlier, not record.is_settled))
     ranks = 1, fineness, record.labels["final"], int(record.written * 1e6) * by_age
     return tuple(max(record.records, 1) * rank for rank in ranks)
-
-
-def _holds(holders: Iterable[StagedRecord], others: Sequence[StagedRecord]) -> bool:
-    """Whether the holders have all the records of `others`, which are disjoint, by counts and ranges."""
-    ours, theirs = shares_of(list(holders)), shares_of(others)
-    is_known = all(holding.question for _, holding in (*ours, *theirs))
-    if is_known:
-        sets = aligned([holding.ranges for _, holding in (*ours, *theirs)])
-        if without(union(sets[len(ours) :]), _reach(sets[: len(ours)], [one for one, _ in ours])):
-            return False
-    # A roll-up of parts without coverage can be shown to hold only the very same parts.
-    is_exact = any(record.is_rollup and not holding.question for record, holding in ours)
-    spans = sorted(
-        (question_key(holding) if is_known else (), *part, side)
-        for side, shares in enumerate((ours, theirs))
-        for _, holding in shares
-        for part in holding.parts
-    )
-    balances: list[list[int]] = []
-    last: tuple[object, int] | None = None
-    for question, start, end, records, side in spans:
-        if last is None or last[0] != question or start >= last[1]:
-            balances.append([0, 0])
-            last = question, end
-        last = question, max(last[1], end)
-        balances[-1][side] += records
-    return all(held == asked if is_exact and asked else held >= asked for held, asked in balances)
-
-
-def _reach(sets: Sequence[Ranges], records: Sequence[StagedRecord]) -> Ranges:
-    """Between a window's own sketch and its amendments lie only other windows' records."""
-    of_runs = union(ranges for ranges, record in zip(sets, records, strict=True) if not record.is_rollup)
-    is_mixed = of_runs and any(record.is_rollup for record in records)
-    return coarsened(union(sets), 1) if is_mixed else union([coarsened(of_runs, 1), *sets])
 
 
 def _tell_of_overlap(lost: StagedRecord, rival: StagedRecord, notices: Notices) -> None:

@@ -10,10 +10,11 @@ from ...sketches.universal.sketch import UniversalSketch
 from ..io import filesystem
 from ..io.sinks.contents import digest
 from ..io.storage.record import Row, is_retraction, retraction_of, sources_of, window_of
-from ..model.ranges import HEAD, PARTITION, longest_names
+from ..model.ranges import HEAD, aligned, split
 from ..model.records import WindowSketch
 from ..model.windows import Window
 from .contents import StagedRecord, question_key
+from .exchanges import is_exchange, moves_on
 from .locations import Deleted, Found, read_locations
 from .merge_settings import Merge
 from .staging import Result, StagingStore
@@ -201,14 +202,11 @@ def _is_corrected(
         if not all(span.start in starts and span.end in ends for span in holding.parts):
             return False
         theirs = [one for part in own for one in part.holdings]
-        files = [log for one in theirs for log in one.ranges if not log.startswith(PARTITION)]
-        names = longest_names([*files, *holding.ranges])
-        gone = {names[log] for log in holding.ranges if not log.startswith(PARTITION)} - {
-            *map(names.get, files)
-        }
+        held, *fresh = aligned([split(one.ranges)[1] for one in (holding, *theirs)])
+        files = {log for ranges in fresh for log in ranges}
         corrected |= (
             not holding.question
-            or bool(gone)
+            or is_exchange(held.keys(), held.keys() - files, files - held.keys(), moves_on([holding], theirs))
             or any(is_retraction(part.labels) for part in own)
             or question_key(holding) not in map(question_key, theirs)
         )

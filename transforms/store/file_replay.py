@@ -9,10 +9,12 @@ import numpy as np
 
 from ..io.files.split import Split
 from ..model.batches import by_group
-from ..model.ranges import HEAD, TABLE, Ranges, longest_names
+from ..model.coverage import Holding
+from ..model.ranges import HEAD, Ranges, longest_names, sizes
 from ..model.views import View
 from ..model.windows import Window
 from .contents import StagedRecord
+from .exchanges import is_exchange, moves_on
 from .replay import Replay, Reread, Verdict, in_window
 
 _ALL = 1 << 62
@@ -28,6 +30,10 @@ class FileReplay(Replay):
 
     def reads_any(self, ranges: Ranges) -> bool:
         return any(map(self._number_of, ranges))
+
+    def is_of_input(self, holding: Holding) -> bool:
+        is_same_place = bool(self.windows and holding.places) and holding.places == self.holding.places
+        return is_same_place or super().is_of_input(holding)
 
     def judge(
         self, window: Window | None, stored: Sequence[StagedRecord], new: Sequence[StagedRecord]
@@ -54,13 +60,12 @@ class FileReplay(Replay):
                     doubt = "it has more records of a file than the file has now"
             elif is_named and not is_same_question:
                 outdated += records
-            elif unseen and is_named and {log[:HEAD] for log in gone} <= {log[:HEAD] for log in unseen}:
-                outdated += records  # The files were edited.
-            elif unseen and not _moves_on(records, new):
-                # Files under one name are exchanged as a whole, and a table's also one by one.
-                if is_named and (gone == held.keys() or all(log.startswith(TABLE) for log in gone)):
+            elif unseen:
+                sides = ([one.holdings[0] for one in side] for side in (records, new))
+                is_later = moves_on(*sides)
+                if is_named and is_exchange(held.keys(), gone, unseen, is_later):
                     outdated += records
-                elif is_named or gone != held.keys():
+                elif not is_later and (is_named or gone != held.keys()):
                     doubt = "it has records of files that are no longer in the input, and new files add to it"
         return Verdict(outdated, doubt=doubt)
 
@@ -83,9 +88,8 @@ class FileReplay(Replay):
     def _counts(self, records: Sequence[StagedRecord]) -> Counter[bytes]:
         """The events from each file, under its present name if it is in the input."""
         counts: Counter[bytes] = Counter()
-        for log, own in (pair for record in records for pair in record.holdings[0].ranges.items()):
-            name = self.files[numbers[0]] if (numbers := self._number_of(log)) else log
-            counts[name] += sum(stop - first for first, stop in own)
+        for log, count in sizes(record.holdings[0].ranges for record in records).items():
+            counts[self.files[numbers[0]] if (numbers := self._number_of(log)) else log] += count
         return counts
 
     def _number_of(self, log: bytes) -> list[int]:
@@ -101,13 +105,3 @@ class FileReplay(Replay):
         for number, log in enumerate(self.files):
             numbers.setdefault(log[:HEAD], []).append(number)
         return numbers
-
-
-def _moves_on(stored: Sequence[StagedRecord], new: Sequence[StagedRecord]) -> bool:
-    """Whether the new events begin and end later than the stored, or earlier, as another stretch does."""
-    spans = []
-    for records in (stored, new):
-        if not (times := [one.holdings[0].times for one in records if one.holdings[0].times]):
-            return False
-        spans.append((min(first for first, _ in times), max(last for _, last in times)))
-    return (spans[0][0] - spans[1][0]) * (spans[0][1] - spans[1][1]) > 0

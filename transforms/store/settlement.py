@@ -25,6 +25,7 @@ from ..model.windows import Window
 from .catalog import Catalog
 from .contents import StagedRecord
 from .counting import fullest
+from .exchanges import times_of
 from .locations import reading
 from .replay import Replay
 from .rivals import rivals_among
@@ -257,10 +258,9 @@ class Settlement:
             sketch.merge(addition.sketch)
         except MergeError:
             return None
-        spans = [one.holdings[0].times for one in (own, *self._cells[row["group"]].lacking)]
-        times = [time for span in spans if span for time in span]
+        times = times_of([one.holdings[0] for one in (own, *self._cells[row["group"]].lacking)])
         ranges = union([self._ranges[own], addition.ranges])
-        coverage = of_run(self._replay.holding, ranges, (min(times), max(times)) if times else None)
+        coverage = of_run(self._replay.holding, ranges, times)
         return relabelled(row, events=sketch.events, sketch=sketch.to_bytes(), coverage=coverage)
 
     def _amendment_name(self, cell: _Cell) -> str:

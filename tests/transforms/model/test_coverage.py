@@ -74,7 +74,10 @@ def test_200_partitions_add_under_a_twentieth_to_a_full_sketch():
     random = np.random.default_rng(0)
     sketch = UniversalSketch()
     sketch.update([f"user-{int(number)}" for number in 2e7 ** random.random(50_000)])
-    firsts, lengths = random.integers(10**10, size=200), random.multinomial(50_000, random.dirichlet([1] * 200))
+    firsts, lengths = (
+        random.integers(10**10, size=200),
+        random.multinomial(50_000, random.dirichlet([1] * 200)),
+    )
     logs = ranges.partition_number(2**40 - 1, 0) + np.arange(200)
     provenance = Provenance(Holding("", {"key": "client", "value": "bytes", "time": "time"}))
     size = len(provenance.coverage([np.column_stack((logs, firsts, firsts + lengths, lengths))]))

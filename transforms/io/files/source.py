@@ -8,7 +8,7 @@ import hashlib
 import logging
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
 
@@ -123,7 +123,8 @@ class FileInput:
                 # Rotation puts another file first, so the name may have come from any of them.
                 some = firsts[:1] if any(map(is_pipe, self.paths)) else firsts
                 names = [self._identity(views[view], files, first) for first in some or [None]]
-                sources[view], holding = names[0], Holding(names[0], views[view].question)
+                sources[view] = names[0]
+                holding = Holding(names[0], views[view].question, places=self._places(files))
                 if not any(files.values()):
                     provenance[view] = Provenance(holding, list(logs.values()), names[1:])
             return FilePlan(splits, sources, provenance, cleanup.pop_all())
@@ -143,6 +144,15 @@ class FileInput:
             None if self.encoding is None else check_encoding(self.encoding),
             None if self.delimiter is None else check_delimiter(self.delimiter),
         )
+
+    def _places(self, files: Iterable[File]) -> str:
+        """Empty for a pipe or a single file that is named, which is another input once it is exchanged."""
+        if any(map(is_pipe, self.paths)) or (
+            len(self.paths) == 1 and self.paths[0] in {f.name for f in files}
+        ):
+            return ""
+        places = {os.path.realpath(path) if is_local(path) else path for path in self.paths}
+        return hashlib.sha256(ascii(sorted(places)).encode()).hexdigest()[:8]
 
     def _identity(self, fields: Fields, files: Mapping[File, DeltaFile | None], first_event: object) -> str:
         """The paths as given, so that a run on a file or folder that has grown supersedes the last.

@@ -17,7 +17,7 @@ from ..decoders.guard import ViewGuards
 from .checkpoint import Checkpoint
 from .client import internals
 from .client.connection import OUTAGE_SECONDS
-from .client.fetching import Fetcher
+from .client.fetching import Fetcher, topic_id
 from .client.short_pieces import ShortPieces
 from .clock_kernels import NEVER
 from .commits import Cutoff, OwnershipWatch, PendingCommit, claim
@@ -28,7 +28,7 @@ from .partition_buffer import QUEUED_FETCHES, PartitionBuffer
 from .partition_tracker import PartitionTracker
 from .patterns import TopicWatch
 from .reread import latest_time
-from .source import KafkaPlan, Share, topic_id
+from .source import KafkaPlan, Share
 from .watermark import Watermark
 
 STATE_VERSION = 1
@@ -85,7 +85,8 @@ class TopicReader:
         self._watch: TopicWatch | None = None
         self._glanced = time.monotonic()
         self._watermark = Watermark(self._closed, self._input.lateness or 0, self._glanced)
-        self._fetcher = Fetcher(self._input.cluster, OUTAGE_SECONDS, len(plan.starts) // self._share.count)
+        partitions = len(plan.starts) // self._share.count
+        self._fetcher = Fetcher(self._input.cluster, OUTAGE_SECONDS, partitions, self._topic_ids)
         self._most = most
         self._fetched_bytes = self._fetched_offsets = 0
         self._ownership = OwnershipWatch(plan)

@@ -16,11 +16,11 @@ from ...model.windows import Window
 from ..decoders.decoder import reads_values
 from ..decoders.fields import Fields
 from .client.connection import OUTAGE_SECONDS
-from .client.fetching import Fetcher
+from .client.fetching import Fetcher, topic_id
 from .client.pool import borrowed
 from .clock_kernels import NEVER
 from .event_time import clocks_of
-from .source import KafkaPlan, topic_id
+from .source import KafkaPlan
 
 _LAST_OFFSETS = 16
 
@@ -89,6 +89,6 @@ def latest_time(plan: KafkaPlan, partitions: Sequence[TopicPartition]) -> int:
 
 
 def _fetcher(plan: KafkaPlan) -> AbstractContextManager[Fetcher]:
-    return borrowed(
-        (plan.input.cluster, plan.input.topics), lambda: Fetcher(plan.input.cluster, OUTAGE_SECONDS)
-    )
+    cluster, ids = plan.input.cluster, plan.topic_ids
+    name = cluster, plan.input.topics, tuple(ids.values())
+    return borrowed(name, lambda: Fetcher(cluster, OUTAGE_SECONDS, topic_ids=ids))

@@ -6,14 +6,13 @@ from contextlib import closing, suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
-from kafka import KafkaConsumer, TopicPartition
+from kafka import TopicPartition
 
 from ....sketches.errors import ArgumentError
 from ...model.clock import LONGEST_DURATION, SECOND, format_duration
 from ...model.coverage import Holding
 from ...model.errors import SourceError
 from ...model.extents import Provenance
-from ...model.ranges import TOPIC_BITS
 from ...model.views import View
 from ...model.windows import Windows
 from ..decoders.fields import OWN_SETTINGS, Fields
@@ -22,7 +21,7 @@ from ..decoders.guard import ViewGuards
 from .checkpoint import SKETCHING, START_OVER, Checkpoint, Header, changed, decode, digest, require_same
 from .client import internals
 from .client.connection import TIMEOUT_MS, Cluster, is_name, parse_url
-from .client.fetching import Fetcher, report_loss
+from .client.fetching import Fetcher, report_loss, topic_id
 from .client.record_batches import place
 from .clock_kernels import NEVER
 from .event_time import TimedDecoder, now
@@ -305,14 +304,6 @@ def _of_earlier_release(group: str | None) -> ArgumentError:
     return ArgumentError(
         f"`consumer_group` {group} was last run by an earlier release: run it once with the settings that it "
         "had, and then give `change_settings`"
-    )
-
-
-def topic_id(consumer: KafkaConsumer, topic: str) -> int:
-    """A number that a topic made anew does not keep, unless its cluster gives topics no ids."""
-    identity = internals.topic_ids(consumer).get(topic)
-    return int(digest([internals.cluster_id(consumer), topic, identity and str(identity)]), 16) % (
-        1 << TOPIC_BITS
     )
 
 

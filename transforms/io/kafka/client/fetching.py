@@ -1,12 +1,15 @@
 """Follows partitions from given offsets, through retention and outages, a whole fetch at a time."""
 
+import hashlib
+import json
 import logging
 import time
 from collections.abc import Iterator, Mapping, Sequence
 
-from kafka import TopicPartition, errors
+from kafka import KafkaConsumer, TopicPartition, errors
 
 from ....model.errors import SourceError
+from ....model.ranges import TOPIC_BITS
 from ...decoders.messages import Messages
 from . import internals
 from .connection import OUTAGE_SECONDS, TIMEOUT_MS, Cluster, no_leader
@@ -25,9 +28,19 @@ _log = logging.getLogger(__name__)
 
 
 class Fetcher:
-    """A consumer that belongs to no group and reads committed messages only."""
+    """A consumer that belongs to no group and reads committed messages only.
 
-    def __init__(self, cluster: Cluster, patience: float = 0, partitions: int = 1) -> None:
+    Args:
+        topic_ids: what `topic_id` gave earlier. It refuses a topic that has been made anew since.
+    """
+
+    def __init__(
+        self,
+        cluster: Cluster,
+        patience: float = 0,
+        partitions: int = 1,
+        topic_ids: Mapping[str, int] | None = None,
+    ) -> None:
         self.cluster, began = cluster, time.monotonic()
         self.room = min(max(_BUFFER_BYTES // partitions, 32 << 10), 2 << 20)
         """The bytes asked of each partition."""
@@ -46,6 +59,7 @@ class Fetcher:
         if time.monotonic() > began + _QUIET_SECONDS:
             self.health.note("the cluster could not be reached")
         self._paused: set[TopicPartition] = set()
+        self._expected = {} if topic_ids is None else topic_ids
         self._topic_ids: dict[str, object] = {}
         self._unanswered: dict[TopicPartition, float] = {}
         """The seconds for which each partition has been asked for in vain."""
@@ -85,7 +99,9 @@ class Fetcher:
             except (errors.RetriableError, errors.KafkaTimeoutError):
                 pass
         for topic, identity in internals.topic_ids(self.consumer).items():
-            if self._topic_ids.setdefault(topic, identity) != identity:
+            is_new = topic in self._expected and topic not in self._topic_ids
+            is_other = is_new and topic_id(self.consumer, topic) != self._expected[topic]
+            if is_other or self._topic_ids.setdefault(topic, identity) != identity:
                 raise SourceError(f"topic {topic} was deleted and made anew while it was being read")
         self.health.check()
         self.health.note("a broker did not answer", self._seam.troubled)
@@ -166,6 +182,13 @@ class Fetcher:
             firsts = self.consumer.beginning_offsets(partitions, TIMEOUT_MS)
             ends = self.consumer.end_offsets(partitions, TIMEOUT_MS)
         return {partition: (firsts[partition], ends[partition]) for partition in partitions}
+
+
+def topic_id(consumer: KafkaConsumer, topic: str) -> int:
+    """A number that a topic made anew does not keep, unless its cluster gives topics no ids."""
+    identity = internals.topic_ids(consumer).get(topic)
+    text = json.dumps([internals.cluster_id(consumer), topic, identity and str(identity)])
+    return int.from_bytes(hashlib.sha256(text.encode()).digest()[: TOPIC_BITS // 8])
 
 
 def report_loss(partition: TopicPartition, position: int, first: int) -> None:
