@@ -116,3 +116,16 @@ def test_a_roll_up_is_not_taken_to_hold_a_line_that_came_after_it(run, run_cli, 
     assert "left out" not in succeeded(run_cli(*merge)).err
     run(new=events([*range(60, 120), 5, 6]))
     assert "left out" in succeeded(run_cli(*merge)).err
+
+
+@pytest.mark.parametrize("flags", [(), ("--source", "site")])
+def test_a_late_line_adds_to_a_window_whose_log_is_gone(run, store, flags):
+    run(*flags, a=events(range(60, 120)), b=events(range(60)))
+    run(*flags, a=events([*range(60, 120), 30]))
+    store.assert_total(121)
+
+
+def test_a_file_that_is_exchanged_for_one_of_the_same_time_replaces_it(run, store):
+    run("--source", "site", a=events(range(120)), b=events(range(120, 180)))
+    run("--source", "site", a=events(range(120)), b=events(range(121, 180, 20), status=500))
+    store.assert_total(123)

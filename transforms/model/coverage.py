@@ -51,7 +51,7 @@ class Holding:
     places: str = ""
     """A digest of a run's folders, globs or several files, whose history outlasts each of its files."""
     late: bool = False
-    """Whether these are a roll-up's amendments, which it lists apart from its other parts."""
+    """Whether it is of a roll-up's amendments, or of lines that are older than their files' first events."""
     coarse: bool = False
     """Whether a roll-up's ranges have been joined across gaps."""
 

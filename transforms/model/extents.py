@@ -1,7 +1,7 @@
 """Where a batch's events lie in their input, kept up as batches are added, and made into coverage."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -58,6 +58,8 @@ class Provenance:
     """The files' fingerprints, by number. None for topics."""
     former: Sequence[str] = ()
     """Source names under which an earlier release may have stored the same events."""
+    beginnings: Sequence[int] = ()
+    """The time of each file's first event."""
 
     def coverage(self, extents: Sequence[Extent]) -> bytes:
         rows = folded(extents).tolist() if extents else []
@@ -66,4 +68,5 @@ class Provenance:
             return of_run(self.holding, ranges)
         times = (min(row[1] for row in rows), max(row[2] for row in rows)) if rows else None
         ranges = {self.files[log]: [(0, count)] for log, _, _, count in rows}
-        return of_run(self.holding, ranges, times)
+        late = bool(rows) and all(greatest < self.beginnings[log] for log, _, greatest, _ in rows)
+        return of_run(replace(self.holding, late=late), ranges, times)

@@ -2,9 +2,11 @@
 
 from bisect import bisect_right
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from itertools import pairwise
+from typing import TypeVar
 
+_Item = TypeVar("_Item")
 Range = tuple[int, int]
 """A first position, and the position after the last."""
 Ranges = Mapping[bytes, Sequence[Range]]
@@ -104,6 +106,21 @@ def overlap(ranges: Ranges, others: Ranges) -> bool:
     return any(
         _without(ranges[log], others[log]) != list(ranges[log]) for log in ranges.keys() & others.keys()
     )
+
+
+def clusters(items: Iterable[_Item], span_of: Callable[[_Item], Range]) -> Iterator[list[_Item]]:
+    """The runs of items whose spans overlap. Give them in order of start."""
+    cluster: list[_Item] = []
+    end = 0
+    for item in items:
+        first, stop = span_of(item)
+        if cluster and first >= end:
+            yield cluster
+            cluster = []
+        end = max(end, stop) if cluster else stop
+        cluster.append(item)
+    if cluster:
+        yield cluster
 
 
 def coarsened(ranges: Ranges, most: int) -> Ranges:

@@ -3,14 +3,17 @@
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
-from ..model.ranges import Ranges, aligned, coarsened, sizes, split, union, without
-from .contents import StagedRecord, question_key
+from ..model.coverage import Holding, Part
+from ..model.ranges import Ranges, aligned, clusters, coarsened, overlap, sizes, split, union, without
+from .contents import StagedRecord, question_key, times_in
 from .rivals import Share, shares_of
 
 
 def holds(holders: Iterable[StagedRecord], others: Sequence[StagedRecord]) -> bool:
     """Each of the two sets of records must be disjoint."""
-    ours, theirs = shares_of(list(holders)), shares_of(others)
+    theirs = shares_of(others)
+    times = times_in(holding for _, holding in theirs)
+    ours = [share for share in shares_of(list(holders)) if overlap(times_in([share.holding]), times)]
     is_known = all(holding.question for _, holding in (*ours, *theirs))
     if is_known and not (_has_offsets(ours, theirs) and _has_files(ours, theirs)):
         return False
@@ -44,24 +47,31 @@ def _has_files(ours: Sequence[Share], theirs: Sequence[Share]) -> bool:
     held, asked = sets[: len(ours)], sets[len(ours) :]
     if len({(record.span, record.is_rollup) for record, _ in (*ours, *theirs)}) == 1:
         return not without(union(asked), union(held))
-    return sizes(asked) <= sizes(held)
+    stretches = clusters(
+        sorted(enumerate(share.holding for share in (*ours, *theirs)), key=lambda entry: _extent(entry[1])),
+        lambda entry: _extent(entry[1]),
+    )
+    return all(
+        sizes(sets[row] for row, _ in some if row >= len(ours))
+        <= sizes(sets[row] for row, _ in some if row < len(ours))
+        for some in stretches
+    )
+
+
+def _extent(holding: Holding) -> tuple[int, int]:
+    return holding.parts[0].start, max(part.end for part in holding.parts)
 
 
 def _has_counts(ours: Sequence[Share], theirs: Sequence[Share], is_known: bool) -> bool:
     # A roll-up of parts without coverage can be shown to hold only the very same parts.
     is_exact = any(record.is_rollup and not holding.question for record, holding in ours)
-    spans = sorted(
-        (question_key(holding) if is_known else (), *part, side)
-        for side, shares in enumerate((ours, theirs))
-        for _, holding in shares
-        for part in holding.parts
-    )
-    balances: list[list[int]] = []
-    last: tuple[object, int] | None = None
-    for question, start, end, records, side in spans:
-        if last is None or last[0] != question or start >= last[1]:
-            balances.append([0, 0])
-            last = question, end
-        last = question, max(last[1], end)
-        balances[-1][side] += records
-    return all(held == asked if is_exact and asked else held >= asked for held, asked in balances)
+    questions: dict[object, list[tuple[Part, int]]] = defaultdict(list)
+    for side, shares in enumerate((ours, theirs)):
+        for _, holding in shares:
+            questions[is_known and question_key(holding)] += ((part, side) for part in holding.parts)
+    for parts in questions.values():
+        for some in clusters(sorted(parts), lambda entry: (entry[0].start, entry[0].end)):
+            held, asked = (sum(part.records for part, own in some if own == side) for side in (0, 1))
+            if held < asked or (is_exact and asked and held != asked):
+                return False
+    return True

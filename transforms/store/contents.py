@@ -10,13 +10,14 @@ from ..io.storage.record import Row, late_range_of, records_in, sources_of
 from ..model import coverage
 from ..model.clock import EARLIEST, LATEST
 from ..model.coverage import Holding, Part
-from ..model.ranges import Ranges, aligned, coarsened, sizes, split, union
+from ..model.ranges import HEAD, Ranges, aligned, coarsened, sizes, split, union
 from .exchanges import times_of
 from .locations import reading
 
 ALL_TIME = (EARLIEST - 1, 2 * LATEST)
 _MOST_PARTS = 1500
 _MOST_RANGES = 256
+_MOST_POOLS = 32
 _POOLED = 64
 
 
@@ -79,6 +80,11 @@ def question_key(holding: Holding) -> tuple[tuple[str, str], ...]:
     return tuple(sorted((holding.question or {}).items()))
 
 
+def times_in(holdings: Iterable[Holding]) -> Ranges:
+    """The spans of their parts, as the ranges of one log."""
+    return union([{b"": [(part.start, part.end) for holding in holdings for part in holding.parts]}])
+
+
 class RollupCoverage:
     """The coverage of a roll-up, gathered from its parts. Its size does not grow with their number."""
 
@@ -89,8 +95,14 @@ class RollupCoverage:
     def add(self, record: StagedRecord) -> None:
         for holding in record.holdings:
             late = holding.late or bool(record.is_amendment and holding.question)
-            if (key := (holding.source, question_key(holding), late)) not in self._pools:
-                self._pools[key] = _Pool(Holding(holding.source, holding.question, late=late))
+            # With the parts of other files apart, it can be told which files a window has.
+            files = frozenset(log[:HEAD] for log in split(holding.ranges)[1])
+            key = holding.source, question_key(holding), late, files
+            if key not in self._pools and len(self._pools) >= _MOST_POOLS:
+                key = *key[:3], frozenset()
+            if key not in self._pools:
+                named = holding.source, holding.question
+                self._pools[key] = _Pool(Holding(*named, places=holding.places, late=late))
             self._pools[key].add(holding)
             if self._is_merging_groups:
                 self._pools[key].groups.update(record.groups(holding) or [None])

@@ -4,12 +4,12 @@ import heapq
 import logging
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from operator import add
+from operator import add, attrgetter
 from typing import Any
 
 from ..io.storage.record import window_of
 from ..model.coverage import Holding, differences
-from ..model.ranges import Ranges, aligned, overlap, union
+from ..model.ranges import Ranges, aligned, clusters, overlap, union
 from .containment import holds
 from .contents import StagedRecord, question_key
 from .rivals import Rivals, rivals_among, shares_of
@@ -51,27 +51,13 @@ def counted(records: Iterable[StagedRecord], notices: Notices | None = None) -> 
     It warns if that is not all, and raises `MergeError` if windows overlap and cannot be told apart.
     """
     notices = notices or Notices()
-    for cluster in _clusters(records):
+    for cluster in clusters(records, attrgetter("span")):
         groups = {record.labels["group"] for record in cluster}
         has_all_groups = any(one.labels["group"] is None and one.labels["events"] for one in cluster)
         if len(cluster) > 1 and (len(groups) < len(cluster) or has_all_groups):
             cluster = _settle(cluster, notices)
             _mind_questions(cluster, notices)
         yield from cluster
-
-
-def _clusters(records: Iterable[StagedRecord]) -> Iterator[list[StagedRecord]]:
-    """The runs of records whose windows overlap."""
-    cluster: list[StagedRecord] = []
-    end = 0
-    for record in records:
-        if cluster and record.span[0] >= end:
-            yield cluster
-            cluster = []
-        end = max(end, record.span[1]) if cluster else record.span[1]
-        cluster.append(record)
-    if cluster:
-        yield cluster
 
 
 def _settle(cluster: list[StagedRecord], notices: Notices) -> list[StagedRecord]:

@@ -10,10 +10,10 @@ from ...sketches.universal.sketch import UniversalSketch
 from ..io import filesystem
 from ..io.sinks.contents import digest
 from ..io.storage.record import Row, is_retraction, retraction_of, sources_of, window_of
-from ..model.ranges import HEAD, aligned, split
+from ..model.ranges import HEAD, aligned, overlap, split
 from ..model.records import WindowSketch
 from ..model.windows import Window
-from .contents import StagedRecord, question_key
+from .contents import StagedRecord, question_key, times_in
 from .exchanges import is_exchange, moves_on
 from .locations import Deleted, Found, read_locations
 from .merge_settings import Merge
@@ -167,8 +167,9 @@ def _meet(one: Window | None, other: Window | None, *, touching: bool = False) -
 
 
 def _marks(record: StagedRecord) -> set[object]:
-    """Its sources, and its logs by their beginnings."""
-    return {*record.sources, *(log[:HEAD] for holding in record.holdings for log in holding.ranges)}
+    """Its sources and places, and its logs by their beginnings."""
+    places = filter(None, (holding.places for holding in record.holdings))
+    return {*record.sources, *places, *(log[:HEAD] for holding in record.holdings for log in holding.ranges)}
 
 
 def _is_corrected(
@@ -201,7 +202,8 @@ def _is_corrected(
         ends = {part.span[1] for part in own}
         if not all(span.start in starts and span.end in ends for span in holding.parts):
             return False
-        theirs = [one for part in own for one in part.holdings]
+        spans = times_in([holding])
+        theirs = [one for part in own if overlap(times_in(part.holdings), spans) for one in part.holdings]
         held, *fresh = aligned([split(one.ranges)[1] for one in (holding, *theirs)])
         files = {log for ranges in fresh for log in ranges}
         corrected |= (

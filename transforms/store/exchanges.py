@@ -3,7 +3,9 @@
 from collections.abc import Sequence, Set
 
 from ..model.coverage import Holding
-from ..model.ranges import HEAD, TABLE
+from ..model.ranges import HEAD, TABLE, sizes
+
+_FEW_LINES = 10
 
 
 def is_exchange(held: Set[bytes], gone: Set[bytes], unseen: Set[bytes], is_later: bool) -> bool:
@@ -18,7 +20,10 @@ def is_exchange(held: Set[bytes], gone: Set[bytes], unseen: Set[bytes], is_later
 
 
 def moves_on(stored: Sequence[Holding], new: Sequence[Holding]) -> bool:
-    """Whether the new events begin and end later than the stored, or earlier, as another stretch does."""
+    """Whether the new events are a few late lines, or begin and end later than the stored, or earlier."""
+    held, added = (sizes(one.ranges for one in side).total() for side in (stored, new))
+    if all(one.late for one in new if one.ranges) and added <= max(held // 2, _FEW_LINES):
+        return True
     before, after = (times_of(side) for side in (stored, new))
     return bool(before and after and (before[0] - after[0]) * (before[1] - after[1]) > 0)
 

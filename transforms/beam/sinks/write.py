@@ -116,7 +116,7 @@ def _restated(result: WindowSketch, holding: Holding) -> WindowSketch:
     if result.coverage is None:
         return result
     [own] = decode(result.coverage)
-    return replace(result, coverage=of_run(holding, own.ranges, own.times))
+    return replace(result, coverage=of_run(replace(holding, late=own.late), own.ranges, own.times))
 
 
 class WriteSketches(_Write):

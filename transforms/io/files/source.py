@@ -15,6 +15,7 @@ from itertools import islice
 import pyarrow as pa
 
 from ....sketches.errors import ArgumentError, suggest
+from ...model.clock import EARLIEST
 from ...model.coverage import Holding
 from ...model.events import Decoded
 from ...model.extents import Provenance
@@ -78,7 +79,8 @@ class FileInput:
         splits: list[Split] = []
         first_events: dict[View, list[object]] = {view: [] for view in views}
         fingerprints: dict[File, bytes] = {}
-        first_time, unsettled = None, self.fields
+        beginnings: dict[File, int] = {}
+        unsettled = self.fields
         with contextlib.ExitStack() as cleanup:
             files = list_files(self.paths, cleanup)
             for file, entry in files.items():
@@ -103,22 +105,22 @@ class FileInput:
                         first = filtering and _first_record(dataclasses.replace(reader, fields=fields), own)
                         first_events[view] += islice(filter(None, (first, *map(_first_event, own))), 1)
                     for decoded in own:
-                        if first_time is None and decoded.events.times is not None and len(decoded.events):
-                            first_time = int(decoded.events.times[0])
+                        if decoded.events.times is not None and len(decoded.events):
+                            beginnings.setdefault(file, int(decoded.events.times[0]))
                 borders = tuple(reader.borders(self.split_bytes))
                 if not entry:
                     fingerprints[file] = fingerprint(reader, sample, _partitions(file))
                 splits += (Split(reader, borders, index) for index in range(len(borders) - 1))
             for inspection in inspections:
                 inspection.finish()
-            logs = logs_of(fingerprints)
+            logs, first_time = logs_of(fingerprints), next(iter(beginnings.values()), None)
             numbers = {file: number for number, file in enumerate(logs)}
             splits = [
                 dataclasses.replace(split, first_time=first_time, number=numbers.get(split.reader.file, 0))
                 for split in splits
                 if split.reader.file in logs or split.reader.file not in fingerprints
             ]
-            sources, provenance = {}, {}
+            sources, provenance, times = {}, {}, [beginnings.get(file, EARLIEST) for file in logs]
             for view, firsts in first_events.items():
                 # Rotation puts another file first, so the name may have come from any of them.
                 some = firsts[:1] if any(map(is_pipe, self.paths)) else firsts
@@ -126,7 +128,7 @@ class FileInput:
                 sources[view] = names[0]
                 holding = Holding(names[0], views[view].question, places=self._places(files))
                 if not any(files.values()):
-                    provenance[view] = Provenance(holding, list(logs.values()), names[1:])
+                    provenance[view] = Provenance(holding, list(logs.values()), names[1:], times)
             return FilePlan(splits, sources, provenance, cleanup.pop_all())
 
     def _settings(self) -> tuple[str | None, str | None, str | None]:
