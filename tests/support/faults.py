@@ -229,12 +229,12 @@ class PrismJob(Job):
         self._pool = self._cluster.enter_context(WorkerPool(sys.executable))
         super().start(*flags, *portable_flags(endpoint, self._pool.address))
 
-    def end(self, how):
+    def end(self, _):
+        """A cluster's job has no gentler end."""
         with self._cluster:
-            super().end(how)
-            if how == signal.SIGKILL:
-                self._pool.kill()
-                self._prism.kill()
+            super().end(signal.SIGKILL)
+            self._pool.kill()
+            self._prism.kill()
 
 
 @dataclass(frozen=True)
