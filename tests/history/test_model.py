@@ -30,8 +30,10 @@ def test_the_laws_hold_for_the_readers_and_writers(direct):
 
 def test_the_laws_hold_for_the_command_line(broker):
     with closing(CommandDriver(broker)) as driver:
-        happened = sum((play_seeds(driver, EPISODE_STEPS, seed, shrink=False) for seed in (6, 31)), Counter())
-    assert {"runs done", "runs stopped", "merges done", "files deleted"} <= happened.keys()
+        happened = sum(
+            (play_seeds(driver, EPISODE_STEPS, seed, shrink=False) for seed in (10, 38)), Counter()
+        )
+    assert {"runs done", "runs killed", "merges done", "files deleted"} <= happened.keys()
 
 
 def _forgetful_merge(monkeypatch):
