@@ -10,6 +10,7 @@ from .harness import Options
 
 USUAL = ("update", "samplers", "accuracy", "files", "kafka", "messages", "expressions")
 LONG = (
+    "store",
     "coverage",
     "comparisons",
     "experiments",
@@ -29,12 +30,15 @@ def main() -> None:
     parser.add_argument("--data", type=Path, help="a folder of Parquet files with the columns key and value")
     parser.add_argument("--quick", action="store_true", help="small inputs, to see that it works")
     parser.add_argument("--output", type=Path, default=Options.output, help="where tables and plots go")
+    parser.add_argument(
+        "--release", type=Path, help="for store: the freqsketch command of an earlier release"
+    )
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - {*USUAL, *LONG}:
         parser.error(f"no benchmark is named {', '.join(sorted(unknown))}")
     if arguments.data and not any(arguments.data.glob("*.parquet")):
         parser.error(f"{arguments.data} holds no Parquet file")
-    options = Options(arguments.data, arguments.quick, arguments.output)
+    options = Options(arguments.data, arguments.quick, arguments.output, arguments.release)
     options.output.mkdir(parents=True, exist_ok=True)
     print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}\n")
     for name in arguments.names or USUAL:

@@ -24,6 +24,8 @@ class Options:
     """Small inputs: shows that the benchmark works, and measures nothing worth quoting."""
     output: Path = Path("build/benchmarks")
     """Where tables and plots are written."""
+    release: Path | None = None
+    """The `freqsketch` command of an earlier release, as one more peer."""
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import click
 
 from ..sketches.errors import ArgumentError, FreqsketchError, suggest
-from .commands import compare, demo, merge, profile, query, report
+from .commands import compact, compare, demo, merge, profile, query, report
 from .commands import run as run_command
 from .commands.config import config_option
 from .terminal.messages import Messages
@@ -79,7 +79,7 @@ def freqsketch() -> None:
 
 
 freqsketch.add_command(_verbose_option(demo.command))
-for _module in (run_command, query, compare, merge, report, profile):
+for _module in (run_command, query, compare, merge, compact, report, profile):
     freqsketch.add_command(_verbose_option(config_option(_module.command)))
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .arrays import Bools, Bytes, Ints
-from .keys_kernels import pack
+from .keys_kernels import find, pack
 
 MAX_KEY_BYTES = 8192
 _INT64 = np.dtype(np.int64)
@@ -80,6 +80,11 @@ class Keys:
     def take(self, rows: Ints | Bools | slice) -> "Keys":
         """The chosen keys. They share this column's buffer, and keep all of it alive until `packed`."""
         return Keys(self.data, self.starts[rows], self.ends[rows])
+
+    def find(self, key: bytes) -> int | None:
+        """The first row that has this key."""
+        row = find(self.data, self.starts, self.ends, np.frombuffer(key, np.uint8))
+        return None if row < 0 else row
 
     def packed(self) -> "Keys":
         """A copy whose buffer holds just these keys, end to end."""

@@ -50,3 +50,16 @@ def digits(numbers: Ints, signed: bool) -> tuple[Bytes, Ints, Ints]:
             data[at] = 45
         starts[i] = at
     return data, starts, ends
+
+
+@kernel
+def find(data: Bytes, starts: Ints, ends: Ints, key: Bytes) -> int:
+    """The first row whose bytes are `key`, or -1."""
+    for row in range(len(starts)):
+        if ends[row] - starts[row] == len(key):
+            left = len(key)
+            while left and data[starts[row] + left - 1] == key[left - 1]:  # Keys differ most at their ends.
+                left -= 1
+            if not left:
+                return row
+    return -1

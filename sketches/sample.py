@@ -117,7 +117,7 @@ class Sample:
 
     def frequency(self, key: object) -> Estimate:
         """One key's frequency, with certain bounds. The value is what was counted, 0 for an absent key."""
-        row = self._rows_by_key.get(canonical(key))
+        row = self.keys.find(canonical(key))
         if row is not None:
             return self._held(row)
         return Estimate(0.0, 0.0, self._bounds.ceiling, self._bounds.ceiling == 0)
@@ -149,10 +149,6 @@ class Sample:
     @cached_property
     def _leap_of_total(self) -> float:
         return reach(Total(), True, self._bounds, None).rise
-
-    @cached_property
-    def _rows_by_key(self) -> dict[bytes, int]:
-        return {key: row for row, key in enumerate(self.keys.as_bytes())}
 
     def _held(self, row: int) -> Estimate:
         lower, upper = float(self._bounds.lower[row]), float(self._bounds.upper[row])

@@ -3,6 +3,7 @@
 import click
 
 from ...transforms.store.settings import DEFAULT_COMPARISONS, Split, parse_range, parse_rollup
+from ..terminal.progress import showing_progress
 from .options import WINDOW, Parsed, estimates_option, gathered, merge_groups_option
 from .stored_options import Stored, key_pattern_option, mention_sources, rollup_of, stored_options
 
@@ -75,5 +76,6 @@ def command(
         pattern=key_pattern,
         kafka_config=stored.kafka_config,
     )
-    comparison.write(stored.estimates_destination(estimates, rollup))
+    with showing_progress():
+        comparison.write(stored.estimates_destination(estimates, rollup))
     mention_sources(comparison.sources)

@@ -6,6 +6,7 @@ import click
 from click.core import ParameterSource
 
 from ...transforms.store.selection import Rollup
+from ..terminal.progress import showing_progress
 from .options import DURATION, NAME
 from .signals import stopping_on_signals
 from .stored_options import Stored, mention_sources, rollup_options, stored_options
@@ -75,7 +76,8 @@ def command(
         with stopping_on_signals(stop.set):
             follow_topics(merge, Pace(every, lateness), consumer_group, stop)
     else:
-        summary = merge_once(merge)
+        with showing_progress():
+            summary = merge_once(merge)
         count, events = summary.sketches, summary.events
         written = (
             f"{count:,} sketch{'' if count == 1 else 'es'} of {events:,} event{'' if events == 1 else 's'}"

@@ -8,6 +8,7 @@ from click.core import ParameterSource
 
 from ...transforms.store.selection import Rollup
 from ..metrics.settings import MetricsSettings
+from ..terminal.progress import showing_progress
 from .metrics_options import metrics_options
 from .options import DURATION, estimates_option, gathered, stat_option
 from .signals import stopping_on_signals
@@ -177,13 +178,14 @@ def command(
             follow_query(query, stop)
         return
     summary = Summary()
-    write_answers(
-        summary.counting(roll_up(locations, rollup, selection, kafka_config)),
-        questions,
-        destination,
-        samples,
-        source=name_of(locations, rollup, selection, key_pattern),
-    )
+    with showing_progress():
+        write_answers(
+            summary.counting(roll_up(locations, rollup, selection, kafka_config)),
+            questions,
+            destination,
+            samples,
+            source=name_of(locations, rollup, selection, key_pattern),
+        )
     if samples:
         click.echo(f"wrote {samples}", err=True)
     mention_sources(summary.sources)

@@ -3,6 +3,7 @@
 import click
 
 from ...transforms.store.settings import parse_statistics
+from ..terminal.progress import showing_progress
 from .options import WINDOW, merge_groups_option
 from .stored_options import Stored, rollup_of, stored_options, timezone_option
 
@@ -42,13 +43,11 @@ def command(
     if not output.lower().endswith((".html", ".htm")):
         raise click.UsageError(f"--output is one HTML file, so its name must end in .html, unlike {output}")
 
-    from rich.console import Console
-
     from ..report.writing import write_report
 
     rollup = rollup_of(window, timezone, each=window is None, merge_groups=merge_groups)
     asked = parse_statistics(statistics)
-    with Console(stderr=True).status("reading sketches"):
+    with showing_progress():
         size = write_report(
             output, stored.locations, rollup, stored.selection(rollup), stored.kafka_config, asked
         )

@@ -85,7 +85,7 @@ def follow_query(query: LiveQuery, stop: threading.Event) -> None:
             tails = stack.enter_context(open_tails(query.locations, query.kafka_config))
             intake = TopicIntake(tails, query.kafka_config, admission, view)
         else:
-            intake = FolderIntake(query.locations, admission, view)
+            intake = FolderIntake(query.locations, rollup, query.selection, admission, view)
         query.destination.check("estimates", endless=True)
         output = stack.enter_context(contextlib.closing(_Output(query)))
         follower = _Follower(query, view, output, exporter)

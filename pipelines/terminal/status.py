@@ -1,37 +1,21 @@
 """The progress bar of a job on files, and the status line of a job on a topic."""
 
-import sys
 import time
 from collections import deque
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 
-from rich.console import Console, RenderableType
-from rich.live import Live
+from rich.console import RenderableType
 from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
 from ...transforms.beam.monitor import Monitor
 from ...transforms.model.clock import SECOND, format_instant
+from .progress import REFRESHES_A_SECOND, last_line
 
-_REFRESHES_A_SECOND = 4
 
-
-@contextmanager
-def showing_status(monitor: Monitor) -> Iterator[None]:
-    """Keeps the job's status on the last line of standard error, if that is a terminal."""
-    if not sys.stderr.isatty():
-        yield
-        return
-    with Live(
-        console=Console(stderr=True, soft_wrap=True),
-        get_renderable=Status(monitor).render,
-        refresh_per_second=_REFRESHES_A_SECOND,
-        transient=True,
-        redirect_stdout=sys.stdout.isatty(),  # results scroll above the status; a pipe gets them untouched
-    ):
-        yield
+def showing_status(monitor: Monitor) -> AbstractContextManager[None]:
+    return last_line(Status(monitor).render)
 
 
 class Status:
@@ -39,7 +23,7 @@ class Status:
 
     def __init__(self, monitor: Monitor) -> None:
         self._monitor = monitor
-        self._recent: deque[tuple[float, int]] = deque(maxlen=3 * _REFRESHES_A_SECOND)
+        self._recent: deque[tuple[float, int]] = deque(maxlen=3 * REFRESHES_A_SECOND)
 
     def render(self) -> RenderableType:
         monitor, tally = self._monitor, self._monitor.tally

@@ -53,7 +53,7 @@ def key_rank(sample: Sample, key: object) -> Estimate | None:
         return None
     # The key counts once, and not by its weight, since it is known to exist.
     others = np.ones(len(sample.keys), np.bool_)
-    others[sample.keys.as_bytes().index(canonical(key))] = False
+    others[sample.keys.find(canonical(key))] = False
     ahead, surely, maybe = (
         sample.estimate(Threshold(level), others)
         for level in (frequency.value, frequency.upper, frequency.lower)

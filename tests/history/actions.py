@@ -2,13 +2,14 @@
 
 import gzip
 import json
+import time
 from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass, field
 
 from tests.history import consumer
 from tests.history.driver import Job, Run
-from tests.history.laws import WINDOWS, BrokenLawError, Laws
+from tests.history.laws import ORIGIN, WINDOWS, BrokenLawError, Laws
 
 _MOST_JOBS = 2
 _MOST_PARTITIONS = 4
@@ -61,6 +62,7 @@ class Operator:
         self._undone = []
         """For each run that is left killed, the keys that another must read in its place."""
         self._killed_merges = set()
+        self._has_expired = False
         self._misled_groups = set()
         """Those to which a run may have committed the offsets of a topic that is no more."""
         self._deleted = {tier: set() for tier in kinds}
@@ -74,7 +76,9 @@ class Operator:
         is_cut_short = self._undone or any(one.job.is_amid_writes for one in self._running)
         self._laws.check(self._just_deleted, self._killed_merges | ({"minutes"} if is_cut_short else set()))
         for tier, entries, why, is_told in self._due:
-            if is_told and entries - self._laws.counted[tier]:
+            # An expired window cannot be split, which its reader may be left to say.
+            is_told |= self._has_expired and tier == "minutes" and bool(self._laws.said[tier])
+            if is_told and self._laws.lacking(entries, self._laws.counted[tier]):
                 self.tally["told of a shortfall"] += 1
             else:
                 self._laws.require(tier, entries, why)
@@ -188,11 +192,42 @@ class Operator:
             return
         self._killed_merges.discard(tier)
         # A part may share some events with a roll-up that alone has others. No sum of the two is then right.
-        is_told = bool(ending.said and (self._deleted[source] or self._deleted["minutes"]))
+        is_told = bool(
+            ending.said and (self._deleted[source] or self._deleted["minutes"] or self._has_expired)
+        )
         self._due.append((tier, parts, f"the {source} held at a merge", is_told))
+
+    def compact(self, minutes_from, thirds_from, grace, effects=None):
+        """Keeps minutes and windows of three from these seconds on, and hours for ever."""
+        ages = [f"{int(time.time()) - ORIGIN - second}s" for second in (minutes_from, thirds_from)]
+        keeps = ["3m"] if self._setup.sliding else [f"1m:{ages[0]}", f"3m:{ages[1]}", "1h"]
+        if self._compact("compactions", keeps, grace, [], effects):
+            files = consumer.files_at(self._places["minutes"])
+            records = (one for file in files for one in consumer.records_in(file.read_bytes()))
+            is_sole = any(str(record.name).startswith("+sole") for record in records)
+            self.tally["episodes in which windows expired"] += is_sole and not self._has_expired
+            self._has_expired |= is_sole
+
+    def forget(self, share, effects=None):
+        if keys := sorted({key for key, _ in self._laws.counted["minutes"]}):
+            self._laws.forgotten.add(key := keys[round(share * (len(keys) - 1))])
+            if self._compact("erasures", [], "0s", [key], effects).how == "done":
+                self._laws.require_gone(key)
+
+    def _compact(self, what, keeps, *settings):
+        if not consumer.files_at(self._places["minutes"]):
+            return None
+        self._laws.is_compacted |= bool(keeps)
+        ending = self._driver.compact(self._places["minutes"], keeps, *settings)
+        self.tally[f"{what} {ending.how}"] += 1
+        if ending.how == "failed":
+            raise BrokenLawError("a compaction failed", ending.said)
+        return ending
 
     def delete_merged(self, tier, share, amendments):
         """Deletes the oldest share of a folder's files, as far as a later tier counts all their events."""
+        if tier == "minutes" and self._laws.is_compacted:
+            return
         later = self._laws.counted["days"] | (self._laws.counted["hours"] if tier == "minutes" else set())
         files = [file for file in consumer.files_at(self._places[tier]) if file.name.startswith("sketches-")]
         held = {file: set(self._laws.held_in(consumer.logs_of_files([file]))) for file in files}
@@ -262,5 +297,5 @@ class Operator:
             read |= running.ahead & self._keys_from({}) if running.has_lost_records else running.ahead
         self._undone = [keys for keys in self._undone if not (keys in running.mends and keys <= read)]
         # A run may have to read records a second time, and cannot if they are gone by then.
-        is_told = running.has_lost_records and bool(ending.said)
+        is_told = (running.has_lost_records or self._has_expired) and bool(ending.said)
         self._due.append(("minutes", self._laws.entries(read) - running.excused, "a run has read", is_told))

@@ -91,6 +91,11 @@ class CommandDriver(Driver):
         command = self._command(["merge", place, "--window", window, *groups, "--sketches", destination])
         return command.advance(1) if effects is None else command.kill(effects)
 
+    def compact(self, place, keeps, grace, forget, effects):
+        flags = [*(f"--keep={keep}" for keep in keeps), *(f"--forget={key}" for key in forget)]
+        command = self._command(["compact", place, "--grace", grace, *flags])
+        return command.advance(1) if effects is None else command.kill(effects)
+
     def query(self, places, window, merge_groups):
         flags = [*(("--window", window) if window else ("--each",)), *["--merge-groups"] * merge_groups]
         command = self._command(["query", *places, *flags, "--stat", f"top:{SIZE}"])

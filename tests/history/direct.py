@@ -27,8 +27,10 @@ from freqsketch.transforms.io.kafka.reader import TopicReader
 from freqsketch.transforms.io.sinks.contents import CONTENTS
 from freqsketch.transforms.io.sinks.destination import Destination
 from freqsketch.transforms.model.calendar import as_windows
-from freqsketch.transforms.model.clock import EARLIEST, HOUR, SECOND
+from freqsketch.transforms.model.clock import EARLIEST, HOUR, SECOND, parse_duration
 from freqsketch.transforms.model.coverage import asking
+from freqsketch.transforms.store.compaction.running import compact
+from freqsketch.transforms.store.compaction.settings import Compaction, parse_keeps
 from freqsketch.transforms.store.merging import Merge, merge_once
 from freqsketch.transforms.store.rollup import roll_up
 from freqsketch.transforms.store.selection import Rollup
@@ -66,7 +68,7 @@ class DirectDriver(Driver):
         self._kafka, self._current, self._patches = FakeKafka(self._effect), _Process(), ExitStack()
         self._patches.enter_context(self._kafka.installed())
         self._patches.enter_context(patch.object(os, "fsync", lambda _: self._effect()))
-        self._patches.enter_context(before_each([(os, "replace")], self._effect))
+        self._patches.enter_context(before_each([(os, "replace"), (os, "unlink")], self._effect))
         self._patches.enter_context(patch.object(fcntl, "flock", partial(_lock_at_once, fcntl.flock)))
         self._logger = logging.getLogger("freqsketch")
         self._patches.enter_context(patch.multiple(self._logger, handlers=[], propagate=False))
@@ -127,6 +129,17 @@ class DirectDriver(Driver):
         with self._acting(process := _Process()):
             process.fuse.left = effects
             merge_once(Merge((place,), Destination.parse(destination), rollup))
+        return process.ending()
+
+    def compact(self, place, keeps, grace, forget, effects):
+        settings = {
+            "keeps": parse_keeps(keeps, None),
+            "grace": parse_duration(grace),
+            "forget": tuple(forget),
+        }
+        with self._acting(process := _Process()):
+            process.fuse.left = effects
+            compact(Compaction(folder=place, **settings))
         return process.ending()
 
     def query(self, places, window, merge_groups):

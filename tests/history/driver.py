@@ -128,5 +128,11 @@ class Driver(ABC):
         """It is killed after so many effects."""
 
     @abstractmethod
+    def compact(
+        self, place: str, keeps: list[str], grace: str, forget: list[str], effects: int | None
+    ) -> Ending:
+        """It is killed after so many effects."""
+
+    @abstractmethod
     def query(self, places: list[str], window: str | None, merge_groups: bool) -> Answer:
         """Without a window, for each stored one."""

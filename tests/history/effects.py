@@ -6,7 +6,7 @@ from unittest.mock import patch
 
 from kafka import KafkaConsumer, KafkaProducer
 
-EFFECTS = ((KafkaConsumer, "commit"), (KafkaProducer, "send"), (os, "replace"), (os, "fsync"))
+EFFECTS = ((KafkaConsumer, "commit"), (KafkaProducer, "send"), (os, "replace"), (os, "fsync"), (os, "unlink"))
 
 
 class KilledError(Exception):

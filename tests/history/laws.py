@@ -7,6 +7,7 @@ of its windows: its key, and the window's start.
 from collections import Counter
 from datetime import UTC, datetime
 from functools import lru_cache
+from pathlib import Path
 from typing import NamedTuple
 
 from freqsketch.sketches import from_bytes
@@ -38,9 +39,16 @@ class Laws:
         self._driver, self._setup, self._places = driver, setup, places
         self._events = {}
         self._logs = dict.fromkeys(places, ())
+        self._ledgers = {}
         self._stored = {tier: Counter() for tier in places}
         """By tier, what a plain consumer counts."""
         self.counted = {tier: set() for tier in places}
+        self.said = dict.fromkeys(places, "")
+        """By tier, its reader's warnings."""
+        self.forgotten = set()
+        """The keys that may be missing anywhere."""
+        self.is_compacted = False
+        """Whether the minutes may be, so that no plain consumer can read them."""
 
     def new_event(self, second, group):
         event = Event(f"e{len(self._events)}", ORIGIN + second, group)
@@ -69,14 +77,24 @@ class Laws:
         changed = [tier for tier in self._places if self._refresh(tier)]
         for tier in changed:
             self._check_tier(tier, deleted.get(tier, set()))
-        for tier in self._places.keys() - unsettled:
+        for tier in self._places.keys() - unsettled - ({"minutes"} if self.is_compacted else set()):
             self._check_consumer(tier)
         tiers = [tier for tier in self._places if self._stored[tier]]
         if changed and len(tiers) > 1:
             self._check_together(tiers)
 
+    def lacking(self, entries, counted):
+        return {entry for entry in entries - counted if entry[0] not in self.forgotten}
+
+    def require_gone(self, key):
+        """From every file, hidden or superseded."""
+        for file in Path(self._places["minutes"]).iterdir():
+            records = consumer.records_in(file.read_bytes()) if not file.name.startswith("_") else ()
+            if any(key in dict(_frequencies(record.sketch)) for record in records):
+                raise BrokenLawError("a key is forgotten", f"{file.name} has {key}")
+
     def require(self, tier, entries, why):
-        if missing := entries - self.counted[tier]:
+        if missing := self.lacking(entries, self.counted[tier]):
             raise BrokenLawError(LOST, f"the {tier} lack {_listed(missing)}, which {why}")
 
     def _refresh(self, tier):
@@ -86,8 +104,9 @@ class Laws:
         else:
             logs = consumer.logs_of_files(consumer.files_at(place))
         logs = tuple(filter(None, logs))
-        if is_changed := logs != self._logs[tier]:
-            self._logs[tier], self._stored[tier] = logs, self.held_in(logs)
+        ledgers = [file.read_bytes() for file in Path(place).glob("_*.json")]
+        if is_changed := (logs, ledgers) != (self._logs[tier], self._ledgers.get(tier, [])):
+            self._logs[tier], self._ledgers[tier], self._stored[tier] = logs, ledgers, self.held_in(logs)
         return is_changed
 
     def _check_tier(self, tier, deleted):
@@ -96,8 +115,17 @@ class Laws:
             answer = self._driver.query([self._places[tier]], WINDOWS[tier], False)
             if answer.counts is None:
                 raise BrokenLawError(LOST, f"the {tier} cannot be read: {answer.said}")
-            self.counted[tier] = self._counted_once(answer, [tier])
+            self.counted[tier], self.said[tier] = self._counted_once(answer, [tier]), answer.said
+            if tier == "minutes" and self.is_compacted and not self._setup.sliding:
+                self._check_tiers()
         self.require(tier, before - deleted, "counted before")
+
+    def _check_tiers(self):
+        """A question about hours takes other records than one about each stored window."""
+        answer = self._driver.query([self._places["minutes"]], "1h", False)
+        if answer.counts is None:
+            raise BrokenLawError(LOST, f"the minutes cannot be read by the hour: {answer.said}")
+        self._counted_once(answer, ["minutes"])
 
     def _check_consumer(self, tier):
         stored = self._stored[tier]
@@ -116,7 +144,7 @@ class Laws:
         counts, reader = self._tally(answer.counts), f"a reader of the {' and '.join(tiers)}"
         if doubled := {entry for entry, times in counts.items() if times != 1}:
             raise BrokenLawError(DOUBLED, f"{reader} counts {_listed(doubled)} twice")
-        missing = {entry for tier in tiers for entry in self._stored[tier]} - counts.keys()
+        missing = self.lacking({entry for tier in tiers for entry in self._stored[tier]}, counts.keys())
         if missing and not answer.said:
             raise BrokenLawError(GUESSED, f"{reader} leaves out {_listed(missing)}, and does not say so")
         return set(counts)

@@ -29,14 +29,14 @@ def episode(seed, length=EPISODE_STEPS):
         days_from=chance.choice(["minutes", "hours"]),
         merge_groups=grouped and chance.random() < 0.3,
     )
-    chooser = _Chooser(chance, setup)
+    chooser = _Chooser(chance, setup, compacts=seed % 3 != 1)
     return setup, [chooser.step() for _ in range(length)]
 
 
 class _Chooser:
     """Each episode leaves out some kinds of step, so that the others meet more often."""
 
-    def __init__(self, chance, setup):
+    def __init__(self, chance, setup, compacts):
         self._chance, self._setup = chance, setup
         self._clock, self._groups, self._times = 0, ["a"], [0]
         if setup.feed == "topic":
@@ -48,6 +48,8 @@ class _Chooser:
             rare = {self._rotate: 4, self._compress: 2, self._delete_log: 2}
         if not setup.sliding:
             rare |= {self._merge: 4, self._delete: 3}
+        if setup.minutes == "folder" and compacts:
+            usual |= {self._compact: 5, self._forget: 0.7}
         self._weights = usual | {kind: weight for kind, weight in rare.items() if chance.random() < 0.8}
         if self._start in self._weights:
             self._weights[self._go_on] = 6
@@ -142,6 +144,22 @@ class _Chooser:
 
     def _merge(self):
         return "merge", self._chance.choice(["hours", "hours", "days"]), self._fuse()
+
+    def _compact(self):
+        """Minutes are kept from some second on, and the next tier from an earlier one."""
+        chance = self._chance
+        minutes = self._clock - chance.choice([-4000, 0, 100, 300, 10_000])
+        fuse = chance.randrange(30) if chance.random() < 0.35 else None
+        return (
+            "compact",
+            minutes,
+            minutes - chance.choice([0, 200, 10_000]),
+            chance.choice(["0s", "0s", "1h"]),
+            fuse,
+        )
+
+    def _forget(self):
+        return "forget", self._share(), self._fuse()
 
     def _delete(self):
         tier = self._chance.choice(["minutes", "minutes", "minutes", "hours"])

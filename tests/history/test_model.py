@@ -25,15 +25,16 @@ def direct():
 def test_the_laws_hold_for_the_readers_and_writers(direct):
     happened = play_seeds(direct, DIRECT_STEPS)
     ends = {"runs done", "runs stopped", "runs killed", "merges done", "merges killed", "files deleted"}
-    assert ends <= happened.keys()
+    ends |= {"compactions done", "compactions killed", "erasures done", "episodes in which windows expired"}
+    assert ends <= (+happened).keys()
 
 
 def test_the_laws_hold_for_the_command_line(broker):
     with closing(CommandDriver(broker)) as driver:
         happened = sum(
-            (play_seeds(driver, EPISODE_STEPS, seed, shrink=False) for seed in (10, 38)), Counter()
+            (play_seeds(driver, EPISODE_STEPS, seed, shrink=False) for seed in (10, 21)), Counter()
         )
-    assert {"runs done", "runs killed", "merges done", "files deleted"} <= happened.keys()
+    assert {"runs done", "runs killed", "merges done", "compactions done"} <= happened.keys()
 
 
 def _forgetful_merge(monkeypatch):

@@ -3,7 +3,7 @@
 from contextlib import closing
 from unittest.mock import patch
 
-from freqsketch.transforms.store.catalog import _TopicCatalog
+from freqsketch.transforms.store.catalog import TopicCatalog
 from tests.history import consumer
 from tests.history.actions import Operator
 from tests.history.direct import DirectDriver
@@ -26,7 +26,7 @@ def test_a_job_mends_the_window_that_another_wrote_over(tmp_path):
         operator.produce((70, None, 0))
         whole.advance(30)
         assert stored() == 50
-        with patch.object(_TopicCatalog, "_catch_up"):  # It looked just before the other wrote.
+        with patch.object(TopicCatalog, "_catch_up"):  # It looked just before the other wrote.
             joining.advance(30)
         assert stored() == 10
         whole.stop()

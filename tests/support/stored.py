@@ -4,14 +4,18 @@ import contextlib
 import io
 import json
 import re
+from dataclasses import replace
+from pathlib import Path
 
 from freqsketch.sketches.universal.sketch import UniversalSketch
 from freqsketch.transforms.io.sinks.contents import CONTENTS
 from freqsketch.transforms.io.sinks.destination import Destination
-from freqsketch.transforms.io.storage.record import identity_of, to_row
+from freqsketch.transforms.io.storage.record import CONTAINER, identity_of, to_row
 from freqsketch.transforms.model.amendments import LateRange
 from freqsketch.transforms.model.clock import parse_instant
+from freqsketch.transforms.model.coverage import Holding, encode
 from freqsketch.transforms.model.estimates import estimate_records
+from freqsketch.transforms.model.ranges import partition_log, partition_number
 from freqsketch.transforms.model.records import WindowSketch
 from freqsketch.transforms.model.windows import Window
 
@@ -69,3 +73,24 @@ def strict_json(text):
         raise AssertionError(f"{word} is not JSON")
 
     return [json.loads(line, parse_constant=refuse) for line in text.splitlines()]
+
+
+def covered(record, first, stop, partitions=1):
+    """The same, as the sketch of these offsets of each partition."""
+    ranges = {partition_log(partition_number(1, number)): [(first, stop)] for number in range(partitions)}
+    return replace(record, coverage=encode([Holding("", {"key": "client"}, ranges)]))
+
+
+def write_record(folder, record):
+    """Quickly, as the only record of the file that a live job gives it."""
+    row = to_row(record)
+    path = Path(folder, CONTENTS["sketches"].file_stem(row, "", live=True) + ".avro")
+    path.parent.mkdir(exist_ok=True)
+    with path.open("wb") as file:
+        CONTAINER.write_whole(file, [row])
+
+
+def write_live(folder, minute, sketch, partitions=1):
+    """As one minute of a job on a steady topic."""
+    record = WindowSketch(sketch, minutes(minute), None, ("kafka:events:0123456789ab",))
+    write_record(folder, covered(record, minute * sketch.events, (minute + 1) * sketch.events, partitions))

@@ -52,6 +52,58 @@ def match(pattern: str, also: str | None = None) -> list[FileInfo]:
     return sorted(set(found), key=lambda file: file.path)
 
 
+def expand(pattern: str) -> list[str]:
+    """The local files and folders that a path or glob names, in order."""
+    if os.path.lexists(pattern):
+        return [pattern]
+    pattern = os.path.expanduser(pattern)  # noqa: PTH111 (Path's raises for an unknown user)
+    found = glob.glob(pattern, recursive=True)  # noqa: PTH207 (Path's takes no absolute pattern)
+    return sorted(path for path in found if _is_wanted(path, pattern))
+
+
+def entries(folder: str, *, hidden: bool = False) -> tuple[dict[str, tuple[int, float] | None], list[str]]:
+    """The files directly in a folder, with their `version`s where those come free; and local subfolders."""
+    files: dict[str, tuple[int, float] | None] = {}
+    if not is_local(folder):
+        start = join(folder, "")
+        named = ((file.path.removeprefix(start), file) for file in search(f"{start}*"))
+        files = {name: (file.size, file.modified) for name, file in named if "/" not in name}
+        return {name: each for name, each in files.items() if _is_hidden(name) == hidden}, []
+    folders = []
+    try:
+        with os.scandir(folder) as listing:
+            for entry in listing:
+                if (entry.name[0] in "._") != hidden:
+                    continue
+                if entry.is_dir():
+                    folders.append(entry.name)
+                elif entry.is_file() or not ((path := Path(entry)).is_fifo() or path.is_socket()):
+                    files[entry.name] = None
+    except OSError as error:
+        raise SourceError(f"cannot read {folder}: {error.strerror}") from error
+    return files, folders
+
+
+def version(path: str) -> tuple[int, float] | None:
+    """A file's size, and when it was last changed; None if there is no such file."""
+    if not is_local(path):
+        return next(((file.size, file.modified) for file in search(path) if file.path == path), None)
+    try:
+        status = os.stat(path)  # noqa: PTH116 (a Path costs more than the call)
+    except OSError:
+        return None
+    return status.st_size, status.st_mtime
+
+
+def delete(path: str) -> None:
+    """Failures are OSErrors. A file that has gone already is none."""
+    if is_local(path):
+        Path(path).unlink(missing_ok=True)
+    else:
+        with _as_os_errors():
+            _beam(path).delete([path])
+
+
 def search(pattern: str) -> list[FileInfo]:
     """The files that a URL or its glob matches, hidden or not."""
     try:
@@ -74,7 +126,7 @@ def open_read(path: str) -> BinaryIO:
     """Open a file's raw bytes, seekable and never decompressed."""
     try:
         if is_local(path):
-            return Path(path).open("rb")
+            return open(path, "rb")  # noqa: PTH123 (a Path costs more than the call)
         systems = _beam(path)
         with _as_os_errors():
             return cast(BinaryIO, systems.open(path, compression_type="uncompressed"))
@@ -117,6 +169,19 @@ def locked(file: BinaryIO, *, exclusive: bool) -> Iterator[None]:
 
 
 @contextlib.contextmanager
+def locked_folder(folder: str) -> Iterator[None]:
+    """Keeps out the other writers of sketches, if the folder is local."""
+    with contextlib.ExitStack() as stack:
+        if is_local(folder) and os.name == "posix":
+            with contextlib.suppress(OSError):  # The writer says what is wrong with the folder.
+                Path(folder).mkdir(parents=True, exist_ok=True)
+                descriptor: Any = os.open(folder, os.O_RDONLY)
+                stack.callback(os.close, descriptor)
+                stack.enter_context(locked(descriptor, exclusive=True))
+        yield
+
+
+@contextlib.contextmanager
 def _as_os_errors() -> Iterator[None]:
     try:
         yield
@@ -144,19 +209,18 @@ def _is_wanted(path: str, pattern: str) -> bool:
     return hidden_parts(path) <= hidden_parts(pattern)
 
 
+def is_temporary(name: str) -> bool:
+    """Whether `write_whole` gives a file this name for a while."""
+    return re.fullmatch(r"(\..+)?\.[0-9a-f]{32}\.(tmp|old)", name) is not None
+
+
 def _temporary_name() -> str:
     return f".{uuid.uuid4().hex}.tmp"
 
 
 def _match_local(pattern: str, also: str | None) -> Iterator[FileInfo]:
-    if os.path.lexists(pattern):
-        paths = [pattern]
-    else:
-        pattern = os.path.expanduser(pattern)  # noqa: PTH111 (Path's raises for an unknown user)
-        found = glob.glob(pattern, recursive=True)  # noqa: PTH207 (Path's takes no absolute pattern)
-        paths = [path for path in found if _is_wanted(path, pattern)]
     try:
-        for path in paths:
+        for path in expand(pattern):
             yield from _walk(Path(path), frozenset(), also)
     except OSError as error:
         raise SourceError(f"cannot read {error.filename}: {error.strerror}") from error

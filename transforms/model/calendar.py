@@ -21,7 +21,7 @@ _EPOCH = date(1970, 1, 1)
 _DAYS_SINCE_MONDAY = _EPOCH.weekday()
 _CYCLE_DAYS, _CYCLE_MONTHS = 146_097, 4800  # The calendar repeats every 400 years.
 _MOST_PANES_LISTED = 256
-_LARGEST_CHANGE = 2 * HOUR
+LARGEST_CHANGE = 2 * HOUR
 _log = logging.getLogger(__name__)
 
 
@@ -133,7 +133,7 @@ def usual_length(window: Window) -> int:
     """A window's length; for local days during which the clocks changed, the length without that."""
     length = window.end - window.start
     days = round(length / DAY) * DAY
-    if not days or not 0 < abs(length - days) <= _LARGEST_CHANGE:
+    if not days or not 0 < abs(length - days) <= LARGEST_CHANGE:
         return length
     zones = map(parse_zone, _zone_names())
     are_midnights = (

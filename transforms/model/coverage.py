@@ -54,6 +54,8 @@ class Holding:
     """Whether it is of a roll-up's amendments, or of lines that are older than their files' first events."""
     coarse: bool = False
     """Whether a roll-up's ranges have been joined across gaps."""
+    folded: Sequence[int] = ()
+    """In a tier's sole record, the marks of the loose records that it has taken in."""
 
 
 def differences(one: Question, other: Question) -> str:
@@ -112,6 +114,7 @@ def _as_json(holding: Holding) -> dict[str, Any]:
         "places": holding.places,
         "late": holding.late,
         "coarse": holding.coarse,
+        "folded": holding.folded,
     }
     unit = {} if holding.unit is None else {"unit": list(holding.unit)}
     return {name: value for name, value in content.items() if value} | unit
@@ -137,6 +140,7 @@ def _from_json(content: Mapping[str, Any]) -> Holding:
         str(content.get("places", "")),
         bool(content.get("late")),
         bool(content.get("coarse")),
+        list(map(int, content.get("folded", ()))),
     )
 
 

@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from itertools import pairwise
 from typing import TypeVar
 
+from .clock import EARLIEST, LATEST
+
 _Item = TypeVar("_Item")
 Range = tuple[int, int]
 """A first position, and the position after the last."""
@@ -16,6 +18,7 @@ A file's name here is a fingerprint, which gets longer as the file does. So two 
 starts with the other, and sets must be `aligned` before they are compared.
 """
 
+ALL_TIME = (EARLIEST - 1, 2 * LATEST)
 PARTITION, TEXT, TABLE = b"k", b"t", b"p"
 """What the name of a partition, a text file and a Parquet or Avro file starts with."""
 TOPIC_BITS, PARTITION_BITS = 40, 22
@@ -121,6 +124,27 @@ def clusters(items: Iterable[_Item], span_of: Callable[[_Item], Range]) -> Itera
         cluster.append(item)
     if cluster:
         yield cluster
+
+
+class Spans:
+    """Ascending ranges that do not overlap, to be searched."""
+
+    def __init__(self, spans: Sequence[Range] = ()) -> None:
+        self.spans, self._stops = spans, [stop for _, stop in spans]
+
+    @classmethod
+    def joined(cls, spans: Iterable[Range]) -> "Spans":
+        return cls(_joined(spans))
+
+    def meet(self, span: Range) -> bool:
+        at = bisect_right(self._stops, span[0])
+        return at < len(self._stops) and self.spans[at][0] < span[1]
+
+    def over(self, span: Range) -> Range | None:
+        """The one that holds all of `span`."""
+        at = bisect_right(self._stops, span[0])
+        is_held = at < len(self._stops) and self.spans[at][0] <= span[0] and span[1] <= self._stops[at]
+        return self.spans[at] if is_held else None
 
 
 def coarsened(ranges: Ranges, most: int) -> Ranges:

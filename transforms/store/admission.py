@@ -27,14 +27,26 @@ class Selector:
         wanted = self._selection.view
         return next(iter(self._views), None) if wanted is None else wanted or None
 
-    def admits(self, row: Row) -> bool:
-        selection, window, group = self._selection, window_of(row), row["group"]
+    @property
+    def has_seen_all(self) -> bool:
+        """Whether it has seen some record, and one of each view and group that is asked for."""
+        view = self._selection.view
+        has_view = bool(self._views) if view is None else (view or None) in self._views
+        return has_view and self._groups.issuperset(self._selection.groups)
+
+    def notice(self, row: Row) -> bool:
+        """Remembers a record's view and group, and says whether they are wanted."""
+        selection, group = self._selection, row["group"]
         self._views.add(view := view_of(row["sources"]))
         if selection.view not in (None, view or ""):
             return False
         if group is not None and (len(self._groups) < _GROUPS_TO_SUGGEST or group in selection.groups):
             self._groups.add(group)
-        if not selection.has_group(group):
+        return selection.has_group(group)
+
+    def admits(self, row: Row) -> bool:
+        selection, window = self._selection, window_of(row)
+        if not self.notice(row):
             return False
         if (inside := selection.clip(window)) != window:
             self._cut += inside is not None and inside.start < inside.end

@@ -1,31 +1,22 @@
 """What a run's destination has, window by window, kept up to date while the run writes there."""
 
 import contextlib
-import glob
 import io
-import os
 import time
 from abc import ABC, abstractmethod
-from collections import OrderedDict, defaultdict
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
 
-from ...sketches.errors import ArgumentError, FormatError
+from ...sketches.errors import FormatError
 from ..io import filesystem
-from ..io.sinks.contents import CONTENTS, digest, period_in_name, period_of, time_in_name
 from ..io.sinks.destination import Destination
 from ..io.storage.record import Row, identity_of, read_rows, window_of
 from ..model.clock import SECOND
-from ..model.errors import SinkError, SourceError
+from ..model.errors import SinkError
 from ..model.windows import Window
 from .contents import StagedRecord
-from .locations import Deleted, Found, read_locations
+from .locations import Deleted, Found, GoneError, read_file
 from .staging import Result, StagingStore
-
-_FEW_NAMES = 500
-_REST_PER_LISTING = 50
-_FILES_AT_HAND = 2000
 
 
 class Catalog(ABC):
@@ -43,6 +34,10 @@ class Catalog(ABC):
     def of(self, window: Window | None) -> list[StagedRecord]:
         """Retractions too."""
         return list(self._staging.all_records(Result(window, None)))
+
+    def sole_over(self, window: Window | None) -> list[StagedRecord]:
+        """The records of the longer window into which this one has expired, if it has."""
+        return []
 
     @abstractmethod
     def row(self, record: StagedRecord) -> Row:
@@ -71,18 +66,7 @@ class Catalog(ABC):
             self._staging.put(found, Result(window_of(found.row), None))
 
 
-def open_catalog(destination: Destination, source: str, since: int | None, *, live: bool) -> Catalog:
-    """Raises `SourceError` or `ArgumentError` if the destination cannot be read."""
-    if destination.kind == "topic":
-        return _TopicCatalog(destination, since)
-    if destination.kind == "folder":
-        return _FolderCatalog(destination, since, source, live)
-    if destination.kind == "file":
-        return _FileCatalog(destination, since)
-    raise SourceError("what was written to a pipe or device cannot be read back")
-
-
-class _Files(Catalog):
+class FilesCatalog(Catalog):
     """A catalog of files. Of each sketch it keeps the checksum, and reads the rest again if it must."""
 
     def __init__(self, destination: Destination, since: int | None) -> None:
@@ -101,20 +85,14 @@ class _Files(Catalog):
 
     @contextlib.contextmanager
     def _locked(self, folder: str) -> Iterator[None]:
-        with contextlib.ExitStack() as stack:
-            if filesystem.is_local(folder) and os.name == "posix":
-                with contextlib.suppress(OSError):  # The writer says what is wrong with the folder.
-                    Path(folder).mkdir(parents=True, exist_ok=True)
-                    descriptor: Any = os.open(folder, os.O_RDONLY)
-                    stack.callback(os.close, descriptor)
-                    stack.enter_context(filesystem.locked(descriptor, exclusive=True))
+        with filesystem.locked_folder(folder):
             try:
                 yield
             finally:
                 self._fetched = None, {}
 
     def _load(self, path: str) -> None:
-        if self._versions.get(path) != (version := _version(path)):
+        if self._versions.get(path) != (version := file_version(path)):
             self._unload(path)
             self._versions[path] = version
             try:
@@ -129,14 +107,14 @@ class _Files(Catalog):
 
     @staticmethod
     def _read(path: str) -> Iterator[Found]:
-        with contextlib.suppress(ArgumentError):  # It has gone, or holds something else.
-            yield from (found for found in read_locations(path, None) if isinstance(found, Found))
+        with contextlib.suppress(GoneError):
+            yield from read_file(path)
 
 
-def _version(path: str) -> object:
+def file_version(path: str) -> object:
     """Something that changes whenever the file does; None if there is no file."""
     if not filesystem.is_local(path):
-        return next(iter(filesystem.search(path)), None)
+        return filesystem.version(path)
     try:
         status = Path(path).stat()
     except OSError:
@@ -152,7 +130,7 @@ def revision(row: Row) -> bytes:
     return b"%b%d%b" % (identity_of(row), row["checksum"], row["coverage"] or b"")
 
 
-class _FileCatalog(_Files):
+class FileCatalog(FilesCatalog):
     """The catalog of a single file."""
 
     @contextlib.contextmanager
@@ -164,7 +142,7 @@ class _FileCatalog(_Files):
             yield
             for row in self._written:
                 self._put(Found(path, row, time.time()))
-            self._versions[path] = _version(path)
+            self._versions[path] = file_version(path)
 
     def noting(self, rows: Iterable[Row]) -> Iterator[Row]:
         """A file that grows would take ever longer to read again."""
@@ -173,84 +151,7 @@ class _FileCatalog(_Files):
             yield row
 
 
-class _FolderCatalog(_Files):
-    """The catalog of a folder, which opens a window's files when the run comes to that window.
-
-    An amendment's file is not named by its windows, so all that are recent enough are read.
-    """
-
-    def __init__(self, destination: Destination, since: int | None, source: str, live: bool) -> None:
-        super().__init__(destination, since)
-        self._writer, self._live = digest(("run", source)), live
-        self._names: set[str] = set()
-        self._periods: dict[str, set[str]] = defaultdict(set)
-        self._late: dict[str, int] = {}
-        self._at_hand: OrderedDict[str, None] = OrderedDict()
-        self._written: set[str] = set()
-        self._listing_due = 0.0
-
-    @contextlib.contextmanager
-    def held(self, passed: int | None) -> Iterator[None]:
-        with self._locked(self._destination.name):
-            self._take_up(self._written)
-            self._written = set()
-            if time.monotonic() >= self._listing_due:
-                self._list()
-            for path in [path for path, made in self._late.items() if self._began < made / SECOND]:
-                if passed is not None and self._late[path] < passed:
-                    self._unload(path)
-                    del self._late[path]
-            yield
-
-    def of(self, window: Window | None) -> list[StagedRecord]:
-        period = period_of(window, self._live)
-        for name in {*self._periods.get(period, ()), f"sketches-{period}-{self._writer}.avro"}:
-            self._load(path := self._path(name))
-            self._at_hand[path] = None
-            self._at_hand.move_to_end(path)
-        for path in {record.origin for record in super().of(window)} & self._late.keys():
-            self._load(path)
-        records = super().of(window)
-        while len(self._at_hand) > _FILES_AT_HAND:
-            self._unload(self._at_hand.popitem(last=False)[0])
-        return records
-
-    def noting(self, rows: Iterable[Row]) -> Iterator[Row]:
-        """A file can be replaced so soon that its times and size are as before."""
-        for row in rows:
-            name = CONTENTS["sketches"].file_stem(row, "", self._live) + ".avro"
-            if self._path(name) in self._versions:
-                self._versions[self._path(name)] = "stale"
-            self._written.add(name)
-            yield row
-
-    def _list(self) -> None:
-        """A large or remote folder is listed less often, and another job's new files are then seen later."""
-        began, folder = time.monotonic(), self._destination.name
-        if filesystem.is_local(folder):
-            names = set(os.listdir(folder)) if Path(folder).is_dir() else set()  # noqa: PTH208
-        else:
-            files = filesystem.search(filesystem.join(folder, "sketches-*"))
-            names = {file.path.rpartition("/")[2] for file in files}
-        if len(names) > _FEW_NAMES or not filesystem.is_local(folder):
-            self._listing_due = began + _REST_PER_LISTING * (time.monotonic() - began)
-        self._take_up(names - self._names)
-        self._names = names
-
-    def _take_up(self, names: Iterable[str]) -> None:
-        for name in names:
-            if (made := time_in_name(name)) is not None:
-                if self._since is None or made >= self._since:
-                    self._late[self._path(name)] = made
-                    self._load(self._path(name))
-            elif period := period_in_name(name):
-                self._periods[period].add(name)
-
-    def _path(self, name: str) -> str:
-        return filesystem.join(self._destination.name, name)
-
-
-class _TopicCatalog(Catalog):
+class TopicCatalog(Catalog):
     """The catalog of a topic, which follows it."""
 
     def __init__(self, destination: Destination, since: int | None) -> None:
@@ -303,8 +204,6 @@ class _TopicCatalog(Catalog):
 
 def stored_in_file(path: str) -> Iterator[StagedRecord]:
     """The records of a single file, as far as it can be read."""
-    place = glob.escape(path) if filesystem.is_local(path) and not Path(path).exists() else path
-    with contextlib.suppress(ArgumentError, FormatError):
-        for found in read_locations(place, None):
-            if isinstance(found, Found):
-                yield StagedRecord(0, found.origin, found.row)
+    with contextlib.suppress(FormatError, GoneError):
+        for found in read_file(path) if filesystem.version(path) else ():
+            yield StagedRecord(0, found.origin, found.row)

@@ -2,19 +2,19 @@
 
 import zlib
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 from ..io.storage.record import Row, late_range_of, records_in, sources_of
 from ..model import coverage
-from ..model.clock import EARLIEST, LATEST
 from ..model.coverage import Holding, Part
-from ..model.ranges import HEAD, Ranges, aligned, coarsened, sizes, split, union
+from ..model.ranges import ALL_TIME, HEAD, Ranges, Spans, aligned, coarsened, sizes, split, union
+from ..model.windows import Window
 from .exchanges import times_of
 from .locations import reading
+from .tiers import is_sole
 
-ALL_TIME = (EARLIEST - 1, 2 * LATEST)
 _MOST_PARTS = 1500
 _MOST_RANGES = 256
 _MOST_POOLS = 32
@@ -48,6 +48,11 @@ class StagedRecord:
     def is_rollup(self) -> bool:
         return self.labels["merged_by"] is not None
 
+    @property
+    def is_last_copy(self) -> bool:
+        """Whether it is a roll-up that may be all that is left of its parts."""
+        return self.is_earlier or is_sole(self.labels)
+
     @cached_property
     def is_amendment(self) -> bool:
         return late_range_of(self.labels) is not None
@@ -74,6 +79,21 @@ class StagedRecord:
         if (group := self.labels["group"]) is None:
             return None if self.labels["events"] else frozenset([0])
         return frozenset([zlib.crc32(group.encode(), 1)])
+
+
+def slices_of(record: StagedRecord, window: Window) -> Iterator[StagedRecord]:
+    """What a roll-up has of one of its parts' windows, as a record without a sketch for each holding."""
+    for holding in record.holdings:
+        if records := sum(part.records for part in holding.parts if Spans([window]).meet(part[:2])):
+            counts = {"events": records if record.labels["events"] else 0, "rejected": 0, "late": 0}
+            own = coverage.encode([replace(holding, parts=(), folded=())])
+            place = {"window_start": window.start, "window_end": window.end, "sources": [holding.source]}
+            yield replace(record, labels=record.labels | counts | place | {"coverage": own})
+
+
+def folded_into(row: Row) -> Iterator[int]:
+    """The marks of the loose records that a tier's record has taken in."""
+    return (mark for holding in coverage.decode(row["coverage"]) for mark in holding.folded)
 
 
 def question_key(holding: Holding) -> tuple[tuple[str, str], ...]:
@@ -107,8 +127,9 @@ class RollupCoverage:
             if self._is_merging_groups:
                 self._pools[key].groups.update(record.groups(holding) or [None])
 
-    def encoded(self, unit: Sequence[int] | None) -> bytes:
-        return coverage.encode(replace(pool.holding(), unit=unit) for pool in self._pools.values())
+    def encoded(self, unit: Sequence[int] | None, folded: Sequence[int] = ()) -> bytes:
+        first, *others = (replace(pool.holding(), unit=unit) for pool in self._pools.values())
+        return coverage.encode([replace(first, folded=folded), *others])
 
 
 class _Pool:

@@ -13,6 +13,7 @@ from ..model.ranges import Ranges, aligned, clusters, overlap, union
 from .containment import holds
 from .contents import StagedRecord, question_key
 from .rivals import Rivals, rivals_among, shares_of
+from .tiers import is_sole
 
 _Choice = tuple[tuple[int, ...], tuple[Any, ...]]
 """What some records are worth, and the records as a linked list."""
@@ -26,6 +27,8 @@ class Notices:
     """Warnings about stored sketches. Each is given once, and of each kind only the first few."""
 
     def __init__(self) -> None:
+        self.overlaps = 0
+        """How often records were left out."""
         self._given: dict[str, set[object]] = defaultdict(set)
 
     def tell(self, kind: str, subject: object, text: str) -> None:
@@ -65,8 +68,7 @@ def _settle(cluster: list[StagedRecord], notices: Notices) -> list[StagedRecord]
         return cluster
     contested = [record for record in cluster if record in rivals]
     chosen = fullest(contested, rivals)
-    # A merge's earlier result may be all that is left of its parts.
-    earlier = [one for one in contested if one.is_earlier and not one.is_settled and one not in chosen]
+    earlier = [one for one in contested if one.is_last_copy and not one.is_settled and one not in chosen]
     if kept := {one for one in earlier if not holds(rivals[one] & chosen, [one])}:
         ousted = {rival for one in fullest(list(kept), rivals) for rival in rivals[one]}
         chosen = fullest([one for one in contested if one not in ousted], rivals)
@@ -130,6 +132,9 @@ def _tell_of_overlap(lost: StagedRecord, rival: StagedRecord, notices: Notices) 
         if rival.is_earlier
         else "to have them, run once more over all the records, into one place, and read only that"
     )
+    if is_sole(rival.labels):
+        remedy = f"its parts have expired, so give them a greater age; to accept it, delete {lost.origin}"
+    notices.overlaps += 1
     notices.tell(
         "overlap",
         lost.span,

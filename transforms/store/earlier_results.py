@@ -1,22 +1,25 @@
 """What a merge wrote before. It counts among the merge's inputs, since its own parts may be gone."""
 
-import glob
 import logging
 from collections.abc import Callable, Iterator, Sequence
+from itertools import islice
 
 from ...sketches.errors import ArgumentError, FormatError, MergeError
 from ...sketches.stored import decode
 from ...sketches.universal.sketch import UniversalSketch
-from ..io import filesystem
 from ..io.sinks.contents import digest
+from ..io.sinks.names import GATHERED
 from ..io.storage.record import Row, is_retraction, retraction_of, sources_of, window_of
 from ..model.ranges import HEAD, aligned, overlap, split
 from ..model.records import WindowSketch
 from ..model.windows import Window
 from .contents import StagedRecord, question_key, times_in
 from .exchanges import is_exchange, moves_on
-from .locations import Deleted, Found, read_locations
+from .folders import Folder, Need, list_folders
+from .locations import Deleted, Found
 from .merge_settings import Merge
+from .places import read_locations
+from .selection import Rollup
 from .staging import Result, StagingStore
 from .summing import merge_records
 
@@ -123,18 +126,27 @@ class EarlierResults:
     def _stored(self) -> Iterator[Found | Deleted]:
         merge = self._merge
         place = str(destination := merge.destination)
-        if destination.kind == "folder" and not merge.is_nameless:
-            folder = glob.escape(place) if filesystem.is_local(place) else place
-            place = filesystem.join(folder, f"sketches-*-{digest(('merge', merge.name))}.avro")
         try:
-            if destination.kind not in ("stdout", "device"):
-                yield from read_locations(place, merge.kafka_config)
+            if destination.kind == "folder":
+                yield from (found for folder in islice(list_folders(place), 1) for found in self._in(folder))
+            elif destination.kind not in ("stdout", "device"):
+                yield from read_locations([place], merge.kafka_config)
         except ArgumentError:  # Nothing is stored there yet.
             return
         except FormatError as error:
             if not self._is_file:
                 raise
             _log.warning("%s; it is replaced", error)
+
+    def _in(self, folder: Folder) -> Iterator[Found]:
+        """`compact` may have gathered them."""
+        ending = "" if self._merge.is_nameless else f"-{digest(('merge', self._merge.name))}.avro"
+        ours = {
+            name: version
+            for name, version in folder.names.items()
+            if name.endswith(ending) or name.startswith(GATHERED)
+        }
+        return Folder(folder.path, ours, folder.ledger).read(Need(rollup=Rollup(each=True)))
 
     def _result_of(self, record: StagedRecord) -> Result | None:
         """The result that continues an earlier one, if any: not one of other windows, or another stretch."""
@@ -198,8 +210,9 @@ def _is_corrected(
         else:
             own += [part for part in siblings if holding.source in part.sources]
             own = [part for part in own if not part.is_amendment or is_retraction(part.labels)]
-        starts = {part.span[0] for part in own}
-        ends = {part.span[1] for part in own}
+        finest = [span for part in own for one in part.holdings for span in one.parts]
+        starts = {part.span[0] for part in own} | {span.start for span in finest}
+        ends = {part.span[1] for part in own} | {span.end for span in finest}
         if not all(span.start in starts and span.end in ends for span in holding.parts):
             return False
         spans = times_in([holding])

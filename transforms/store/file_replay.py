@@ -69,6 +69,13 @@ class FileReplay(Replay):
                     doubt = "it has records of files that are no longer in the input, and new files add to it"
         return Verdict(outdated, doubt=doubt)
 
+    def would_replace(
+        self, window: Window | None, fixed: Sequence[StagedRecord], new: Sequence[StagedRecord]
+    ) -> bool:
+        known = [one for one in self.judge(window, fixed, new).outdated if one.holdings[0].question]
+        is_other = any(one.holdings[0].question != self.holding.question for one in known)
+        return is_other or not all(map(self._number_of, self._counts(known)))
+
     def presumed(self, record: StagedRecord) -> tuple[Ranges, bool]:
         return {log: [(0, _ALL)] for log in self.files}, False
 

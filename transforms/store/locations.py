@@ -7,8 +7,7 @@ import os
 import shutil
 import sys
 import tempfile
-from collections.abc import Iterable, Iterator
-from pathlib import Path
+from collections.abc import Generator, Iterable, Iterator
 from typing import TYPE_CHECKING, BinaryIO, NamedTuple, cast
 
 from ...sketches.errors import ArgumentError, FormatError
@@ -17,13 +16,14 @@ from ..io.filesystem import locked
 from ..io.storage.container import MAGIC, OtherRecordsError
 from ..io.storage.record import Row, read_rows
 from ..model.errors import SourceError
+from ..model.windows import Window
 
 if TYPE_CHECKING:
     from ..io.storage.topics import TopicTail
 
 Locations = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 
-_WHO_WRITES = "freqsketch run --sketches writes them"
+WHO_WRITES = "freqsketch run --sketches writes them"
 _log = logging.getLogger(__name__)
 
 
@@ -34,6 +34,8 @@ class Found(NamedTuple):
     row: Row
     written: float = 0
     """When the file was last changed, or the message was written, in epoch seconds."""
+    within: Window | None = None
+    """The sole window of a tier that it is or adds to, in place of which there are no finer ones."""
 
 
 class Deleted(NamedTuple):
@@ -43,22 +45,56 @@ class Deleted(NamedTuple):
     identity: bytes
 
 
-def read_locations(locations: Locations, kafka_config: str | None) -> Iterator[Found | Deleted]:
-    """Every record as it is stored, retries and interim sketches included."""
-    for location in [locations] if isinstance(locations, str | os.PathLike) else locations:
-        text = os.fspath(location)
-        if text.startswith("kafka:"):
-            from ..io.storage.topics import open_tails
+class GoneError(SourceError):
+    """A file has gone since it was listed."""
 
-            with open_tails([text], kafka_config) as tails:
-                for tail in tails:
-                    yield from _read_topic(tail)
-        elif text == "-":
-            if sys.stdin.isatty():
-                raise ArgumentError("- reads sketches from standard input, which is a terminal")
-            yield from _read_pipe(sys.stdin.buffer, "standard input")
-        else:
-            yield from _read_files(text)
+
+def is_path(location: str) -> bool:
+    return location != "-" and not location.startswith("kafka:")
+
+
+def read_stream(location: str, kafka_config: str | None) -> Iterator[Found | Deleted]:
+    """Every record of a topic or of standard input, retries and interim sketches included."""
+    if location != "-":
+        from ..io.storage.topics import open_tails
+
+        with open_tails([location], kafka_config) as tails:
+            for tail in tails:
+                yield from _read_topic(tail)
+    elif sys.stdin.isatty():
+        raise ArgumentError("- reads sketches from standard input, which is a terminal")
+    else:
+        yield from _read_pipe(sys.stdin.buffer, "standard input")
+
+
+def read_file(
+    path: str, written: float | None = None, *, strict: bool = False
+) -> Generator[Found, None, bool]:
+    """Every record of a file. It ends with whether the file is one of sketches at all.
+
+    Args:
+        strict: whether other Avro records are an error. A folder may also hold estimates and rejects.
+    """
+    try:
+        stream = filesystem.open_read(path)
+    except SourceError as error:
+        if os.path.islink(path) or filesystem.version(path):  # noqa: PTH114
+            raise
+        raise GoneError(str(error)) from error
+    with stream:
+        if not stream.seekable():
+            yield from _read_pipe(stream, path)
+            return True
+        if not path.endswith(".avro") and stream.read(len(MAGIC)) != MAGIC:
+            return False
+        size, modified = _settled(stream, path)
+        try:
+            yield from _read_stream(stream, size, path, written or modified)
+        except OtherRecordsError:
+            if strict:
+                raise
+            return False
+    return True
 
 
 def read_message(value: bytes, place: str) -> list[Row]:
@@ -77,40 +113,13 @@ def reading(place: str) -> Iterator[None]:
         raise SourceError(f"cannot read sketches from {place}: {error.strerror or error}") from error
 
 
-def _read_files(location: str) -> Iterator[Found]:
-    files = filesystem.match(location)
-    any_stored = False
-    for file in files:
-        named = file.path == location
-        with filesystem.open_read(file.path) as stream:
-            if not stream.seekable():
-                yield from _read_pipe(stream, file.path)
-            elif file.path.endswith(".avro") or stream.read(len(MAGIC)) == MAGIC:
-                # A folder may also hold the job's estimates and rejects.
-                try:
-                    yield from _read_stream(stream, _settled_size(stream, file), file.path, file.modified)
-                except OtherRecordsError:
-                    if named:
-                        raise
-                    continue
-            else:
-                continue
-        any_stored = True
-    if not any_stored:
-        exists = files or (filesystem.is_local(location) and Path(location).is_dir())
-        raise ArgumentError(
-            f"there are no stored sketches in {location}; {_WHO_WRITES}"
-            if exists
-            else f"no file or folder matches {location}"
-        )
-
-
-def _settled_size(stream: BinaryIO, file: filesystem.FileInfo) -> int:
-    """A live job may be appending to the file, or may have replaced it since it was listed."""
-    if not filesystem.is_local(file.path):
-        return stream.seek(0, os.SEEK_END) or stream.tell()
+def _settled(stream: BinaryIO, path: str) -> tuple[int, float]:
+    """The size and time of a file, to which a live job may be appending."""
+    if not filesystem.is_local(path):
+        return stream.seek(0, os.SEEK_END) or stream.tell(), 0
     with locked(stream, exclusive=False):
-        return os.fstat(stream.fileno()).st_size
+        status = os.fstat(stream.fileno())
+    return status.st_size, status.st_mtime
 
 
 def _read_pipe(pipe: BinaryIO, origin: str) -> Iterator[Found]:
@@ -139,6 +148,6 @@ def _read_topic(tail: "TopicTail") -> Iterator[Found | Deleted]:
         else:
             foreign += 1
     if foreign and not ours:
-        raise ArgumentError(f"none of the {foreign:,} messages in {tail.url} is a sketch; {_WHO_WRITES}")
+        raise ArgumentError(f"none of the {foreign:,} messages in {tail.url} is a sketch; {WHO_WRITES}")
     if foreign:
         _log.warning("%s has messages that are not sketches; left out: %s", tail.url, f"{foreign:,}")

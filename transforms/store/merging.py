@@ -34,7 +34,9 @@ def merge_once(merge: Merge) -> Summary:
     merge.check()
     summary = Summary()
     with open_staging() as staging:
-        stage_records(staging, merge.locations, merge.rollup, merge.selection, merge.kafka_config)
+        stage_records(
+            staging, merge.locations, merge.rollup, merge.selection, merge.kafka_config, finest=True
+        )
         staging.check()
         earlier = EarlierResults(staging, merge)
         earlier.read()

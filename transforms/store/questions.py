@@ -88,9 +88,7 @@ class Questions:
         return {_as_text(key): self._stored(key) for key in self.keys}
 
     def _stored(self, key: str) -> bytes:
-        return (
-            self.hasher.hash(Keys.of_bytes([_as_bytes(key)])).as_bytes()[0] if self.hasher else _as_bytes(key)
-        )
+        return stored_key(key, self.hasher)
 
     def chosen(self, sample: Sample) -> Bools | None:
         return sample.select(matching(self.pattern))
@@ -125,6 +123,11 @@ class Questions:
             yield "histogram", f"({_plain(above)}, {_plain(up_to)}]", keys
         for above, _, _, keys_or_more in bins:
             yield "histogram-tail", f"({_plain(above)}, inf)", keys_or_more
+
+
+def stored_key(key: str, hasher: KeyHasher | None) -> bytes:
+    """A key from the command line, as sketches hold it."""
+    return hasher.hash(Keys.of_bytes([_as_bytes(key)])).as_bytes()[0] if hasher else _as_bytes(key)
 
 
 def matching(pattern: str | None) -> Where:

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 from ..model.coverage import Holding
 from ..model.events import Events
@@ -38,6 +38,8 @@ class Replay(ABC):
     holding: Holding
     """That of a sketch without events, under the name by which the run stores it."""
     windows: Windows | None
+    has_offsets: ClassVar[bool] = False
+    """Whether a record has the same position in the ranges of every window, as in a topic."""
     former: Collection[str] = ()
     """Names that an earlier release may have given the same events."""
 
@@ -93,6 +95,12 @@ class Replay(ABC):
         self, window: Window | None, stored: Sequence[StagedRecord], new: Sequence[StagedRecord]
     ) -> Verdict:
         """Given the window's records that are ours, and some of the run's."""
+
+    def would_replace(
+        self, window: Window | None, fixed: Sequence[StagedRecord], new: Sequence[StagedRecord]
+    ) -> bool:
+        """Whether the run's records are a correction of these, which readers would add to them."""
+        return False
 
     @abstractmethod
     def presumed(self, record: StagedRecord) -> tuple[Ranges, bool]:

@@ -10,6 +10,7 @@ from ..io.storage.record import identity_of, window_of
 from ..model.coverage import Holding, Part
 from ..model.ranges import aligned, overlap
 from .contents import StagedRecord, question_key
+from .tiers import tier_of
 
 Rivals = dict[StagedRecord, set[StagedRecord]]
 
@@ -82,6 +83,8 @@ def _share_events(one: Share, other: Share) -> bool:
     groups = first.groups(ours), second.groups(theirs)
     if first is second or (groups[0] and groups[1] and groups[0].isdisjoint(groups[1])):
         return False
+    if first.origin == second.origin and tier_of(first.labels) and tier_of(second.labels):
+        return False  # They were counted together.
     if not (ours.question and theirs.question):
         return _share_by_name(one, other)
     if not (_meet(ours.parts, theirs.parts) and _may_share_logs(one, other)):
@@ -105,7 +108,7 @@ def _share_by_name(one: Share, other: Share) -> bool:
     (first, ours), (second, theirs) = one, other
     if ours.source != theirs.source:
         return False
-    if first.is_earlier or second.is_earlier or identity_of(first.labels) == identity_of(second.labels):
+    if first.is_last_copy or second.is_last_copy or identity_of(first.labels) == identity_of(second.labels):
         # What a run adds to a sketch without coverage, it has shown to be new.
         added = any(
             record.is_amendment and holding.question and rival.labels["coverage"]

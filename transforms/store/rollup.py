@@ -1,20 +1,30 @@
 """Stored sketches merged into larger windows, with every event counted once."""
 
+import contextlib
 import heapq
+import os
 from collections import defaultdict, deque
 from collections.abc import Iterator, Sequence
 from itertools import chain
 
 from ...sketches.errors import MergeError
-from ..io.storage.record import Row, from_row, is_retraction, window_of
+from ..io.files.listing import is_pipe
+from ..io.sinks.names import parse_name
+from ..io.storage.record import from_row, is_retraction, window_of
+from ..model.ranges import ALL_TIME
 from ..model.records import WindowSketch
 from ..model.views import view_of
 from .admission import CHOOSE_A_VIEW, Selector
 from .contents import StagedRecord
-from .locations import Deleted, Found, Locations, read_locations, reading
+from .folders import Need, list_folders
+from .locations import Deleted, Found, GoneError, Locations, is_path, reading
+from .places import read_locations
+from .progress import tracked
 from .selection import Rollup, Selection
 from .staging import Result, StagingStore, open_staging
 from .summing import merge_records
+
+_MOST_READINGS = 5
 
 
 def roll_up(
@@ -37,7 +47,7 @@ def roll_up(
 def merged_results(staging: StagingStore, rollup: Rollup, selection: Selection) -> Iterator[WindowSketch]:
     span = staging.span()
     staging.check()
-    for result in staging.results():
+    for result in tracked("merging windows", staging.results()):
         # A window that the time range cuts is labelled with the span that is left.
         window = selection.clip(result.window) if result.window else None if rollup.each else span
         yield merge_records(staging, result, window)
@@ -94,7 +104,9 @@ def _place(record: StagedRecord) -> tuple[object, ...]:
 def latest_records(locations: Locations, selection: Selection, kafka_config: str | None) -> Iterator[Found]:
     """The latest revision of every record that is not retracted, whether it counts or not."""
     with open_staging() as staging:
-        stage_records(staging, locations, Rollup(each=True), selection, kafka_config, mixed=True)
+        stage_records(
+            staging, locations, Rollup(each=True), selection, kafka_config, mixed=True, as_stored=True
+        )
         for staged in chain.from_iterable(map(staging.all_records, staging.results())):
             if not is_retraction(staged.labels):
                 yield Found(staged.origin, staging.row(staged), staged.written)
@@ -108,18 +120,40 @@ def stage_records(
     kafka_config: str | None,
     *,
     mixed: bool = False,
+    as_stored: bool = False,
+    finest: bool = False,
     remedy: str = CHOOSE_A_VIEW,
 ) -> None:
-    """Stages the selected records, which must be of one view; or, if `mixed`, each view's apart."""
-    selector = Selector(selection)
-    for found in read_locations(locations, kafka_config):
-        if isinstance(found, Deleted):
-            staging.delete(found)
-        elif selector.admits(found.row):
-            window, group = result_for(found.row, rollup)
-            if mixed:
-                group = f"{'' if group is None else '=' + group}\0{view_of(found.row['sources']) or ''}"
-            staging.put(found, Result(window, group))
+    """Stages the selected records, which must be of one view; or, if `mixed`, each view's apart.
+
+    Args:
+        as_stored: whether to take all that a compacted folder has, and not only what the roll-up needs.
+        finest: whether to take its finest records, and not the coarsest that fit.
+    """
+    places = [
+        os.fspath(one) for one in ([locations] if isinstance(locations, str | os.PathLike) else locations)
+    ]
+    need = Need(selection.times, None if as_stored else rollup, finest, notices=staging.notices)
+    for attempts_left in reversed(range(_MOST_READINGS)):
+        selector = Selector(selection)
+        try:
+            for found in read_locations(places, kafka_config, need):
+                if isinstance(found, Deleted):
+                    staging.delete(found)
+                elif selector.admits(found.row):
+                    window, group = result_for(found, rollup)
+                    if mixed:
+                        group = (
+                            f"{'' if group is None else '=' + group}\0{view_of(found.row['sources']) or ''}"
+                        )
+                    staging.put(found, Result(window, group))
+            break
+        except GoneError:  # What it had is in another file now.
+            if not attempts_left or any(map(is_pipe, places)):
+                raise
+            staging.clear()
+    if not selector.has_seen_all and need.times.spans != [ALL_TIME]:
+        _look_around(selector, places)
     selector.require_view()
     if not mixed:
         selector.refuse_mix(remedy)
@@ -127,6 +161,18 @@ def stage_records(
     selector.mention_lack(has_results=next(staging.results(), None) is not None)
 
 
-def result_for(row: Row, rollup: Rollup) -> Result:
+def _look_around(selector: Selector, places: Sequence[str]) -> None:
+    """A group or view that the time range lacks is no mistake if it is stored at another time."""
+    for folder in chain.from_iterable(map(list_folders, filter(is_path, places))):
+        for name in sorted(filter(parse_name, folder.names), reverse=True):
+            with contextlib.suppress(GoneError):
+                for found in folder.records(name):
+                    selector.notice(found.row)
+            if selector.has_seen_all:
+                return
+
+
+def result_for(found: Found, rollup: Rollup) -> Result:
     """The result that a stored record goes into."""
-    return Result(rollup.window_for(window_of(row)), None if rollup.merge_groups else row["group"])
+    window = rollup.window_for(found.within or window_of(found.row))
+    return Result(window, None if rollup.merge_groups else found.row["group"])

@@ -7,6 +7,7 @@ from functools import cached_property
 from ...sketches.errors import ArgumentError, MergeError
 from ..model.calendar import CalendarWindows
 from ..model.clock import HOUR, format_duration, format_instant
+from ..model.ranges import ALL_TIME, Spans
 from ..model.windows import Window, Windows
 
 _SHORTEST_DAY = 22 * HOUR
@@ -25,6 +26,13 @@ class Selection:
     def __post_init__(self) -> None:
         if self.since is not None and self.until is not None and self.since >= self.until:
             raise ArgumentError("`since` must be before `until`")
+
+    @property
+    def times(self) -> Spans:
+        since, until = ALL_TIME
+        return Spans(
+            [(since if self.since is None else self.since, until if self.until is None else self.until)]
+        )
 
     def has_group(self, group: str | None) -> bool:
         return not self.groups or group in self.groups
@@ -67,6 +75,9 @@ class Rollup:
     @property
     def calendar(self) -> CalendarWindows | None:
         return self.window if isinstance(self.window, CalendarWindows) else None
+
+    def holds(self, stored: Window) -> bool:
+        return self.windows is None or stored.end <= self.windows.earliest(stored.start).end
 
     def window_for(self, stored: Window | None) -> Window | None:
         """The window into which a stored one goes; None for the one that holds everything."""

@@ -19,7 +19,7 @@ from ..io.storage.record import Row, identity_of, records_in, relabelled, retrac
 from ..model.amendments import LateRange
 from ..model.coverage import of_run
 from ..model.events import Events
-from ..model.ranges import Range, Ranges, aligned, overlap, union, without
+from ..model.ranges import Range, Ranges, aligned, coarsened, overlap, union, without
 from ..model.records import WindowSketch
 from ..model.windows import Window
 from .catalog import Catalog
@@ -78,13 +78,23 @@ class Settlement:
         """The sources that have sketches of the run's own input."""
         self._is_whole = False
 
-    def settle(self, ours: Sequence[StagedRecord], new: Sequence[StagedRecord]) -> None:
+    def settle(
+        self, ours: Sequence[StagedRecord], new: Sequence[StagedRecord], fixed: Sequence[StagedRecord]
+    ) -> None:
+        """`fixed` is what a tier has of a window that has expired. It can be neither replaced nor split."""
+        if fixed and self._replay.would_replace(self._window, fixed, new):
+            self.doubt = "this run has other records in its place: it has expired into a longer window"
+            return
+        fixed = fixed if self._replay.has_offsets else ()
+        held = {one: self._held_by(one) for one in fixed}
+        ours = [one for one in ours if not any(_covers(*pair, one) for pair in held.items())]
         found, self._is_whole, self.doubt = self._replay.judge(self._window, ours, new)
         self._dropped += (outdated := dict.fromkeys(found))
         kept = [record for record in ours if record not in outdated]
         sets = [*map(self._held_by, [*kept, *new]), *map(self._replay.wanted_for, outdated)]
         self._ranges = dict(zip([*kept, *new, *outdated], aligned(sets), strict=True))
         self._kin = {one.sources for one in kept if self._replay.reads_any(one.holdings[0].ranges)}
+        self._ranges |= held
         regrouped: list[Ranges] = []
         for record in kept:
             self._cells[record.labels["group"]].kept.append(record)
@@ -95,11 +105,14 @@ class Settlement:
             (regrouped if is_regrouped else cell.wanted).append(self._ranges[record])
         for group in {record.labels["group"] for record in new}:
             self._drop_leftovers(self._cells[group])
+        for record in fixed:
+            self._cells[record.labels["group"]].kept.append(record)
         for record in sorted(new, key=lambda record: record.is_amendment):
             self._place(record, self._cells[record.labels["group"]])
         additions = self._read_again(union(regrouped))
         for group in {*additions, *(group for group, cell in self._cells.items() if cell.lacking)}:
             self._add(group, additions.get(group))
+            self._mind_fixed(self._cells[group], additions.get(group))
 
     def writes(self) -> Iterator[Row]:
         for identity, row in self._writes.items():
@@ -178,11 +191,8 @@ class Settlement:
                 sure.append(self._ranges[one])
             else:
                 unsure.append(one)
-            if (
-                one.holdings[0].question
-                and not self._is_alike(one)
-                and overlap(self._ranges[one], self._ranges[record])
-            ):
+            is_other = one.holdings[0].question not in (None, self._replay.holding.question)
+            if is_other and overlap(self._ranges[one], self._ranges[record]):
                 self.doubt = "it was made under other settings, and this run does not read all its records"
         if not unsure or not without(self._ranges[record], union(sure)):
             return
@@ -194,6 +204,20 @@ class Settlement:
                 "this run has other records for it, which are left out: it was made by an earlier release, "
                 "and does not say which it holds"
             )
+
+    def _mind_fixed(self, cell: _Cell, addition: _Addition | None) -> None:
+        """A tier's ranges are those of all its windows, so they may claim a record that it lacks."""
+        fixed = [one for one in cell.kept if one.is_rollup and one.holdings[0].question]
+        added = addition or _Addition(self._new_sketch(), {})
+        late = coarsened(
+            union([added.ranges, *(self._ranges[one] for one in fixed if one.holdings[0].late)]), 1
+        )
+        events = added.sketch.events + sum(one.labels["events"] for one in fixed)
+        for record in cell.lacking if fixed else ():
+            if record.labels["events"] > events or (
+                record.is_amendment and without(self._ranges[record], late)
+            ):
+                self.doubt = "this run may have other records for it: it has expired into a longer window"
 
     def _read_again(self, for_all: Ranges) -> dict[str | None, _Addition]:
         """What is wanted and not held. `for_all` is wanted of every group."""
@@ -274,7 +298,12 @@ class Settlement:
         return next(name for name in names if name not in taken)
 
     def _is_alike(self, record: StagedRecord) -> bool:
-        return record.holdings[0].question == self._replay.holding.question
+        return not record.is_rollup and record.holdings[0].question == self._replay.holding.question
+
+
+def _covers(fixed: StagedRecord, ranges: Ranges, record: StagedRecord) -> bool:
+    """Whether a tier has taken in a loose record, whose file is still there."""
+    return fixed.labels["group"] == record.labels["group"] and overlap(ranges, record.holdings[0].ranges)
 
 
 def _with_counts(row: Row, others: Sequence[Row]) -> Row:

@@ -18,9 +18,10 @@ from ..model.errors import SourceError
 from ..model.ranges import aligned, overlap, union
 from ..model.views import view_of
 from ..model.windows import Window
-from .catalog import Catalog, open_catalog, revision, stored_in_file
-from .contents import StagedRecord
+from .catalog import Catalog, FileCatalog, TopicCatalog, revision, stored_in_file
+from .contents import StagedRecord, slices_of
 from .counting import Notices
+from .folder_catalog import FolderCatalog
 from .replay import Replay
 from .settlement import Settlement
 
@@ -38,6 +39,17 @@ def mention_replacing(replay: Replay, destination: Destination) -> None:
     holdings = _holdings(islice(stored_in_file(destination.name), 1))
     if any(one.question == replay.holding.question and not replay.reads_any(one.ranges) for one in holdings):
         _log.warning("replacing %s, whose sketches are of other input; a folder would keep both", destination)
+
+
+def _open_catalog(destination: Destination, source: str, since: int | None, *, live: bool) -> Catalog:
+    """Raises `SourceError` or `ArgumentError` if the destination cannot be read."""
+    if destination.kind == "topic":
+        return TopicCatalog(destination, since)
+    if destination.kind == "folder":
+        return FolderCatalog(destination, since, source, live)
+    if destination.kind == "file":
+        return FileCatalog(destination, since)
+    raise SourceError("what was written to a pipe or device cannot be read back")
 
 
 class SettlingWriter:
@@ -60,7 +72,7 @@ class SettlingWriter:
         """If it can race: the last write's rows, and the revisions that it saw or wrote in each window."""
         source = replay.holding.source
         try:
-            self._catalog = open_catalog(destination, source, replay.since, live=live)
+            self._catalog = _open_catalog(destination, source, replay.since, live=live)
         except (SourceError, ArgumentError) as error:
             self._blindness = str(error)
         self._writer = destination.writer("sketches", source=source, live=live, settled=not self._blindness)
@@ -91,8 +103,8 @@ class SettlingWriter:
         """Topics and object stores have no locks, so another job may have written over a window's rows."""
         assert self._catalog is not None
         window = window_of(rows[0])
-        is_ours = {revision(record.labels) for record in self._catalog.of(window)} <= self._left[window]
-        return [] if is_ours else rows
+        stored = {revision(record.labels) for record in self._catalog.of(window)}
+        return [] if stored and stored <= self._left[window] else rows
 
     def _settle(self, rows: Iterable[Row]) -> None:
         retractions: list[Row] = []
@@ -114,16 +126,20 @@ class SettlingWriter:
 
     def _settled(self, window: Window | None, rows: Iterable[Row], retractions: list[Row]) -> Iterable[Row]:
         assert self._catalog is not None
-        if not (stored := self._catalog.of(window)):
+        stored, sole = self._catalog.of(window), self._catalog.sole_over(window)
+        if not (stored or sole):
             return rows
         if self._is_racing:
             self._left[window].update(revision(record.labels) for record in stored)
         new = [StagedRecord(0, "", row) for row in rows]
         standing = [record for record in stored if not is_retraction(record.labels)]
         ours = [record for record in standing if self._replay.is_ours(record)]
-        self._mind_others([record for record in standing if not self._replay.is_ours(record)], new)
+        slices = [one for record in sole if window for one in slices_of(record, window)]
+        self._mind_others([one for one in (*standing, *slices) if not self._replay.is_ours(one)], new)
         settlement = Settlement(window, self._replay, self._new_sketch, self._catalog, stored)
-        settlement.settle(ours, [*new, *self._unsure.pop(window, ())])
+        settlement.settle(
+            ours, [*new, *self._unsure.pop(window, ())], list(filter(self._replay.is_ours, slices))
+        )
         if settlement.unsure:  # The window's own result may yet replace what stood in their way.
             self._unsure[window] = settlement.unsure
         if doubt := settlement.doubt:

@@ -11,19 +11,29 @@ from typing import Any, NamedTuple
 import orjson
 
 from ...sketches.errors import MergeError
-from ..io.storage.record import Row, identity_of, is_retraction, late_range_of, revision_of, settled_of
+from ..io.storage.record import (
+    Row,
+    identity_of,
+    is_retraction,
+    late_range_of,
+    nested,
+    relabelled,
+    revision_of,
+    settled_of,
+)
 from ..model.errors import SourceError
 from ..model.windows import Window
-from .contents import StagedRecord
+from .contents import StagedRecord, times_in
 from .counting import Notices, counted
 from .locations import Deleted, Found, reading
+from .tiers import tier_of
 
 _TABLES = """
     PRAGMA journal_mode = OFF;
     PRAGMA page_size = 16384;
     CREATE TABLE records (
         id INTEGER PRIMARY KEY, identity BLOB, start INTEGER, stop INTEGER, grouping BLOB,
-        own_start INTEGER, own_stop INTEGER, origin BLOB, labels BLOB, coverage BLOB, written REAL,
+        own_start INTEGER, first INTEGER, last INTEGER, origin BLOB, labels BLOB, coverage BLOB, written REAL,
         fresh INTEGER, retracted INTEGER, earlier INTEGER, settled INTEGER
     );
     CREATE INDEX by_identity ON records (identity);
@@ -53,8 +63,8 @@ class StagingStore:
     SQLite keeps a few megabytes of it in memory, and deletes its file at the end.
     """
 
-    def __init__(self) -> None:
-        self.notices = Notices()
+    def __init__(self, notices: Notices | None = None) -> None:
+        self.notices = notices or Notices()
         self._database = sqlite3.connect("", check_same_thread=False)
         self._database.executescript(_TABLES)
         self._doubted: set[str] = set()
@@ -92,13 +102,16 @@ class StagingStore:
             if own is not None:
                 own |= {"merged_by": row["merged_by"]}  # A settled copy is made before its merge is named.
                 labels = orjson.dumps({name: value for name, value in own.items() if name not in _BULKY})
-                place = identity, *_columns(result), own["window_start"], own["window_end"], origin
+                place = identity, *_columns(result), own["window_start"], *_extent(own), origin
                 flags = fresh, is_retraction(own), earlier, is_settled
                 values = *place, labels, own["coverage"], found.written, *flags
                 number = self._run(
                     f"INSERT INTO records VALUES (NULL{', ?' * len(values)})", *values
                 ).lastrowid
                 self._run("INSERT INTO sketches VALUES (?, ?)", number, own["sketch"])
+
+    def clear(self) -> None:
+        self._remove("TRUE")
 
     def delete(self, deleted: Deleted, *, earlier: bool = False) -> None:
         self._remove(_COPY, deleted.identity, _encoded(deleted.origin), earlier)
@@ -128,7 +141,7 @@ class StagingStore:
 
     def span(self) -> Window | None:
         """The time that the records cover, if there are any and they all have a window."""
-        query = "SELECT count(*) - count(own_start), min(own_start), max(own_stop) FROM records"
+        query = "SELECT count(*) - count(own_start), min(first), max(last) FROM records"
         timeless, start, end = self._run(f"{query} WHERE NOT retracted AND NOT earlier").fetchone()
         return None if timeless or start is None else Window(start, end)
 
@@ -164,6 +177,11 @@ class StagingStore:
         """A roll-up's copy without the parts that may still grow, if it has one."""
         copy = identity_of(record.labels), record.origin.encode(), record.is_earlier
         return None if record.is_settled else next(self._select(f"{_COPY} AND settled", *copy), None)
+
+    def whole_row(self, record: StagedRecord) -> Row:
+        """With its `settled`."""
+        copy = self.settled(record)
+        return self.row(record) | {"settled": copy and nested(relabelled(self.row(copy)))}
 
     def sketch_bytes(self, record: StagedRecord) -> bytes:
         data: bytes = self._run("SELECT sketch FROM sketches WHERE id = ?", record.number).fetchone()[0]
@@ -212,6 +230,14 @@ def _rank(row: Row) -> tuple[int, ...]:
     return is_retraction(row) and late_range_of(row) is not None, *revision_of(row)[:3]
 
 
+def _extent(row: Row) -> tuple[int | None, int | None]:
+    """A tier's window may be longer than the time that it has sketches of."""
+    if not tier_of(row):
+        return row["window_start"], row["window_end"]
+    spans = times_in(StagedRecord(0, "", row).holdings)[b""]
+    return spans[0][0], spans[-1][1]
+
+
 def _has_coverage(row: Row) -> bool:
     return row["coverage"] is not None and not is_retraction(row)
 
@@ -226,8 +252,8 @@ def _are_namesakes(one: Row, other: Row) -> bool:
     return set(one["sources"]).isdisjoint(other["sources"])
 
 
-def open_staging() -> contextlib.AbstractContextManager[StagingStore]:
-    return contextlib.closing(StagingStore())
+def open_staging(notices: Notices | None = None) -> contextlib.AbstractContextManager[StagingStore]:
+    return contextlib.closing(StagingStore(notices))
 
 
 def _columns(result: Result) -> tuple[int, int, bytes]:

@@ -53,6 +53,16 @@ def merge_records(
     return replace(merged, settled=nested(to_row(replace(settled.result(window, unit), merged_by=""))))
 
 
+def sum_of(
+    staging: StagingStore, records: Sequence[StagedRecord], window: Window, folded: Sequence[int]
+) -> WindowSketch:
+    """A tier's record of these, which count and are of one group."""
+    whole = _Sum(staging, records[0].labels["group"], covered=True)
+    for record in records:
+        whole.add(record)
+    return whole.result(window, None, folded)
+
+
 def _growing_span(whole: "_Sum", window: Window | None) -> tuple[int, int] | None:
     """The last window of recent log files is final, and yet the next run may find more lines in it."""
     last = whole.last
@@ -95,9 +105,11 @@ class _Sum:
         except MergeError as error:
             raise MergeError(f"at {window_of(labels) or 'the sketch'} in {record.origin}: {error}") from None
 
-    def result(self, window: Window | None, unit: Sequence[int] | None) -> WindowSketch:
+    def result(
+        self, window: Window | None, unit: Sequence[int] | None, folded: Sequence[int] = ()
+    ) -> WindowSketch:
         assert self.sketch is not None
         labels = window, self._group, tuple(sorted(self._sources)), self.final, self._rejected, self._late
         return WindowSketch(
-            self.sketch, *labels, coverage=self._coverage.encoded(unit) if self._coverage else None
+            self.sketch, *labels, coverage=self._coverage.encoded(unit, folded) if self._coverage else None
         )

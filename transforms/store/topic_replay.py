@@ -26,6 +26,7 @@ _CLOCK_SKEW = 5 * MINUTE
 class TopicReplay(Replay):
     """One view of a run on topics."""
 
+    has_offsets = True
     plan: KafkaPlan
 
     @property

@@ -23,7 +23,8 @@ from freqsketch.transforms.io.sinks.destination import Destination
 from freqsketch.transforms.io.storage.record import identity_of, to_row
 from freqsketch.transforms.model.clock import parse_instant
 from freqsketch.transforms.model.windows import Window
-from freqsketch.transforms.store.following import folders, intake, latest
+from freqsketch.transforms.store import folders
+from freqsketch.transforms.store.following import intake, latest
 from freqsketch.transforms.store.following.latest import LatestWindow
 from freqsketch.transforms.store.following.rolling import Pace
 from freqsketch.transforms.store.questions import Questions
@@ -234,17 +235,17 @@ def test_a_file_that_is_retracted_as_it_is_read_and_then_written_as_before(
     [path] = Path(folder).iterdir()
     original, status = path.read_bytes(), path.stat()
     retraction = Path(write(tmp_path / "retraction.avro", [part(0, "")])).read_bytes()
-    stored_in, readings, restore = folders._stored_in, [], threading.Event()
+    stored_in, readings, restore = folders.read_file, [], threading.Event()
 
-    def meddling(name):
+    def meddling(name, *arguments, **settings):
         if name == str(path):
             readings.append(name)
             if len(readings) == reading:
                 path.unlink() if removes else path.write_bytes(retraction)
                 restore.set()
-        return stored_in(name)
+        return stored_in(name, *arguments, **settings)
 
-    def listing(place, match=filesystem.match):
+    def listing(place, match=filesystem.expand):
         if place == folder and restore.is_set():
             restore.clear()
             path.write_bytes(original)
@@ -252,8 +253,8 @@ def test_a_file_that_is_retracted_as_it_is_read_and_then_written_as_before(
                 os.utime(path, ns=(status.st_atime_ns, status.st_mtime_ns))
         return match(place)
 
-    monkeypatch.setattr(folders, "_stored_in", meddling)
-    monkeypatch.setattr(filesystem, "match", listing)
+    monkeypatch.setattr(folders, "read_file", meddling)
+    monkeypatch.setattr(filesystem, "expand", listing)
     arrive(folder, part(0, "b" * 5, source="b"))
     with follow(folder) as job:
         job.until(lambda: job.printed()[-1:], [(0, None, 16)])

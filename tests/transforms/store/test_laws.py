@@ -26,8 +26,6 @@ from freqsketch.transforms import CompareSketches, MergeSketches, MergeSketchesF
 from freqsketch.transforms.io.sinks.destination import Destination
 from freqsketch.transforms.io.sinks.encodings import StoredSketches
 from freqsketch.transforms.io.storage.record import identity_of, to_row
-from freqsketch.transforms.model.coverage import Holding, encode
-from freqsketch.transforms.model.ranges import partition_log, partition_number
 from freqsketch.transforms.model.records import WindowSketch
 from freqsketch.transforms.store import gathering
 from freqsketch.transforms.store.following import intake
@@ -40,7 +38,7 @@ from freqsketch.transforms.store.selection import Rollup, Selection
 from freqsketch.transforms.store.staging import Result, open_staging
 from freqsketch.transforms.store.summing import merge_records
 from tests.support.beam import elements, frequencies, pipeline
-from tests.support.stored import MINUTE, amendment, minutes, part, strict_json, write
+from tests.support.stored import MINUTE, amendment, covered, minutes, part, strict_json, write
 
 VIEWS, OVERLAP = "different views", "count twice"
 HOURS = Rollup(60 * MINUTE, merge_groups=True)
@@ -63,8 +61,7 @@ class Case(NamedTuple):
 
 
 def covering(first, stop, sketch):
-    ranges = {partition_log(partition_number(1, 0)): [(first, stop)]}
-    return replace(sketch, coverage=encode([Holding("", {"key": "client"}, ranges)]))
+    return covered(sketch, first, stop)
 
 
 def rolled_up(window, *parts):

@@ -1,7 +1,6 @@
 """The things that sinks write, and how each is identified, ordered and named."""
 
 import hashlib
-import re
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from functools import lru_cache
@@ -11,14 +10,7 @@ from typing import Any, ClassVar, Literal, NamedTuple
 import orjson
 
 from ...model.amendments import amended_source, late_range
-from ...model.calendar import usual_length
 from ...model.clock import (
-    DAY,
-    HOUR,
-    MINUTE,
-    SECOND,
-    format_duration,
-    format_instant,
     parse_instant,
 )
 from ...model.events import Reject
@@ -27,13 +19,10 @@ from ...model.views import view_of
 from ...model.windows import Window
 from ..storage.record import Revision, Row, identity_of, revision_of, to_row, window_of, writer_of
 from .encodings import Columns, Encoding, StoredSketches, flat_encodings
+from .names import LOOSE, period_of, time_in_name
 
 ContentName = Literal["estimates", "comparisons", "sketches", "rejects"]
 
-# For windows up to a length: how many characters of their ISO 8601 start name the period that shares a file.
-_PERIODS = ((SECOND, 16), (MINUTE, 13), (HOUR, 10), (DAY, 7))
-_SKETCHES_NAME = re.compile(r"sketches-(.+)-\w+\.avro")
-_AMENDMENTS_NAME = re.compile(r"sketches-late-([0-9]{8}T[0-9.]+Z)-\w+\.avro")
 _REJECT_POSITIONS_PER_FILE = 100_000
 
 
@@ -184,8 +173,10 @@ class _Sketches(Content):
     def file_stem(self, row: Row, source: str, live: bool) -> str:
         if row["merged_by"] is None and row["sources"] and (offsets := late_range(row["sources"][0])):
             writer = ("run", *map(amended_source, row["sources"]))
-            return f"sketches-late-{_compact(offsets.serial * 1000)}-{digest(writer)}"
-        return f"sketches-{period_of(window_of(row), live)}-{digest(writer_of(row))}"
+            made, period = time_in_name(offsets.serial * 1000), period_of(window_of(row), live=False)
+            # A retraction goes to the file that an earlier release gave the amendment.
+            return str(row.get("stem") or f"{LOOSE}-late-{made}-{period}-{digest(writer)}")
+        return f"{LOOSE}-{period_of(window_of(row), live)}-{digest(writer_of(row))}"
 
     def message_keys(self, rows: list[Row], source: str) -> Iterator[bytes]:
         return map(identity_of, rows)
@@ -264,32 +255,6 @@ def _parse_window(start: str, end: str) -> Window:
 
 def _place(window: Window | None, group: str | None) -> tuple[Any, ...]:
     return tuple(window or ()), group is not None, group or ""
-
-
-@lru_cache(maxsize=16)
-def period_of(window: Window | None, live: bool) -> str:
-    """A live job has a file for each window. In a bounded one minutes share an hour's file, and so on."""
-    if window is None:
-        return "all"
-    length = usual_length(window)
-    characters = None if live else next((count for most, count in _PERIODS if length <= most), 4)
-    return f"{format_duration(length)}-{_compact(window.start, characters)}"
-
-
-def _compact(instant: int, characters: int | None = None) -> str:
-    return format_instant(instant)[:characters].replace("-", "").replace(":", "")
-
-
-def period_in_name(name: str) -> str | None:
-    """What `period_of` gave for a file of sketches."""
-    found = _SKETCHES_NAME.fullmatch(name)
-    return found[1] if found else None
-
-
-def time_in_name(name: str) -> int | None:
-    """When the amendments in a file were made; None if it is not named as theirs are."""
-    found = _AMENDMENTS_NAME.fullmatch(name)
-    return parse_instant(found[1]) if found else None
 
 
 def _encodable(text: str) -> str:

@@ -3,94 +3,139 @@
 import logging
 import time
 import zlib
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
 
-from ....sketches.errors import ArgumentError, FormatError
+from ....sketches.errors import FormatError
 from ...io import filesystem
-from ...io.filesystem import FileInfo
-from ...io.storage.container import OtherRecordsError
-from ...io.storage.record import window_of
+from ...io.sinks.names import TIER, parse_name
 from ...io.storage.topics import UnreachableError
 from ...model.errors import SourceError
+from ...model.ranges import ALL_TIME, Range, Spans, without
 from ...model.windows import Window
-from ..locations import Found, read_locations
+from ..counting import Notices
+from ..folders import Folder, Need, list_folders, refuse_loose_tiers
+from ..locations import Found, GoneError
+from ..selection import Rollup, Selection
+from ..tiers import Version, mark_of
 from .intake import REST_PER_PASS, Admission
 from .rolling import RollingView
 
+_REST_WHILE_IDLE = 400
+_COARSEST_CLOCK = 2.0
 _log = logging.getLogger(__name__)
 
 
-_Place = tuple[Window, Window | None]
-"""The window that a record goes into, and its own."""
-
-
-class _Known(NamedTuple):
-    """A file as it was last read."""
-
-    file: FileInfo | None
-    """None if it changed between its listing and a reading, so that no listing tells what was read."""
-    checksums: dict[_Place, int]
-    """Of the records that were taken from it."""
-
-    @property
-    def windows(self) -> set[Window]:
-        return {window for window, _ in self.checksums}
-
-
 class FolderIntake:
-    """A reader of files, folders and globs. A file that is deleted is taken to have expired."""
+    """A reader of files, folders and globs, which reads a window again whenever one of its files changes.
 
-    def __init__(self, locations: Sequence[str], admission: Admission, view: RollingView) -> None:
-        self._locations, self._admission, self._view = locations, admission, view
-        self._known: dict[str, _Known] = {}
-        self._expired: Window | None = None
-        """The last window of which a file was deleted."""
-        self._listing_due = 0.0
+    A file that a user deletes is taken to have expired.
+    """
+
+    def __init__(
+        self,
+        locations: Sequence[str],
+        rollup: Rollup,
+        selection: Selection,
+        admission: Admission,
+        view: RollingView,
+    ) -> None:
         self.stale: set[Window] = set()
         """Forgotten windows whose files have changed since their results were written."""
-        self._rewritten: set[Window] = set()
+        self._locations, self._rollup, self._selection = locations, rollup, selection
+        self._admission, self._view, self._notices = admission, view, Notices()
+        self._folders: list[Folder] = []
+        self._versions: dict[str, Version | None] = {}
+        """Of each file; None if it changed while it was read."""
+        self._signs: dict[str, Version | None] = {}
+        """The versions that change whenever a file does: the folders', and those of files that may grow."""
+        self._checksums: dict[Window, int] = {}
+        self._latest: dict[str, Window] = {}
+        """Each file's last window."""
+        self._expired: Window | None = None
+        """The last window of which a file was deleted."""
+        self._listing_due = self._listing_due_anyway = 0.0
 
     def catch_up(self) -> None:
         self._admission.begin_round()
         if (began := time.monotonic()) < self._listing_due:
             return
         try:
-            files = {file.path: file for place in self._locations for file in filesystem.match(place)}
-            if not files and not self._listing_due:
-                _log.warning("there are no files in %s; waiting for them", ", ".join(self._locations))
-            self._listing_due = began + (1 + REST_PER_PASS) * (time.monotonic() - began)
-            for path in self._known.keys() - files.keys():
-                gone = self._known.pop(path).windows
-                self._expired = max(filter(None, (self._expired, *gone)), default=None)
-            for file in files.values():
-                if file.path not in self._known or self._known[file.path].file != file:
-                    self._read(file)
+            if began < self._listing_due_anyway and self._is_idle():
+                return
+            changed = self._list()
+            spent = time.monotonic() - began
+            self._listing_due = began + (1 + REST_PER_PASS) * spent
+            self._listing_due_anyway = began + _REST_WHILE_IDLE * spent
+            self._take_up(changed)
         except SourceError as error:
+            self._versions, self._signs = dict.fromkeys(self._versions), {}
             raise UnreachableError(str(error)) from error
-        # A window that is at hand must not be answered from records that have been replaced.
-        self.stale |= {window for window in self._rewritten if self._view.has_forgotten(window)}
-        self._rebuild(self._rewritten - self.stale)
-        self._rewritten.clear()
 
     def rebuild_when_due(self, *, last: bool) -> None:
-        self._rebuild(self.stale)
+        try:
+            self._rebuild(self.stale)
+        except SourceError as error:
+            raise UnreachableError(str(error)) from error
         self.stale.clear()
 
-    def _read(self, file: FileInfo) -> None:
-        """The records of a new window are added. A window that the file had before may need a rebuild."""
-        before = self._known[file.path].checksums if file.path in self._known else {}
-        checksums: dict[_Place, int] = {}
-        for place, found in self._records(file.path, checksums, logging.WARNING):
-            if place not in before and not self._view.add(found, min(found.written, time.time())):
-                self.stale.add(place[0])
-        listed = filesystem.match(file.path)
-        if not listed:  # It has expired, as the next listing will show.
-            checksums = before | checksums
-        self._rewritten |= {
-            place[0] for place, checksum in before.items() if checksums.get(place) != checksum
-        }
-        self._known[file.path] = _Known(file if listed == [file] else None, checksums)
+    def _is_idle(self) -> bool:
+        return bool(self._signs) and all(
+            filesystem.version(path) == seen for path, seen in self._signs.items()
+        )
+
+    def _list(self) -> list[Range]:
+        """Gives the times of the files that are new or have changed."""
+        is_first, listed = not self._listing_due, time.time()
+        self._folders = list(chain.from_iterable(map(list_folders, self._locations)))
+        refuse_loose_tiers(self._folders)
+        versions = {one.path_of(name): one.version(name) for one in self._folders for name in one.names}
+        if is_first and not versions:
+            _log.warning("there are no files in %s; waiting for them", ", ".join(self._locations))
+        compacted = {one.path_of("") for one in self._folders if one.ledger.serial}
+        for path in self._versions.keys() - versions.keys():
+            if (window := self._latest.pop(path, None)) and path[: path.rfind("/") + 1] not in compacted:
+                self._expired = max(window, self._expired or window)
+        changed = [path for path, version in versions.items() if self._versions.get(path) != version]
+        names = [] if is_first else [parse_name(path.rpartition("/")[2]) for path in changed]
+        self._versions = versions
+        growing = (
+            path for path in versions if not path.rpartition("/")[2].startswith(("sketches-", "gathered-"))
+        )
+        watched = (*self._locations, *(one.path for one in self._folders), *growing)
+        is_local = all(map(filesystem.is_local, self._locations))
+        signs = {path: filesystem.version(path) for path in watched} if is_local else {}
+        self._signs = (
+            signs if all(seen and seen[1] < listed - _COARSEST_CLOCK for seen in signs.values()) else {}
+        )
+        # A tier changes only by what a job's file has brought.
+        return (
+            [ALL_TIME]
+            if is_first
+            else [one.span if one else ALL_TIME for one in names if not one or one.kind != TIER]
+        )
+
+    def _take_up(self, changed: Sequence[Range]) -> None:
+        """The records of a new window are added. One that has other records than before is rebuilt."""
+        if not changed:
+            return
+        times, checksums = Spans.joined(map(self._widened, changed)), Counter[Window]()
+        try:
+            for window, found in self._records(times):
+                checksums[window] += _checksum(found)
+                if window not in self._checksums and not self._view.has_forgotten(window):
+                    self._view.add(found, min(found.written, time.time()))
+        except GoneError:
+            self._give_up(checksums.keys() - self._checksums.keys(), times)
+            return
+        known = {window for window in self._checksums if times.over(window)}
+        different = {window for window in known if self._checksums[window] != checksums[window]}
+        different |= set(filter(self._view.has_forgotten, checksums.keys() - known))
+        dict.update(self._checksums, checksums)
+        self.stale |= set(filter(self._view.has_forgotten, different))
+        # A window that is at hand must not be answered from records that have been replaced.
+        self._rebuild(different - self.stale)
 
     def _rebuild(self, windows: set[Window]) -> None:
         if lost := {window for window in windows if self._expired and window <= self._expired}:
@@ -100,42 +145,61 @@ class FolderIntake:
             )
         if not (whole := windows - lost):
             return
-        try:
-            self._view.replace(whole, self._read_again(whole), time.time())
-        except SourceError as error:
-            raise UnreachableError(str(error)) from error
 
-    def _read_again(self, windows: set[Window]) -> Iterator[tuple[Found, float]]:
-        """A file may have changed since it was last read, and may yet change back."""
-        for path, known in self._known.items():
-            if known.windows & windows:
-                read: dict[_Place, int] = {}
-                for _, found in self._records(path, read, logging.DEBUG):
+        def records() -> Iterator[tuple[Found, float]]:
+            for window, found in self._records(times):
+                if window in whole:
+                    self._checksums[window] += _checksum(found)
                     yield found, min(found.written, time.time())
-                if read != known.checksums:
-                    taken = {
-                        place: read.get(place, 0)
-                        for place in (*read, *known.checksums)
-                        if place[0] in windows
-                    }
-                    self._known[path] = _Known(None, known.checksums | taken)
 
-    def _records(self, path: str, checksums: dict[_Place, int], level: int) -> Iterator[tuple[_Place, Found]]:
-        """Fills in `checksums` as it goes. A damaged file is logged, and does not stop the job."""
-        self._admission.check_stop()
+        times = Spans.joined(whole)
+        self._checksums.update(dict.fromkeys(whole, 0))
         try:
-            for found in self._admission.admitted(_stored_in(path), path):
-                place = self._view.window_for(found), window_of(found.row)
-                # A sketch ends in its own checksum.
-                own = ascii(found.row | {"sketch": found.row["sketch"][-4:]}).encode()
-                checksums[place] = zlib.crc32(own, checksums.get(place, 0))
-                yield place, found
-        except FormatError as error:
-            _log.log(level, "%s; the rest of the file is left out", error)
+            self._view.replace(whole, records(), time.time())
+        except GoneError:
+            self._give_up(whole, times)
+
+    def _give_up(self, windows: Iterable[Window], times: Spans) -> None:
+        """A file has gone since the listing, so these windows have only some of their records for now."""
+        windows = set(windows)
+        self._view.replace(windows, (), time.time())
+        self._checksums.update(dict.fromkeys(windows, 0))
+        self._versions |= dict.fromkeys(
+            one.path_of(name) for one in self._folders for name in one.named(times)
+        )
+        self._listing_due_anyway = 0
+
+    def _records(self, times: Spans) -> Iterator[tuple[Window, Found]]:
+        """Those of the results that lie in these times. A damaged file does not stop the job."""
+        [(since, until)] = self._selection.times.spans
+        wanted = without({b"": times.spans}, {b"": [(ALL_TIME[0], since), (until, ALL_TIME[1])]}).get(b"")
+        need, read = Need(Spans(wanted or ()), self._rollup, True, True, self._notices), set()
+        for found in (found for folder in self._folders for found in folder.read(need)) if wanted else ():
+            self._admission.check_stop()
+            read.add(found.origin)
+            try:
+                is_admitted = any(self._admission.admitted([found], found.origin))
+            except FormatError as error:
+                self._notices.tell("damage", found.origin, f"{error}; that sketch is left out")
+                continue
+            if is_admitted and times.over(window := self._view.window_for(found)):
+                self._latest[found.origin] = max(window, self._latest.get(found.origin, window))
+                yield window, found
+        # A file may have changed since the listing, and may yet change back.
+        for path in filter(filesystem.is_local, read):
+            if filesystem.version(path) != self._versions.get(path):
+                self._versions[path], self._listing_due_anyway = None, 0
+
+    def _widened(self, span: Range) -> Range:
+        """To whole results."""
+        windows = self._rollup.windows
+        return (
+            span
+            if span == ALL_TIME or not windows
+            else (windows.floor(span[0]), windows.floor(span[1] - 1, 1))
+        )
 
 
-def _stored_in(path: str) -> Iterator[Found]:
-    try:
-        yield from (found for found in read_locations(path, None) if isinstance(found, Found))
-    except (ArgumentError, OtherRecordsError):  # A folder may also hold a job's estimates and rejects.
-        return
+def _checksum(found: Found) -> int:
+    """A sketch ends in its own."""
+    return zlib.crc32(b"%d%b" % (mark_of(found.row), found.row["sketch"][-4:]))

@@ -14,6 +14,7 @@ from ..locations import Found
 from ..selection import Rollup
 from ..staging import Result, StagingStore
 from ..summing import merge_records
+from ..tiers import tier_of
 from .tombstones import Tombstone
 
 Arrival = Found | Tombstone
@@ -193,7 +194,7 @@ class RollingView:
             return
         done_until = own.end if row["final"] else own.start
         self._furthest = max(self._furthest, done_until)
-        if late_range_of(row) is None:
+        if late_range_of(row) is None and not tier_of(row):
             source = _Source(done_until, written + (own.end - own.start + self.pace.lateness) / SECOND)
             known = self._sources.get(writer_of(row), source)
             self._sources[writer_of(row)] = _Source(

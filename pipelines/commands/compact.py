@@ -1,0 +1,154 @@
+"""`freqsketch compact`: a folder of sketches kept in tiers."""
+
+import logging
+import threading
+import time
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import click
+from click.core import ParameterSource
+
+from ..terminal.progress import showing_progress
+from .options import DURATION
+from .signals import stopping_on_signals
+
+if TYPE_CHECKING:
+    from ...transforms.store.compaction.outcome import Outcome
+    from ...transforms.store.compaction.settings import Compaction
+
+_PAUSE_SECONDS = 60.0
+_REST_PER_PASS = 4
+_UNREACHED = (
+    "not reached: topics, estimates, rejects, reports and copies of these sketches; a running job's open "
+    "windows; and the records themselves, from which a later run brings a key back"
+)
+_log = logging.getLogger(__name__)
+
+
+@click.command("compact")
+@click.argument("folder")
+@click.option(
+    "--keep",
+    "keeps",
+    metavar="LENGTH[:AGE]",
+    multiple=True,
+    help="Keep such windows until they ended that long ago, or without an age for ever; repeatable.",
+)
+@click.option("--timezone", metavar="ZONE", help="Of day, week and month.  [default: UTC]")
+@click.option(
+    "--grace",
+    type=DURATION,
+    default="10m",
+    show_default=True,
+    help="How long a job's file stays after it has been gathered.",
+)
+@click.option("--forget", metavar="KEY", multiple=True, help="Take this key out of every sketch; repeatable.")
+@click.option(
+    "--hash-keys", metavar="FILE", help="For --forget: the secret under which the keys were hashed."
+)
+@click.option("--dry-run", is_flag=True, help="Say what would be done, and change nothing.")
+@click.option("--follow", is_flag=True, help="Do it again every minute.")
+@click.pass_context
+def command(
+    context: click.Context,
+    folder: str,
+    keeps: tuple[str, ...],
+    timezone: str | None,
+    grace: int,
+    forget: tuple[str, ...],
+    hash_keys: str | None,
+    dry_run: bool,
+    follow: bool,
+) -> None:
+    """Keep a folder of sketches in tiers: roll them up, gather them, and delete what has expired.
+
+    It may run beside jobs and readers. FOLDER is local or a URL, such as s3://bucket/stored/.
+
+    \b
+    Examples:
+      freqsketch compact stored/ --keep 1m:2d --keep 1h:60d --keep day
+      freqsketch compact stored/ --forget 10.0.0.7
+    """
+    from ...transforms.model.calendar import CalendarWindows
+    from ...transforms.store.compaction.running import compact
+    from ...transforms.store.compaction.settings import Compaction, parse_keeps
+
+    if follow and (dry_run or forget):
+        raise click.UsageError(f"--follow has no end, and takes no {'--dry-run' if dry_run else '--forget'}")
+    tiers = parse_keeps(keeps, timezone)
+    has_calendar = any(isinstance(keep.windows, CalendarWindows) for keep in tiers)
+    if context.get_parameter_source("timezone") is ParameterSource.COMMANDLINE and not has_calendar:
+        raise click.UsageError("--timezone needs --keep day, week or month; other windows follow UTC")
+    settings = Compaction(
+        folder=folder, keeps=tiers, grace=grace, forget=forget, hash_keys=hash_keys, dry_run=dry_run
+    )
+    if follow:
+        _follow(settings)
+        return
+    with showing_progress():
+        outcome = compact(settings)
+    _tell(outcome, settings)
+
+
+def _follow(settings: "Compaction") -> None:
+    """A pass that cannot read or write is tried again, since the job may not have made the folder yet."""
+    from ...transforms.model.errors import SinkError, SourceError
+    from ...transforms.store.compaction.running import compact, is_folder
+
+    stop, is_waiting = threading.Event(), False
+    with stopping_on_signals(stop.set):
+        while not stop.is_set():
+            began = time.monotonic()
+            try:
+                if not is_folder(settings.folder):
+                    if not is_waiting:
+                        _log.warning("there are no files in %s; waiting for them", settings.folder)
+                    is_waiting = True
+                elif outcome := compact(settings):
+                    _tell(outcome, settings)
+            except (SinkError, SourceError) as error:
+                _log.warning("%s; it is tried again", error)
+            due = began + max(_PAUSE_SECONDS, _REST_PER_PASS * (time.monotonic() - began))
+            while not stop.is_set() and time.monotonic() < due:
+                time.sleep(0.25)  # `stop.wait` holds a lock that a signal handler would need
+
+
+def _tell(outcome: "Outcome", settings: "Compaction") -> None:
+    for line in _lines(outcome, settings):
+        click.echo(line, err=True)
+
+
+def _lines(outcome: "Outcome", settings: "Compaction") -> Iterator[str]:
+    from ...transforms.model.clock import format_duration
+
+    def did(past: str, present: str) -> str:
+        return f"would {present}" if settings.dry_run else past
+
+    if outcome.gathered:
+        yield f"{did('gathered', 'gather')} {_count(outcome.gathered, 'file')}"
+    if made := [f"{count:,} of {tier}" for tier, count in outcome.rolled_up.items()]:
+        yield f"{did('made', 'make')} windows: {', '.join(made)}"
+    if outcome.folded:
+        late = _count(outcome.folded, "sketch")
+        yield f"{did('merged', 'merge')} {late} of expired windows into longer ones"
+    if outcome.expired:
+        yield f"{did('dropped', 'drop')} {_count(outcome.expired, 'expired sketch')}"
+    if outcome.deleted:
+        yield f"{did('deleted', 'delete')} {_count(outcome.deleted, 'file')}"
+    if settings.forget:
+        keys = _count(len(set(settings.forget)), "key")
+        yield f"{did('took', 'take')} {keys} out of {_count(outcome.erased, 'sketch')}"
+        yield _UNREACHED
+    elif not outcome:
+        yield "nothing to do"
+    state = f"{settings.folder} {did('has', 'have')} {_count(outcome.files, 'file')}"
+    if outcome.waiting:
+        state += f"; a run after the grace of {format_duration(settings.grace)} deletes {outcome.waiting:,}"
+    if outcome.stuck:
+        state += f"; {outcome.stuck:,} cannot be gathered, and keep their windows from expiring"
+    yield state
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 'es' if noun.endswith('ch') else 's'}"
