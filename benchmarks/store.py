@@ -1,4 +1,4 @@
-"""Questions to stored sketches as whole commands, beside DuckDB on the exact totals and an earlier release."""
+"""Questions to stored sketches as whole commands, beside DuckDB and an earlier release."""
 
 import json
 import math
@@ -102,8 +102,8 @@ def measure(folder: Path, options: Options) -> list[Table]:
     speeds = Table(
         "Questions to stored sketches",
         ("Question", "s", "CPU s", "DuckDB, s", "× DuckDB", "Release, s", "Release, CPU s", "× release"),
-        method="Whole commands, the best of a few in turns. A day is 1,440 minutes of 50,000 events; DuckDB has "
-        "the exact table of minute, key and total as sorted Parquet. A small sketch has 100 events.",
+        method="Whole commands, the best of a few in turns. A day is 1,440 minutes of 50,000 events; "
+        "DuckDB has the exact table of minute, key and total as sorted Parquet. A small one has 100 events.",
         faults=(faults := []),
     )
     for title, arguments, exact, count in questions:

@@ -15,7 +15,7 @@ os.environ["NUMBA_CACHE_DIR"] = str(ROOT / ".cache/checked-kernels" / os.getenv(
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
-pytest_plugins = ["tests.support.broker", "tests.support.installation"]
+pytest_plugins = ["tests.support.broker", "tests.support.installation", "tests.support.s3"]
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -1,4 +1,4 @@
-# The one-machine job as one pod. Its image is the `worker` target of infra/Dockerfile.
+# The one-machine job and its compaction as one pod. The image is the `worker` target of infra/Dockerfile.
 apiVersion: v1
 kind: ConfigMap
 metadata:
@@ -11,9 +11,22 @@ data:
     window = "1m"
     stat = ["distinct", "threshold:100", "top:10"]
     estimates = "/dev/null"
-    sketches = "kafka://kafka:9092/request-sketches"
+    sketches = "/sketches/"
     consumer-group = "freqsketch"
     metrics = "0.0.0.0:9464"
+
+    [compact]
+    sources = ["/sketches/"]
+    keep = ["1m:2d", "1h:60d", "day"]
+---
+apiVersion: v1
+kind: PersistentVolumeClaim
+metadata:
+  name: freqsketch
+spec:
+  accessModes: [ReadWriteOnce]
+  resources:
+    requests: {storage: 5Gi}
 ---
 apiVersion: apps/v1
 kind: Deployment
@@ -40,6 +53,7 @@ spec:
       securityContext:
         runAsNonRoot: true
         runAsUser: 65532
+        fsGroup: 65532
         seccompProfile:
           type: RuntimeDefault
       containers:
@@ -70,7 +84,23 @@ spec:
               drop: [ALL]
           volumeMounts:
             - {name: settings, mountPath: /etc/freqsketch, readOnly: true}
+            - {name: sketches, mountPath: /sketches}
+        - name: compact
+          image: registry.example/freqsketch:0.1.0
+          command: [freqsketch, compact, --follow, --config, /etc/freqsketch/freqsketch.toml]
+          resources:
+            requests: {cpu: 100m, memory: 1Gi}
+            limits: {memory: 1Gi}
+          securityContext:
+            allowPrivilegeEscalation: false
+            capabilities:
+              drop: [ALL]
+          volumeMounts:
+            - {name: settings, mountPath: /etc/freqsketch, readOnly: true}
+            - {name: sketches, mountPath: /sketches}
       volumes:
+        - name: sketches
+          persistentVolumeClaim: {claimName: freqsketch}
         - name: settings
           configMap: {name: freqsketch}
 ---

@@ -120,9 +120,9 @@ def _as_typed(value: Any, parameter: click.Parameter, place: str) -> Any:
         raise ArgumentError(f"{place} must be text, a number, or a list of them")
     if parameter.multiple or parameter.nargs == -1:
         return [str(one) for one in values]
-    if isinstance(value, list):
+    if isinstance(value, list) and not (isinstance(parameter, click.Argument) and len(value) == 1):
         raise ArgumentError(f"{place} takes one value, not a list")
-    return str(value)
+    return str(values[0])
 
 
 config_option = click.option(

@@ -34,7 +34,9 @@ _TITLES = {
 _log = logging.getLogger(__name__)
 
 
-def contents(inventory: Inventory, statistics: Sequence[Statistic], room: int) -> dict[str, Any]:
+def contents(
+    inventory: Inventory, statistics: Sequence[Statistic], room: int, remarks: Sequence[str]
+) -> dict[str, Any]:
     """The groups with most events come first, and as many as fit in `room` bytes of the page."""
     windows = inventory.windows
     if len(windows) > MOST_WINDOWS:
@@ -68,7 +70,7 @@ def contents(inventory: Inventory, statistics: Sequence[Statistic], room: int) -
             break
         groups.append(data)
         unmerged, uncompared = unmerged or group.unmerged_because, uncompared or group.uncompared_because
-    notes = [f"Each period is a single window: {unmerged}."] if unmerged else []
+    notes = [*remarks, *([f"Each period is a single window: {unmerged}."] if unmerged else [])]
     if uncompared:
         notes.append(f"What changed is not shown: {uncompared}.")
     if len(groups) < len(events):

@@ -59,6 +59,15 @@ def cut_into_periods(windows: Sequence[Window]) -> dict[int, list[Window]]:
     return runs
 
 
+def round_length(windows: Sequence[Window], most: int) -> int | None:
+    """The shortest that makes at most so many of these windows, which are in order, without cutting one."""
+    for length in map(parse_duration, _ROUND_LENGTHS.split()):
+        is_few = len({start // length for start, _ in windows}) <= most
+        if is_few and all(start // length == (end - 1) // length for start, end in windows):
+            return length
+    return None
+
+
 def span_of(windows: Sequence[Window]) -> Window:
     return Window(windows[0].start, max(end for _, end in windows))
 

@@ -87,7 +87,11 @@ def entries(folder: str, *, hidden: bool = False) -> tuple[dict[str, tuple[int, 
 def version(path: str) -> tuple[int, float] | None:
     """A file's size, and when it was last changed; None if there is no such file."""
     if not is_local(path):
-        return next(((file.size, file.modified) for file in search(path) if file.path == path), None)
+        try:
+            files = search(path)
+        except SourceError:  # Beam asks first whether it exists, and it may have gone just then.
+            files = search(path)
+        return next(((file.size, file.modified) for file in files if file.path == path), None)
     try:
         status = os.stat(path)  # noqa: PTH116 (a Path costs more than the call)
     except OSError:

@@ -128,8 +128,8 @@ class RollupCoverage:
                 self._pools[key].groups.update(record.groups(holding) or [None])
 
     def encoded(self, unit: Sequence[int] | None, folded: Sequence[int] = ()) -> bytes:
-        first, *others = (replace(pool.holding(), unit=unit) for pool in self._pools.values())
-        return coverage.encode([replace(first, folded=folded), *others])
+        holdings = enumerate(pool.holding() for pool in self._pools.values())
+        return coverage.encode(replace(one, unit=unit, folded=() if at else folded) for at, one in holdings)
 
 
 class _Pool:

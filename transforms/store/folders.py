@@ -4,7 +4,7 @@ import os
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import groupby
+from itertools import chain, groupby
 from pathlib import Path
 
 from ...sketches.errors import ArgumentError, FormatError
@@ -14,10 +14,10 @@ from ..io.storage.record import Row, window_of
 from ..model.clock import format_instant
 from ..model.errors import SourceError
 from ..model.ranges import ALL_TIME, Range, Spans
-from ..model.windows import Window
+from ..model.windows import Window, Windows
 from .contents import folded_into
 from .counting import Notices
-from .locations import Found, read_file
+from .locations import Found, is_path, read_file
 from .progress import tracked
 from .selection import Rollup
 from .tiers import Ledger, Successors, Version, is_sole, mark_of, read_ledger, tier_of, tier_windows
@@ -271,6 +271,18 @@ def _by_folder(files: Iterable[filesystem.FileInfo]) -> dict[str, dict[str, Vers
 
 def _is_compacted(name: str) -> bool:
     return name.startswith((GATHERED, TIER)) and parse_name(name) is not None
+
+
+def coarsest_left(locations: Iterable[str], since: int | None) -> tuple[Windows, int] | None:
+    """The longest windows that alone are left of some time from `since` on, and until when they are."""
+    folders = chain.from_iterable(map(list_folders, filter(is_path, locations)))
+    sole = [
+        (tier_windows(name), end)
+        for folder in folders
+        for name, end in folder.ledger.tiers.items()
+        if end is not None and (since is None or since < end)
+    ]
+    return max(sole, key=lambda tier: (tier[0].length, tier[1]), default=None)
 
 
 def refuse_loose_tiers(folders: Iterable[Folder]) -> None:

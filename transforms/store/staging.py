@@ -4,7 +4,7 @@ import contextlib
 import logging
 import sqlite3
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -134,6 +134,13 @@ class StagingStore:
 
     def forget_window(self, window: Window) -> None:
         self._remove("start = ? AND stop = ?", *window)
+
+    def regroup(self, window_for: Callable[[Window], Window]) -> None:
+        """Moves the records into longer results."""
+        for window in {result.window for result in self.results(retracted=True)} - {None}:
+            assert window is not None
+            query = "UPDATE records SET start = ?, stop = ? WHERE start = ? AND stop = ?"
+            self._run(query, *window_for(window), *window)
 
     def results(self, *, retracted: bool = False, earlier: bool = False) -> Iterator[Result]:
         """In order of window and group; if asked, also those of only retractions or earlier results."""

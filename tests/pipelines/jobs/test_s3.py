@@ -1,14 +1,11 @@
 """Sources and destinations on S3, against moto's server on this machine."""
 
 import gzip
-import os
 import sys
 from collections import Counter
 
-import boto3
 import pytest
 from moto.s3.responses import S3Response
-from moto.server import ThreadedMotoServer
 
 from freqsketch.sketches.errors import ArgumentError
 from tests.support.files import read
@@ -16,34 +13,6 @@ from tests.transforms.io.files.lakes.test_delta import ODD, compacted
 from tests.transforms.io.files.test_containers import PAIRS, write_avro, write_parquet
 
 pytestmark = pytest.mark.slow
-
-
-@pytest.fixture(scope="module")
-def s3():
-    """A client of the bucket "lake". The environment keeps libraries from seeking other credentials."""
-    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
-    settings = {
-        "AWS_ENDPOINT_URL": f"http://127.0.0.1:{server.get_host_and_port()[1]}",
-        "AWS_ACCESS_KEY_ID": "dummy",
-        "AWS_SECRET_ACCESS_KEY": "dummy",
-        "AWS_REGION": "us-east-1",
-        "AWS_DEFAULT_REGION": "us-east-1",
-        "AWS_EC2_METADATA_DISABLED": "true",
-        "AWS_CONFIG_FILE": os.devnull,
-        "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
-    }
-    with pytest.MonkeyPatch.context() as patch:
-        for name in [
-            name for name in os.environ if name.startswith("AWS_") or name.lower().endswith("_proxy")
-        ]:
-            patch.delenv(name)
-        for name, value in settings.items():
-            patch.setenv(name, value)
-        client = boto3.Session().client("s3")
-        client.create_bucket(Bucket="lake")
-        yield client
-    server.stop()
 
 
 def upload(s3, folder, prefix):

@@ -207,3 +207,18 @@ def test_calendar_windows_are_shown_by_their_local_dates(report):
 def test_periods_have_equally_many_months(count, size):
     months = [CalendarWindows("month", "Europe/Oslo").window(number) for number in range(600, 600 + count)]
     assert {len(run) for run in cut_into_periods(months).values()} == {size}
+
+
+def test_too_many_windows_are_merged(report, monkeypatch):
+    monkeypatch.setattr("freqsketch.pipelines.report.writing.MOST_WINDOWS", 30)
+    data = report([part(minute, "ab") for minute in range(100)], "--stat=total")
+    assert [point[0] for point in data["groups"][0]["series"][0]] == [10] * 20
+    assert data["notes"] == ["The 100 windows are merged into those of 5m."]
+
+
+def test_tiers_are_drawn_in_the_longest_windows_that_are_needed(report, run_cli, tmp_path):
+    folder = write(tmp_path / "tiers", [part(minute, "ab") for minute in (0, 1, 1440)])
+    assert run_cli("compact", folder, "--keep=1m:1d", "--keep=day", "--grace=0s").status == 0
+    data = report([part(2880, "c"), part(2881, "c")], folder, "--stat=total")
+    assert [point[0] for point in data["groups"][0]["series"][0]] == [4, 2, 2]
+    assert "give --since 2026-02-02T00:00:00Z" in data["notes"][0]

@@ -150,6 +150,17 @@ def test_amendments_retractions_and_resent_windows_count_once(place, follow):
     assert [one["value"] for one in job.records if not one["final"]] == [1, 1]
 
 
+def test_a_compaction_changes_no_answer(folder, follow, run_cli):
+    arrive(folder, part(0, "ab"), part(1, "c"))
+    with follow(folder) as followed:
+        followed.until(followed.printed, [(0, None, 2), (1, None, 1)])
+        assert "deleted 2 files" in run_cli("compact", folder, "--keep=1m", "--keep=1h", "--grace=0s").err
+        arrive(folder, amendment(0, "d"), part(2, "efgh"))
+        followed.until(
+            lambda: sorted(followed.printed()), [(0, None, 2), (0, None, 3), (1, None, 1), (2, None, 4)]
+        )
+
+
 def test_a_window_waits_for_every_source_and_may_be_rolled_up(folder, follow):
     arrive(folder, *(part(minute, "ab") for minute in range(4)), part(0, "c", source="b"))
     with follow(folder, rollup=Rollup(2 * MINUTE)) as job:
