@@ -21,7 +21,10 @@ import pyarrow.compute as pc
 from pyarrow import parquet
 
 from freqsketch.sketches import UniversalSketch
+from freqsketch.transforms.io.storage.container import Container
+from freqsketch.transforms.io.storage.record import SCHEMA
 from freqsketch.transforms.model.clock import MINUTE, format_instant
+from freqsketch.transforms.store.locations import read_file
 from tests.support.command import COMMAND
 from tests.support.stored import MIDNIGHT, write_live
 
@@ -95,10 +98,11 @@ def measure(folder: Path, options: Options) -> list[Table]:
         ),
         (f"{many:,} small sketches merged", ("many", *_STATISTICS), None, 1),
     ]
-    for warming in (query("few", "--each", *_STATISTICS, f"--lookup={_KEY}"), query("day", *_STATISTICS)):
-        _timed(warming)  # which compiles the kernels
-        if options.release and "few" in str(warming):
-            _timed([options.release, *warming[len(COMMAND) :]])
+    release = [options.release]
+    for flags in (("--each", "--until", format_instant(MIDNIGHT + MINUTE), f"--lookup={_KEY}"), ()):
+        _timed(query("day0", *flags, *_STATISTICS))  # which compiles the kernels
+        if options.release:
+            _timed(query(_as_released(folder, "day0"), *flags, *_STATISTICS, program=release))
     speeds = Table(
         "Questions to stored sketches",
         ("Question", "s", "CPU s", "DuckDB, s", "× DuckDB", "Release, s", "Release, CPU s", "× release"),
@@ -109,7 +113,7 @@ def measure(folder: Path, options: Options) -> list[Table]:
     for title, arguments, exact, count in questions:
         commands = {"ours": query(*arguments), "exact": exact}
         if options.release and arguments[0] not in ("day", "week"):
-            commands["release"] = query(*arguments, program=[options.release])
+            commands["release"] = query(_as_released(folder, arguments[0]), *arguments[1:], program=release)
         commands = {name: command for name, command in commands.items() if command}
         runs = dict(zip(commands, best(*commands.values(), rounds=count), strict=True))
         ours, peer, old = (runs.get(name) for name in ("ours", "exact", "release"))
@@ -137,6 +141,17 @@ def measure(folder: Path, options: Options) -> list[Table]:
         ]
     )
     return [speeds, others]
+
+
+def _as_released(folder: Path, name: str) -> str:
+    """The name of a copy without the fields that follow the sketch, which an earlier release cannot read."""
+    if not (copy := folder / f"{name}-released").exists():
+        copy.mkdir()
+        container = Container(SCHEMA | {"fields": SCHEMA["fields"][:-2]})
+        for path in (folder / name).iterdir():
+            with (copy / path.name).open("wb") as file:
+                container.write_whole(file, [found.row for found in read_file(str(path))])
+    return copy.name
 
 
 def _faults(title: str, ours: str, exact: str) -> list[str]:

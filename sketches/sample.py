@@ -60,9 +60,10 @@ class Sample:
         calibrate: bool = False,
     ) -> None:
         """Without `bounds`, each key has one row, in order, with its true frequency."""
-        self._weights = Weights(row_keys, weights, [(frequencies, total)] if calibrate else ())
+        self._plain, self._known = weights, [(frequencies, total)] if calibrate else []
+        self._calibration: Weights | None = None
         self.keys, self.row_keys, self.frequencies = keys, row_keys, frequencies
-        self.weights, self._filter = self._weights.calibrated, KeyFilter(keys)
+        self._filter = KeyFilter(keys)
         self.events, self.total, self.exact, self._design = events, total, exact, design
         if bounds is not None:
             self._bounds = bounds
@@ -93,6 +94,17 @@ class Sample:
             bounds = sample._bounds_of_true_frequencies(floors, 1 / inclusion(floors) - 1)
             sample._bounds = replace(bounds, floors_span_all=len(floors) > 0)
         return sample
+
+    @property
+    def weights(self) -> Floats:
+        return self._weights.calibrated
+
+    @property
+    def _weights(self) -> Weights:
+        """An answer that is certain needs none."""
+        if self._calibration is None:
+            self._calibration = Weights(self.row_keys, self._plain, self._known)
+        return self._calibration
 
     @cached_property
     def _bounds(self) -> Bounds:
@@ -161,6 +173,10 @@ class Sample:
         return Bounds(known, known, none, none, floors, floor_leaps, spare, spare, self.events)
 
     def _sum(self, f: Callable[[Floats], Floats], chosen: Bools | None) -> Estimate:
+        monotone = isinstance(f, Statistic) and f.monotone
+        limits = reach(f, monotone, self._bounds, chosen) if monotone and not self.exact else None
+        if limits and limits.least == limits.most < math.inf:
+            return Estimate.known(limits.least)
         rows = slice(None) if chosen is None else chosen[self.row_keys]
         values = np.zeros(len(self))
         values[rows] = f(self.frequencies[rows])
@@ -169,10 +185,7 @@ class Sample:
             return overflowed(values)
         if self.exact:
             return Estimate.known(value)
-        monotone = isinstance(f, Statistic) and f.monotone
-        limits = reach(f, monotone, self._bounds, chosen)
-        if monotone and limits.least == limits.most:
-            return Estimate.known(limits.least)
+        limits = limits or reach(f, monotone, self._bounds, chosen)
         if isinstance(f, Statistic) and (extent := extent_of(self._bounds, self.total, chosen)).keys:
             least = max(limits.least, f._least(extent)) if chosen is None else limits.least
             limits = limits._replace(least=least, most=max(least, min(limits.most, f._most(extent))))
@@ -230,7 +243,7 @@ def spare_total(total: float, counted: Floats) -> float:
 
 def plain_weights(sample: Sample) -> Floats:
     """The rows' weights before calibration, which are those that a reader of the stored form finds."""
-    return sample._weights.plain
+    return sample._plain
 
 
 def largest(

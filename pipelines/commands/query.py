@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import click
 from click.core import ParameterSource
 
+from ...transforms.runners.allocator import importing, reuse_freed_memory
 from ...transforms.store.selection import Rollup
 from ..metrics.settings import MetricsSettings
 from ..terminal.progress import showing_progress
@@ -139,15 +140,15 @@ def command(
     if samples == estimates:
         raise click.UsageError(f"--samples and --estimates both go to {samples}: give each its own place")
 
-    from ...transforms.store.merge_settings import name_of
-    from ...transforms.store.merging import Summary
-    from ...transforms.store.querying import write_answers
-    from ...transforms.store.questions import Questions
-    from ...transforms.store.rollup import latest_records, roll_up
-    from ..rollups.description import print_descriptions
+    with importing():
+        from ...transforms.store.querying import write_answers
+        from ...transforms.store.questions import Questions
+        from ...transforms.store.rollup import latest_records
 
     locations, selection, kafka_config = stored.locations, stored.selection(rollup), stored.kafka_config
     if describe:
+        from ..rollups.description import print_descriptions
+
         print_descriptions(latest_records(locations, selection, kafka_config))
         return
     asked: tuple[str, ...] | None = statistics
@@ -177,18 +178,12 @@ def command(
         with stopping_on_signals(stop.set):
             follow_query(query, stop)
         return
-    summary = Summary()
+    reuse_freed_memory()
     with showing_progress():
-        write_answers(
-            summary.counting(roll_up(locations, rollup, selection, kafka_config)),
-            questions,
-            destination,
-            samples,
-            source=name_of(locations, rollup, selection, key_pattern),
-        )
+        sources = write_answers(locations, rollup, selection, kafka_config, questions, destination, samples)
     if samples:
         click.echo(f"wrote {samples}", err=True)
-    mention_sources(summary.sources)
+    mention_sources(sources)
 
 
 def _typed(*names: str) -> str | None:

@@ -4,9 +4,8 @@ import os
 from enum import Enum, auto
 
 from ...sketches.errors import ArgumentError
-from ...transforms.io.files.listing import is_pipe
 from ...transforms.io.files.source import FileInput
-from ...transforms.io.filesystem import is_local
+from ...transforms.io.filesystem import is_local, is_pipe
 from ...transforms.io.sinks.contents import ContentName
 from ...transforms.io.sinks.destination import Destination
 from .job import Job

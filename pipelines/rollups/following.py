@@ -11,7 +11,7 @@ from itertools import groupby
 
 from ...sketches.comparison.statistics import PairStatistic
 from ...sketches.errors import ArgumentError
-from ...transforms.io.files.listing import is_pipe
+from ...transforms.io.filesystem import is_pipe
 from ...transforms.io.sinks.contents import CONTENTS, ContentName, Entry, digest
 from ...transforms.io.sinks.destination import Destination
 from ...transforms.io.sinks.writer import Writer

@@ -54,10 +54,8 @@ def key_rank(sample: Sample, key: object) -> Estimate | None:
     # The key counts once, and not by its weight, since it is known to exist.
     others = np.ones(len(sample.keys), np.bool_)
     others[sample.keys.find(canonical(key))] = False
-    ahead, surely, maybe = (
-        sample.estimate(Threshold(level), others)
-        for level in (frequency.value, frequency.upper, frequency.lower)
-    )
+    reaching = cache(lambda level: sample.estimate(Threshold(level), others))
+    ahead, surely, maybe = map(reaching, (frequency.value, frequency.upper, frequency.lower))
     value = 1 + max(ahead.value, 0.0)
     lower, upper = min(value, 1 + max(surely.lower, 0.0)), max(value, 1 + maybe.upper)
     return Estimate(value, lower, upper, surely.exact and maybe.exact and lower == upper)

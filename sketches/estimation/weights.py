@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Floats, Ints
+from .weights_kernels import varying_and_pull
 
 _NEGLIGIBLE = 1e-20
 """A total estimated with less relative variance than this has only rounding to correct."""
@@ -39,8 +39,7 @@ class Weights:
             return
         shares = np.array([column for column, _ in known]) / self._totals[:, None]
         errors = (shares * plain).sum(axis=1) - [total > 0 for _, total in known]
-        varying = np.array([self._varying(share) for share in shares])
-        self._pulls = np.array([self._pull(column) for column in varying])
+        varying, self._pulls = map(np.array, zip(*map(self._varying_and_pull, shares), strict=True))
         self._inverse = _inverse(np.einsum("ir,jr->ij", self._pulls, varying))
         self.calibrated = plain - np.einsum("i,ir->r", self._inverse @ errors, self._pulls)
 
@@ -49,33 +48,16 @@ class Weights:
         scale, slopes = float(np.abs(values).max(initial=0)), np.zeros(len(self._totals))
         if scale == 0:
             return Spread(0.0, slopes)
-        varying = self._varying(values / scale)  # so that no square overflows
-        variance = float((self._pull(varying) * varying).sum())
+        varying, pull = self._varying_and_pull(values / scale)  # so that no square overflows
+        variance = float((pull * varying).sum())
         if len(slopes):
             covariances = np.einsum("ir,r->i", self._pulls, varying)
             slopes = self._inverse @ covariances
             variance -= float(slopes @ covariances)
         return Spread(scale * math.sqrt(max(variance, 0.0)), slopes * (scale / self._totals))
 
-    def _pull(self, values: Floats) -> Floats:
-        """Σ pull · f estimates the covariance of the sums of `values` and of f."""
-        by_key = np.bincount(self._row_keys, self.plain * values)
-        pull: Floats = self.plain * (by_key[self._row_keys] - values)
-        return pull
-
-    def _varying(self, values: Floats) -> Floats:
-        """Less what was counted for certain, which has no variance and would drown the rest in rounding."""
-        rows, firsts = self._certain_rows
-        varying = values.copy()
-        varying[rows] -= values[firsts]
-        return varying
-
-    @cached_property
-    def _certain_rows(self) -> tuple[Ints, Ints]:
-        """The rows of the keys that were held without sampling, and the first row of each one's key."""
-        rows = np.flatnonzero((np.bincount(self._row_keys, self.plain) == 1)[self._row_keys])
-        keys = self._row_keys[rows]
-        return rows, rows[np.maximum.accumulate(np.where(np.diff(keys, prepend=-1), np.arange(len(rows)), 0))]
+    def _varying_and_pull(self, values: Floats) -> tuple[Floats, Floats]:
+        return varying_and_pull(self._row_keys, self.plain, values)
 
 
 def _inverse(covariances: Floats) -> Floats:

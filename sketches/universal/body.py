@@ -8,11 +8,10 @@ import numpy as np
 from ..arrays import Floats, Ints
 from ..envelope import Header
 from ..errors import FormatError
-from ..hashing import hash_keys
 from ..keys import Keys
 from . import body_kernels as kernels
+from .body_kernels import LARGEST_CODE, SLACK_SHIFT
 from .compact_form import CompactForm, Steps
-from .compact_form_kernels import depths_of
 from .ladder import ALL, level_count
 
 _HEAD = struct.Struct("<QIIQQH?")
@@ -20,8 +19,12 @@ _HEAD = struct.Struct("<QIIQQH?")
 _PLAIN_BLOCK = struct.Struct("<BHH")
 _WORTH_DEFLATING = 400
 _WORTH_A_BLOCK = 200
-_SLACK_SHIFT = 48  # leaves a float its exponent and four bits of fraction
-_LARGEST_CODE = (0x7FF << 4) - 1
+_FAULTS = (
+    "",
+    "its columns end early",
+    "its keys are out of order or of the wrong length",
+    "its slack is impossible",
+)
 _DRIFT = 1.001  # sums of very many floats, taken in different orders, differ by less
 
 
@@ -31,10 +34,10 @@ def encode(form: CompactForm) -> bytes:
     lengths, suffixes, key_bytes = kernels.write_keys(keys.data, keys.starts, keys.ends, order)
     codes, base = steps.levels, 0  # all zero, when there is only a bottom
     if form.cut != ALL:
-        rounded = (_codes(steps.slack) << _SLACK_SHIFT).view(np.float64)
+        rounded = (_codes(steps.slack) << SLACK_SHIFT).view(np.float64)
         steps = steps._replace(slack=rounded).informative(form.floors)
         codes = _codes(steps.slack)
-        base = int(codes[codes > 0].min(initial=_LARGEST_CODE)) - 1
+        base = int(codes[codes > 0].min(initial=LARGEST_CODE)) - 1
         codes = np.maximum(codes - base, 0)
     numbers, counts, whole = kernels.write_steps(order, form.depths(), *steps[:3], codes)
     n, s = len(keys), len(counts)
@@ -61,29 +64,19 @@ def decode(header: Header, body: bytes) -> CompactForm:
     _require(falling, "its floors are impossible")
 
     columns = np.frombuffer(_inflate(memoryview(body)[_HEAD.size + 8 * bottom :], inflated), np.uint8)
-    numbers, at = kernels.read_varints(columns, 2 * n + (3 if whole else 2) * s)
-    _require(at >= 0 and (whole or at + 8 * s <= inflated), "its columns end early")
-    if whole:
-        counted = numbers[2 * n + 2 * s :].astype(np.float64)
-    else:
-        counted, at = np.frombuffer(columns, "<f8", s, at).astype(np.float64), at + 8 * s
-    data, offsets, sound = kernels.read_keys(numbers[: 2 * n], columns[at:], key_bytes)
-    _require(sound, "its keys are out of order or of the wrong length")
-    keys = Keys.of_offsets(data, offsets)
-    hashes = hash_keys(keys, header.seed)
-    tags, codes = numbers[2 * n : 2 * n + s], numbers[2 * n + s : 2 * n + 2 * s]
-    step_keys, levels, total = kernels.read_steps(tags, depths_of(hashes, cut, bottom), counted, whole)
+    fault, data, offsets, hashes, steps, total = kernels.read_columns(
+        columns, n, s, key_bytes, base, whole, cut, bottom, header.seed
+    )
+    _require(not fault, _FAULTS[fault])
     missing = cut == ALL and total * _DRIFT < header.total
     _require(total / _DRIFT <= header.total and not missing, "its counters are impossible")
-    _require(base + int(codes.max(initial=0)) <= _LARGEST_CODE, "its slack is impossible")
-    slack = (((codes + base) << _SLACK_SHIFT) * (codes > 0)).view(np.float64)
-    return CompactForm(keys, hashes, Steps(step_keys, levels, counted, slack), np.array(floors), cut)
+    return CompactForm(Keys.of_offsets(data, offsets), hashes, Steps(*steps), np.array(floors), cut)
 
 
 def _codes(slack: Floats) -> Ints:
     """Slack only widens bounds, so it is stored rounded up to five significant bits."""
-    bits = np.minimum(np.abs(slack).view(np.int64), _LARGEST_CODE << _SLACK_SHIFT)
-    codes: Ints = (bits + ((1 << _SLACK_SHIFT) - 1)) >> _SLACK_SHIFT
+    bits = np.minimum(np.abs(slack).view(np.int64), LARGEST_CODE << SLACK_SHIFT)
+    codes: Ints = (bits + ((1 << SLACK_SHIFT) - 1)) >> SLACK_SHIFT
     return codes
 
 

@@ -2,10 +2,15 @@
 
 import numpy as np
 
-from ..arrays import Bytes, Floats, Ints
+from ..arrays import Bytes, Floats, Hashes, Ints
 from ..compiled import kernel
+from ..hashing_kernels import hash_slices
 from ..intrinsics import SLOP, copy_bytes, load64, store64
 from ..keys import MAX_KEY_BYTES
+from .compact_form_kernels import depths_of
+
+SLACK_SHIFT = 48  # leaves a float its exponent and four bits of fraction
+LARGEST_CODE = (0x7FF << 4) - 1
 
 
 @kernel(forceinline=True)
@@ -170,3 +175,36 @@ def read_varints(data: Bytes, count: int) -> tuple[Ints, int]:
                 break
         numbers[i] = number
     return numbers, np.int64(at)  # type: ignore[return-value]
+
+
+@kernel
+def read_columns(
+    columns: Bytes, n: int, s: int, key_bytes: int, base: int, whole: bool, cut: int, bottom: int, seed: int
+) -> tuple[int, Bytes, Ints, Hashes, tuple[Ints, Ints, Floats, Floats], float]:
+    """The keys' bytes, offsets and hashes, the steps, and the sum of counts, as `read_steps` has it.
+
+    They follow the number of a fault: 1 for short columns, 2 for unsound keys, 3 for slack, and 0 for none.
+    """
+    numbers, at = read_varints(columns, 2 * n + (3 if whole else 2) * s)
+    counted, slack = np.empty(s), np.empty(s)
+    no_hashes, no_steps = np.empty(0, np.uint64), (numbers, numbers, slack, slack)
+    if at < 0 or (not whole and at + 8 * s > len(columns)):
+        return 1, np.empty(0, np.uint8), numbers, no_hashes, no_steps, 0.0
+    fault, counted_bits, slack_bits = 0, counted.view(np.uint64), slack.view(np.int64)
+    for step in range(s):
+        if whole:
+            counted[step] = numbers[2 * n + 2 * s + step]
+        else:
+            counted_bits[step] = load64(columns, at + 8 * step)
+        code = numbers[2 * n + s + step]
+        slack_bits[step] = (code + base) << SLACK_SHIFT if code else 0
+        if code + base > LARGEST_CODE:
+            fault = 3
+    data, offsets, sound = read_keys(numbers[: 2 * n], columns[at if whole else at + 8 * s :], key_bytes)
+    if not sound:
+        return 2, data, offsets, no_hashes, no_steps, 0.0
+    hashes = hash_slices(data, offsets[:-1], offsets[1:], seed)
+    keys, levels, total = read_steps(
+        numbers[2 * n : 2 * n + s], depths_of(hashes, cut, bottom), counted, whole
+    )
+    return fault, data, offsets, hashes, (keys, levels, counted, slack), total

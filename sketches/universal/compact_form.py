@@ -9,12 +9,9 @@ from ..arrays import Floats, Hashes, Ints
 from ..estimation.intervals import Bounds
 from ..keys import Keys
 from ..sample import Sample, spare_total
-from .compact_form_kernels import depths_of, entries_at
+from .compact_form_kernels import depths_of, entries_at, likely_shares, telescoped
 from .ladder import ALL, Ladder, level_cut
 from .level import Level
-
-_ENOUGH_CHECKED = 20
-_LEAST_LIKELY = 0.25  # still leaves room for about three keys to be wrong by all of their slack
 
 
 class Steps(NamedTuple):
@@ -77,33 +74,14 @@ class CompactForm:
 
     def sample(self, events: int, total: float) -> Sample:
         """The rows telescope: each step adds its count at its level's rate, and takes back the one before."""
-        keys, levels, counted, slack = self.steps
-        weights = np.array([ALL / cut for cut in self.cuts])
+        weights, depths = np.array([ALL / cut for cut in self.cuts]), self.depths()
         leaps = np.diff(weights, append=weights[-1])
-        last = np.diff(keys, append=-1) != 0
-        row_weights = weights[levels] - np.where(last, 0, weights[np.roll(levels, -1)])
-        depths, lower = self.depths(), counted[last]
+        row_weights, lower, slack, last_levels = telescoped(*self.steps, depths, self.floors, weights)
         spare = spare_total(total, lower)
-        upper = lower + np.minimum(np.minimum(slack[last], self.floors[depths]), spare)
-        ceiling = min(float(self.floors[0]), spare)
-        likely = self._likely_shares(depths, lower)[levels[last]]
+        upper, ceiling = lower + np.minimum(slack, spare), min(float(self.floors[0]), spare)
+        likely = likely_shares(*self.steps, depths, self.floors, lower)[last_levels]
         bounds = Bounds(lower, upper, leaps[depths], likely, self.floors, leaps, ceiling, spare, events)
-        rows = keys, counted, row_weights
+        rows = self.steps.keys, self.steps.counted.copy(), row_weights
         return Sample(
             self.keys, *rows, events=events, total=total, exact=False, bounds=bounds, calibrate=True
         )
-
-    def _likely_shares(self, depths: Ints, best: Floats) -> Floats:
-        """For each level, twice the RMS share of its slack that deeper levels found to be real.
-
-        Slack allows for the worst history that a key can have had, and most keys had a milder one.
-        """
-        keys, levels, counted, slack = self.steps
-        checked = np.flatnonzero((slack > 0) & (depths[keys] > levels))
-        levels, count = levels[checked], len(self.floors)
-        real = np.minimum(best[keys[checked]] - counted[checked], slack[checked])
-        scale = self.floors[levels]
-        found, allowed = (np.bincount(levels, (part / scale) ** 2, count) for part in (real, slack[checked]))
-        enough = (np.bincount(levels, minlength=count) >= _ENOUGH_CHECKED) & (allowed > 0)
-        shares: Floats = 2 * np.sqrt(np.divide(found, allowed, out=np.ones(count), where=enough))
-        return shares.clip(_LEAST_LIKELY, 1)

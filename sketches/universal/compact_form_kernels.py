@@ -1,4 +1,4 @@
-"""Kernels that turn levels into a compact form, and back."""
+"""Kernels that turn levels into a compact form, and that into levels or a sample's rows."""
 
 import numpy as np
 
@@ -6,6 +6,9 @@ from ..arrays import Floats, Hashes, Ints
 from ..compiled import kernel
 from ..intrinsics import leading_zeros
 from .level_kernels import ENTRY, LENGTH_BITS, RANK_BITS, Entries
+
+_ENOUGH_CHECKED = 20
+_LEAST_LIKELY = 0.25  # still leaves room for about three keys to be wrong by all of their slack
 
 
 @kernel
@@ -75,3 +78,41 @@ def entries_at(
             )
             entry.place = starts[key] << LENGTH_BITS | (ends[key] - starts[key])
     return entries, offsets
+
+
+@kernel
+def telescoped(
+    keys: Ints, levels: Ints, counted: Floats, slack: Floats, depths: Ints, floors: Floats, weights: Floats
+) -> tuple[Floats, Floats, Floats, Ints]:
+    """Each step's weight less that of its key's next; and each key's last count, slack and level."""
+    rows, last_levels = np.empty(len(keys)), np.empty(len(depths), np.int64)
+    best, left = np.empty(len(depths)), np.empty(len(depths))
+    for step in range(len(keys)):
+        key, rows[step] = keys[step], weights[levels[step]]
+        if step and keys[step - 1] == key:
+            rows[step - 1] -= rows[step]
+        best[key], last_levels[key] = counted[step], levels[step]
+        left[key] = min(slack[step], floors[depths[key]])
+    return rows, best, left, last_levels
+
+
+@kernel
+def likely_shares(
+    keys: Ints, levels: Ints, counted: Floats, slack: Floats, depths: Ints, floors: Floats, best: Floats
+) -> Floats:
+    """For each level, twice the RMS share of its slack that deeper levels found to be real.
+
+    Slack allows for the worst history that a key can have had, and most keys had a milder one.
+    """
+    found, allowed, checked = np.zeros(len(floors)), np.zeros(len(floors)), np.zeros(len(floors))
+    for step in range(len(keys)):
+        key, level = keys[step], levels[step]
+        if slack[step] > 0 and depths[key] > level:
+            found[level] += (min(best[key] - counted[step], slack[step]) / floors[level]) ** 2
+            allowed[level] += (slack[step] / floors[level]) ** 2
+            checked[level] += 1
+    shares = np.ones(len(floors))
+    for level in range(len(floors)):
+        if checked[level] >= _ENOUGH_CHECKED and allowed[level] > 0:
+            shares[level] = min(max(2 * np.sqrt(found[level] / allowed[level]), _LEAST_LIKELY), 1.0)
+    return shares

@@ -58,13 +58,27 @@ class UniversalSketch(Sketch):
                 raise ArgumentError("give `size` or `error`, not both")
             size = _size_for(error)
         super().__init__(DEFAULT_SIZE if size is None else size, seed)
-        self._ladder = Ladder([], Level(), ALL)
         self._most_keys = _WORKING * MAX_SIZE
-        # What `compact` made the ladder from, until that changes: it is usually sampled and stored next.
+        # A sketch that was read or compacted is often only sampled or stored, and then needs no ladder.
         self._form: CompactForm | None = None
+        self._built: Ladder | None = None
+
+    @property
+    def _ladder(self) -> Ladder:
+        if self._built is None:
+            self._built = self._form.ladder() if self._form else Ladder([], Level(), ALL)
+        return self._built
+
+    @property
+    def _has_levels(self) -> bool:
+        return self._form.cut != ALL if self._form else bool(self._ladder.levels)
+
+    def _changing(self) -> Ladder:
+        ladder, self._form = self._ladder, None
+        return ladder
 
     def sample(self) -> Sample:
-        if self._ladder.levels:
+        if self._has_levels:
             return form_and_sample(self)[1]
         bottom = self._ladder.bottom
         rows = np.arange(bottom.count), bottom.entries["counted"].copy(), np.ones(bottom.count)
@@ -83,21 +97,21 @@ class UniversalSketch(Sketch):
         fullest = max(level.count for level in (*self._ladder.levels, self._ladder.bottom))
         if (most := min(self._capacity, fullest * 3 // 2) * 2 // 3) < _LEAST_CAPACITY:
             return False
-        self._most_keys, self._form = most, None
-        self._ladder.shrink(most)
+        self._most_keys = most
+        self._changing().shrink(most)
         return True
 
     def _update(self, keys: Keys, values: Floats | None) -> None:
-        self._form = None
+        ladder = self._changing()
         for start in range(0, len(keys), _CHUNK):
             rows = slice(start, start + _CHUNK)
             weights = _ONES if values is None else values[rows]
             batch = events_as_entries(keys.data, keys.starts[rows], keys.ends[rows], weights, self.seed)
-            self._ladder.add(batch, keys.data, self._capacity)
+            ladder.add(batch, keys.data, self._capacity)
 
     def _merge(self, other: Self) -> None:
-        self.size, self._form = min(self.size, other.size), None
-        self._ladder.merge(other._ladder, self._capacity)
+        self.size = min(self.size, other.size)
+        self._changing().merge(other._ladder, self._capacity)
 
     def _compact(self, size: int) -> Self:
         smaller = type(self)(size, self.seed)
@@ -105,12 +119,11 @@ class UniversalSketch(Sketch):
             smaller._ladder.bottom = self._ladder.bottom.below(ALL)
         else:
             smaller._form = compact_form_of(self._ladder, self.total, size)
-            smaller._ladder = smaller._form.ladder()
         smaller.events, smaller.total = self.events, self.total
         return smaller
 
     def _fits(self, size: int) -> bool:
-        return not self._ladder.levels and self._ladder.bottom.count <= size
+        return not self._has_levels and self._ladder.bottom.count <= size
 
     def _body(self) -> bytes:
         if self._fits(self.size):
@@ -120,7 +133,7 @@ class UniversalSketch(Sketch):
     @classmethod
     def _from_body(cls, header: Header, stored: bytes) -> Self:
         sketch = cls(header.size, header.seed)
-        sketch._ladder = body.decode(header, stored).ladder()
+        sketch._form = body.decode(header, stored)
         return sketch
 
     def _state(self) -> State:
@@ -137,14 +150,14 @@ class UniversalSketch(Sketch):
             return Level(entries, keys, state[f"floor{depth}"])
 
         sketch, bottom = cls(header.size, header.seed), level_count(state["cut"])
-        sketch._ladder = Ladder(list(map(level, range(bottom))), level(bottom), state["cut"])
+        sketch._built = Ladder(list(map(level, range(bottom))), level(bottom), state["cut"])
         sketch._most_keys = state.get("most_keys", sketch._most_keys)
         return sketch
 
 
 def form_and_sample(sketch: UniversalSketch) -> tuple[CompactForm, Sample]:
     """All that a sketch holds, key by key, and its sample, which has the same keys in the same order."""
-    if not sketch._ladder.levels:
+    if not sketch._has_levels:
         sample = sketch.sample()
         return replace(exact_form(sketch._ladder), keys=sample.keys), sample
     form = sketch._form or compact_form_of(sketch._ladder, sketch.total)

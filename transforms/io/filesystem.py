@@ -17,6 +17,7 @@ from ...sketches.errors import ArgumentError
 from ..model.errors import SourceError
 from .extras import require
 
+STDIN = "-"
 _URL = re.compile(r"[a-zA-Z][-a-zA-Z0-9+.]+://")
 _EXTRAS = {"s3": ("boto3", "aws"), "gs": ("google.cloud.storage", "gcp")}
 _WILDCARD = re.compile(r"[*?[]")
@@ -34,6 +35,10 @@ class FileInfo:
 def is_local(path: str) -> bool:
     """Whether `path` is on this machine, as opposed to a URL such as gs://bucket/name."""
     return _URL.match(path) is None
+
+
+def is_pipe(path: str) -> bool:
+    return path == STDIN or (is_local(path) and (Path(path).is_fifo() or Path(path).is_char_device()))
 
 
 def join(folder: str, name: str) -> str:

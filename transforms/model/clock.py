@@ -20,6 +20,7 @@ PER_SECOND = {"s": 1, "ms": 1000, "us": SECOND, "ns": 1000 * SECOND}
 Duration = str | float | timedelta
 
 _UNITS = {"w": 7 * DAY, "d": DAY, "h": HOUR, "m": MINUTE, "s": SECOND, "ms": 1000}
+_NAIVE_EPOCH = datetime(1970, 1, 1)
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _PART = re.compile(r"([0-9]{1,12}(?:\.[0-9]{1,9})?)(ms|s|m|h|d|w)")
 _OFFSET = re.compile(r"(?:UTC|GMT)?([+-])([01]?[0-9]|2[0-3])(?::?([0-5][0-9]))?")
@@ -63,14 +64,14 @@ def parse_instant(text: str, zone: tzinfo = UTC) -> int:
         moment = datetime.fromisoformat(text)
     except ValueError:
         raise ArgumentError(f"{text!r} is not a time; write one as 2026-01-31 or 2026-01-31T09:30Z") from None
-    return (moment.replace(tzinfo=moment.tzinfo or zone) - _EPOCH) // MICROSECOND
+    return ((moment if moment.tzinfo else moment.replace(tzinfo=zone)) - _EPOCH) // MICROSECOND
 
 
 def format_instant(instant: int) -> str:
     """ISO 8601 in UTC, with a fraction only where there is one. Years 1 and 9999 are the limits."""
-    moment = _EPOCH + timedelta(microseconds=min(max(instant, EARLIEST), LATEST))
+    moment = _NAIVE_EPOCH + min(max(instant, EARLIEST), LATEST) * MICROSECOND
     digits = "microseconds" if instant % 1000 else "milliseconds" if instant % SECOND else "seconds"
-    return moment.replace(tzinfo=None).isoformat(timespec=digits) + "Z"
+    return moment.isoformat("T", digits) + "Z"
 
 
 @cache

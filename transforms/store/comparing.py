@@ -7,7 +7,7 @@ from itertools import chain
 
 from ...sketches.comparison.statistics import PairStatisticLike, as_pair_statistic
 from ...sketches.errors import ArgumentError
-from ..io.files.listing import is_pipe
+from ..io.filesystem import is_pipe
 from ..io.sinks.contents import digest
 from ..io.sinks.destination import Destination
 from ..model.estimates import Record, comparison_records

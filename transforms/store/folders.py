@@ -9,7 +9,7 @@ from pathlib import Path
 
 from ...sketches.errors import ArgumentError, FormatError
 from ..io import filesystem
-from ..io.sinks.names import GATHERED, LOOSE, TIER, Name, parse_name, rough_span
+from ..io.sinks.names import GATHERED, LOOSE, TIER, Name, hour_in, parse_name, span_of_hour
 from ..io.storage.record import Row, window_of
 from ..model.clock import format_instant
 from ..model.errors import SourceError
@@ -67,8 +67,9 @@ class Folder:
 
     def named(self, times: Spans) -> dict[str, Name | None]:
         """The files that may have windows in these times, in order."""
-        near = [name for name in self.names if not (span := rough_span(name)) or times.meet(span)]
-        parsed = ((name, parse_name(name)) for name in sorted(near))
+        hours = groupby(sorted(self.names), hour_in)
+        near = (names for hour, names in hours if not (span := span_of_hour(hour)) or times.meet(span))
+        parsed = ((name, parse_name(name)) for name in chain.from_iterable(near))
         return {name: said for name, said in parsed if not said or times.meet(said.span)}
 
     def records(self, name: str) -> Iterator[Found]:

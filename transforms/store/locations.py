@@ -1,6 +1,5 @@
 """Stored records from files, folders, globs, topics and standard input."""
 
-import contextlib
 import io
 import logging
 import os
@@ -102,15 +101,22 @@ def read_message(value: bytes, place: str) -> list[Row]:
         return list(read_rows(io.BytesIO(value), len(value)))
 
 
-@contextlib.contextmanager
-def reading(place: str) -> Iterator[None]:
+class reading:
     """Adds the place to an error."""
-    try:
-        yield
-    except FormatError as error:
-        raise type(error)(f"cannot read sketches from {place}: {error}") from None
-    except OSError as error:
-        raise SourceError(f"cannot read sketches from {place}: {error.strerror or error}") from error
+
+    def __init__(self, place: str) -> None:
+        self._place = place
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if isinstance(error, FormatError):
+            raise type(error)(f"cannot read sketches from {self._place}: {error}") from None
+        if isinstance(error, OSError):
+            raise SourceError(
+                f"cannot read sketches from {self._place}: {error.strerror or error}"
+            ) from error
 
 
 def _settled(stream: BinaryIO, path: str) -> tuple[int, float]:

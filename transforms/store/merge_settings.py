@@ -6,7 +6,7 @@ from functools import cached_property
 from pathlib import Path
 
 from ..io import filesystem
-from ..io.files.listing import is_pipe
+from ..io.filesystem import is_pipe
 from ..io.sinks.contents import digest
 from ..io.sinks.destination import Destination
 from ..model.records import WindowSketch

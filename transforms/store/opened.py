@@ -77,7 +77,7 @@ class Store:
         )
         if not questions:
             raise ArgumentError("`stat` is empty, so the query asks nothing")
-        return _table("estimates", answers(self.sketches(**choice), questions), choice)
+        return _table("estimates", (answers(one, questions) for one in self.sketches(**choice)), choice)
 
     def compare(
         self,

@@ -1,57 +1,75 @@
 """Answering questions about merged sketches, and exporting their samples, in one pass."""
 
 import contextlib
-from collections.abc import Iterable, Iterator
-from itertools import chain, islice
-from typing import TYPE_CHECKING
+from collections import deque
+from collections.abc import Iterator, Sequence
+from itertools import chain, islice, starmap
+from typing import TYPE_CHECKING, Any
 
 from ..io.sinks.destination import Destination
 from ..model.estimates import Record
 from ..model.records import WindowSketch
 from ..model.views import in_view, view_of
+from .merge_settings import name_of
 from .questions import Questions
+from .rollup import map_rollup, roll_up
+from .selection import Rollup, Selection
 
 if TYPE_CHECKING:
     from .export import SampleExport
 
 
-def answers(
-    results: Iterable[WindowSketch], questions: Questions, export: "SampleExport | None" = None
-) -> Iterator[list[Record]]:
-    """The records of each result that has events."""
-    for result in results:
-        if result.sketch.events:
-            questions.check(result.sketch)
-            sample = result.sketch.sample()
-            chosen = questions.chosen(sample)
-            if export:
-                export.add(result, sample, chosen)
-            yield questions.answers(result, sample, chosen)
+def answers(result: WindowSketch, questions: Questions, export: "SampleExport | None" = None) -> list[Record]:
+    """A result without events has none."""
+    if not result.sketch.events:
+        return []
+    questions.check(result.sketch)
+    chosen = questions.chosen(sample := result.sketch.sample())
+    if export:
+        export.add(result, sample, chosen)
+    return questions.answers(result, sample, chosen)
 
 
 def write_answers(
-    results: Iterable[WindowSketch],
+    locations: Sequence[str],
+    rollup: Rollup,
+    selection: Selection,
+    kafka_config: str | None,
     questions: Questions,
     destination: Destination,
     samples: str | None,
-    source: str,
-) -> None:
-    """Writes the answers to `destination` and, given `samples`, the sample table to that Parquet file."""
-    results = iter(results)
+) -> tuple[str, ...]:
+    """Writes the answers to `destination` and, given `samples`, the sample table to that Parquet file.
+
+    It returns the sources of the result that has most.
+    """
+    export = None
+    most: tuple[str, ...] = ()
+
+    def answer(result: WindowSketch) -> tuple[tuple[str, ...], list[Record]]:
+        return result.sources, answers(result, questions, export)
+
+    def noted(sources: tuple[str, ...], records: list[Record]) -> list[Record]:
+        nonlocal most
+        most = max(most, sources, key=len)
+        return records
+
     with contextlib.ExitStack() as stack:
-        export = None
-        if samples is not None:
+        reading = locations, rollup, selection, kafka_config
+        if samples is None:
+            answered: Iterator[Any] = stack.enter_context(contextlib.closing(map_rollup(answer, *reading)))
+        else:
             from .export import export_samples
 
-            export = stack.enter_context(export_samples(samples))
+            export, answered = stack.enter_context(export_samples(samples)), map(answer, roll_up(*reading))
         if questions:
             destination.check("estimates")
-        first = list(islice(results, 1))
-        remaining = answers(chain(first, results), questions, export)
+        first = list(islice(answered, 1))
         if questions:
-            source = in_view(source, view_of(first[0].sources if first else ()))
+            name = name_of(locations, rollup, selection, questions.pattern)
+            source = in_view(name, view_of(first[0][0] if first else ()))
             with contextlib.closing(destination.writer("estimates", source=source)) as writer:
-                writer.write_elements(remaining)
-        if export:
-            for _ in remaining:  # The export is whole even if the reader of the estimates left early.
-                pass
+                writer.write_elements(starmap(noted, chain(first, answered)))
+        if export:  # It is whole even if the reader of the estimates left early.
+            deque(starmap(noted, chain(first, answered)), 0)
+    return most

@@ -4,13 +4,17 @@ import contextlib
 import heapq
 import os
 from collections import defaultdict, deque
-from collections.abc import Iterator, Sequence
-from itertools import chain
+from collections.abc import Callable, Generator, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import chain, islice
+from typing import TypeVar
 
 from ...sketches.errors import MergeError
-from ..io.files.listing import is_pipe
+from ..io.filesystem import is_pipe
 from ..io.sinks.names import parse_name
 from ..io.storage.record import from_row, is_retraction, window_of
+from ..model.cores import in_forks
 from ..model.ranges import ALL_TIME
 from ..model.records import WindowSketch
 from ..model.views import view_of
@@ -22,8 +26,9 @@ from .places import read_locations
 from .progress import tracked
 from .selection import Rollup, Selection
 from .staging import Result, StagingStore, open_staging
-from .summing import merge_records
+from .summing import merge_task
 
+_Value = TypeVar("_Value")
 _MOST_READINGS = 5
 
 
@@ -45,12 +50,37 @@ def roll_up(
 
 
 def merged_results(staging: StagingStore, rollup: Rollup, selection: Selection) -> Iterator[WindowSketch]:
-    span = staging.span()
-    staging.check()
+    return (merge() for merge, _ in _merge_tasks(staging, rollup, selection))
+
+
+def map_rollup(
+    function: Callable[[WindowSketch], _Value],
+    locations: Locations,
+    rollup: Rollup,
+    selection: Selection,
+    kafka_config: str | None,
+) -> Generator[_Value, None, None]:
+    """What a pure function makes of each result of `roll_up`, on every core. It forks, so is for commands."""
+    with open_staging() as staging:
+        stage_records(staging, locations, rollup, selection, kafka_config)
+        tasks = _merge_tasks(staging, rollup, selection)
+        yield from in_forks((partial(lambda make: function(make()), merge), load) for merge, load in tasks)
+
+
+def _merge_tasks(
+    staging: StagingStore, rollup: Rollup, selection: Selection
+) -> Iterator[tuple[Callable[[], WindowSketch], float]]:
+    def labelled(merge: Callable[[], WindowSketch]) -> WindowSketch:
+        """A window that the time range cuts is labelled with the span that is left."""
+        whole = merge()
+        return replace(whole, window=selection.clip(whole.window) if whole.window else span)
+
+    span = None if rollup.each else staging.span()
+    if len(list(islice(staging.results(), 2))) > 1:
+        staging.check()
     for result in tracked("merging windows", staging.results()):
-        # A window that the time range cuts is labelled with the span that is left.
-        window = selection.clip(result.window) if result.window else None if rollup.each else span
-        yield merge_records(staging, result, window)
+        merge, load = merge_task(staging, result)
+        yield partial(labelled, merge), load
 
 
 def read_sketches(locations: Locations, kafka_config: str | None = None) -> Iterator[WindowSketch]:

@@ -38,12 +38,15 @@ _TABLES = """
     );
     CREATE INDEX by_identity ON records (identity);
     CREATE INDEX by_result ON records (start, stop, grouping, own_start, identity);
-    CREATE INDEX by_origin ON records (origin);
-    CREATE INDEX by_age ON records (written);
-    CREATE INDEX by_stop ON records (stop);
-    CREATE INDEX fresh_records ON records (start, stop, grouping) WHERE fresh;
     CREATE TABLE sketches (id INTEGER PRIMARY KEY, sketch BLOB);
 """
+_INDEXES = {
+    "origin": "(origin)",
+    "age": "(written)",
+    "stop": "(stop)",
+    "fresh": "(start, stop, grouping) WHERE fresh",
+}
+"""Only writers and followers need these, so each is made at its first use."""
 _IN_RESULT = "start = ? AND stop = ? AND grouping = ?"
 _COPY = "identity = ? AND origin = ? AND earlier = ?"
 _BULKY = ("sketch", "coverage", "settled")
@@ -96,8 +99,10 @@ class StagingStore:
             was_fresh = self._run("SELECT fresh FROM records WHERE id = ?", held.number).fetchone()[0]
             fresh = fresh and bool(was_fresh or self.row(held) != row | {"settled": None})
             self.drop(held)
-        with reading(found.origin):
-            rows = {False: row, True: settled_of(row)}
+        rows: dict[bool, Row | None] = {False: row}
+        if row["settled"] is not None:
+            with reading(found.origin):
+                rows[True] = settled_of(row)
         for is_settled, own in rows.items():
             if own is not None:
                 own |= {"merged_by": row["merged_by"]}  # A settled copy is made before its merge is named.
@@ -121,12 +126,15 @@ class StagingStore:
 
     def forget(self, after: int, until: int) -> None:
         """Drops the records of the windows that end in this range."""
+        self._index("stop")
         self._remove("stop > ? AND stop <= ?", after, until)
 
     def forget_origin(self, origin: str) -> None:
+        self._index("origin")
         self._remove("origin = ?", _encoded(origin))
 
     def forget_written(self, after: float, before: float) -> None:
+        self._index("age")
         self._remove("written > ? AND written < ?", after, before)
 
     def forget_earlier(self) -> None:
@@ -154,12 +162,15 @@ class StagingStore:
 
     def fresh_results(self, until: int) -> Iterator[Result]:
         """Those that end by `until` and have changed since they were settled."""
+        self._index("fresh")
         return self._results("fresh AND stop <= ?", until)
 
     def settle(self, until: int) -> None:
+        self._index("fresh")
         self._run("UPDATE records SET fresh = FALSE WHERE fresh AND stop <= ?", until)
 
     def freshen(self, after: int, until: int) -> None:
+        self._index("stop")
         self._run("UPDATE records SET fresh = TRUE WHERE stop > ? AND stop <= ?", after, until)
 
     def records(self, *results: Result) -> Iterator[StagedRecord]:
@@ -220,6 +231,9 @@ class StagingStore:
         for start, stop, grouping in self._run(query, *values):
             window = Window(start, stop) if start < stop else None
             yield Result(window, grouping[1:].decode() if grouping else None)
+
+    def _index(self, name: str) -> None:
+        self._run(f"CREATE INDEX IF NOT EXISTS by_{name} ON records {_INDEXES[name]}")
 
     def _remove(self, condition: str, *values: Any) -> None:
         self._run(f"DELETE FROM sketches WHERE id IN (SELECT id FROM records WHERE {condition})", *values)

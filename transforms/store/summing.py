@@ -1,13 +1,16 @@
 """The one loop that merges stored sketches."""
 
+import math
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from itertools import chain
 
 from ...sketches.errors import MergeError
 from ...sketches.sketch import Sketch
 from ...sketches.stored import from_bytes
 from ..io.storage.record import RETRACTED, nested, to_row, window_of
+from ..model.amendments import amended_source
 from ..model.clock import DAY
 from ..model.records import WindowSketch
 from ..model.windows import Window
@@ -16,6 +19,8 @@ from .locations import reading
 from .staging import Result, StagingStore
 
 _LOGS_GROW_FOR = 2 * DAY
+# A sketch's bytes stand for the time that it takes. A fork's share is about a third of a second.
+_BYTES_OF_A_CALL, _BYTES_OF_A_FORK, _MOST_LOAD = 2000, 5_000_000, 16
 
 
 def merge_records(
@@ -63,6 +68,24 @@ def sum_of(
     return whole.result(window, None, folded)
 
 
+def merge_task(staging: StagingStore, result: Result) -> tuple[Callable[[], WindowSketch], float]:
+    """`merge_records` of a result that has records, as a task for `in_forks`, and its load."""
+
+    def merge() -> WindowSketch:
+        whole = _Sum(staging, result.group, covered=False)
+        for part in chain(fetched, parts):
+            whole.add(*part)
+        return whole.result(result.window, None)
+
+    parts = ((record, staging.sketch_bytes(record)) for record in staging.records(result))
+    fetched, load = [], 0.0
+    for part in parts:
+        fetched.append(part)
+        if (load := load + (len(part[1]) + _BYTES_OF_A_CALL) / _BYTES_OF_A_FORK) > _MOST_LOAD:
+            return merge, math.inf
+    return merge, load
+
+
 def _growing_span(whole: "_Sum", window: Window | None) -> tuple[int, int] | None:
     """The last window of recent log files is final, and yet the next run may find more lines in it."""
     last = whole.last
@@ -84,9 +107,9 @@ class _Sum:
         self._sources: set[str] = set()
         self._rejected = self._late = 0
 
-    def add(self, record: StagedRecord) -> None:
+    def add(self, record: StagedRecord, stored: bytes | None = None) -> None:
         labels, self.last = record.labels, record
-        self._sources.update(record.sources)
+        self._sources.update(map(amended_source, labels["sources"]))
         self.final &= labels["final"]
         self._rejected += labels["rejected"]
         self._late += labels["late"]
@@ -96,7 +119,7 @@ class _Sum:
         if self.sketch is not None and not labels["events"]:
             return
         with reading(record.origin):
-            sketch = from_bytes(self._staging.sketch_bytes(record))
+            sketch = from_bytes(stored or self._staging.sketch_bytes(record))
         if self.sketch is None or not self.sketch.events:
             self.sketch = sketch
             return

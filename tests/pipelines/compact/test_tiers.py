@@ -232,7 +232,7 @@ def test_on_s3(s3, compact, totals, monkeypatch):
 
 
 def simulate(folder, compact, days, step):
-    """Minutes with a trickle of late records, compacted daily. It gives the days' totals and the most files."""
+    """Minutes and a few late records, compacted daily. It gives the days' totals and the most files."""
     random, truth, most, offset = np.random.default_rng(0), Counter(), 0, 0
     for day in range(days):
         minutes = [(minute, False) for minute in range(day * DAY, (day + 1) * DAY, step)]

@@ -10,9 +10,9 @@ from typing import Any
 import apache_beam as beam
 
 from ....sketches.errors import ArgumentError
-from ...io.files.listing import is_pipe
 from ...io.files.source import FileInput
 from ...io.files.split import Split
+from ...io.filesystem import is_pipe
 from ...model.chunks import Chunk, chunks_of_pieces
 from ...model.clock import Duration
 from ...model.errors import SourceError

@@ -12,13 +12,11 @@ from typing import BinaryIO
 
 from ....sketches.errors import ArgumentError, suggest
 from ...model.errors import SourceError
-from ..filesystem import is_local, join, open_read
+from ..filesystem import STDIN, is_local, is_pipe, join, open_read
 from .lakes.delta import DeltaFile
 from .lakes.folders import place_of
 from .lakes.tables import Lake
 from .streams import File
-
-STDIN = "-"
 
 _BROKER = re.compile(r"[\w.-]+:\d{2,5}(/[\w.,-]*)?")
 
@@ -45,10 +43,6 @@ def list_files(paths: Sequence[str], cleanup: contextlib.ExitStack) -> dict[File
             raise ArgumentError(_describe_missing(path))
     lake.report()
     return {file: entries.get(place) for place, file in files.items()}
-
-
-def is_pipe(path: str) -> bool:
-    return path == STDIN or (is_local(path) and (Path(path).is_fifo() or Path(path).is_char_device()))
 
 
 def advice_on_stray(file: File, files: Iterable[File], paths: Sequence[str]) -> str:

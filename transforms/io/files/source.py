@@ -23,7 +23,7 @@ from ...model.views import View
 from ..decoders.fields import MESSAGE_KEY, Fields
 from ..decoders.lines.formats import check_delimiter, check_settings
 from ..decoders.rules.doubts import DOUBTS
-from ..filesystem import is_local
+from ..filesystem import is_local, is_pipe
 from .csv.reader import CsvReader
 from .fingerprints import fingerprint, logs_of
 from .formats import FORMATS, choose_reader
@@ -31,7 +31,7 @@ from .inspection import Inspection
 from .lakes.delta import DeltaFile
 from .lakes.delta_reader import DeltaReader
 from .lakes.partitions import folder_values, with_partitions
-from .listing import advice_on_stray, is_pipe, list_files
+from .listing import advice_on_stray, list_files
 from .reader import Reader
 from .split import Split
 from .streams import File

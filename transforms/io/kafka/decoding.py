@@ -1,6 +1,5 @@
 """Decompresses and decodes fetches on several threads, while the reader's own goes on."""
 
-import os
 import threading
 import time
 from collections.abc import Iterator
@@ -8,6 +7,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 from typing import NamedTuple
 
+from ...model.cores import cores
 from ...model.events import Decoded, Timeline
 from ...model.rejects import Reject, Rejects
 from ..decoders.lines.formats import FORMATS as LINE_FORMATS
@@ -35,8 +35,7 @@ class DecodedPiece(NamedTuple):
 
 
 def usable_cores() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return min(cores, _MOST_THREADS)
+    return min(cores(), _MOST_THREADS)
 
 
 class DecoderPool:

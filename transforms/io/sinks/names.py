@@ -89,15 +89,15 @@ def parse_name(name: str) -> Name | None:
         return None
 
 
-def rough_span(name: str) -> Range | None:
-    """A range around a name's `span`, which is quicker to find among a live job's many files."""
-    hour, mark, _ = name.partition("T")
-    return _span_of_hour(name[: len(hour) + 3]) if mark else None
+def hour_in(name: str) -> str:
+    """A name as far as its first time's hour, which a live job's many files share; "" if it has none."""
+    at = name.find("T")
+    return name[: at + 3] if at > 0 else ""
 
 
-@lru_cache(maxsize=64)
-def _span_of_hour(stem: str) -> Range | None:
-    parsed = parse_name(f"{stem}-{'0' * 12}.avro")
+def span_of_hour(hour: str) -> Range | None:
+    """A range around the `span` of every name with this `hour_in`."""
+    parsed = parse_name(f"{hour}-{'0' * 12}.avro")
     return parsed and parsed.span
 
 

@@ -24,6 +24,7 @@ _PRIMITIVES = ("boolean", "int", "long", "float", "double", "bytes", "string")
 _INSTANT = {"type": "long", "logicalType": "timestamp-micros"}
 _MAX_DEPTH = 5
 _MAX_SCHEMA_BYTES = 1 << 16
+_SMALL_BYTES = 1 << 20
 _SPOOLED_BYTES = 16 << 20
 
 
@@ -76,7 +77,7 @@ class Container:
 
     def read(self, stream: BinaryIO, size: int) -> Iterator[dict[str, Any]]:
         """The records in the first `size` bytes of `stream`."""
-        source = _Limited(stream, size)
+        source = _InMemory(stream.read(size)) if size <= _SMALL_BYTES else _Limited(stream, size)
         if source.read(len(MAGIC)) != MAGIC:
             raise FormatError("it is not an Avro file")
         try:
@@ -152,7 +153,7 @@ def _decode(stream: Any, schema: Any) -> dict[str, Any]:
     return cast(dict[str, Any], fastavro.schemaless_reader(stream, schema, None))
 
 
-def _blocks(source: "_Limited", sync: bytes) -> Iterator[tuple[int, io.BytesIO]]:
+def _blocks(source: "_Limited | _InMemory", sync: bytes) -> Iterator[tuple[int, io.BytesIO]]:
     """The number of records in each block, and their bytes."""
     while left := source.left:
         try:
@@ -226,6 +227,18 @@ class _Limited:
         data = self._stream.read(max(0, min(count, self.left)))
         self.left -= len(data)
         return data
+
+
+class _InMemory(io.BytesIO):
+    """A small file, which is much quicker to read so."""
+
+    def __init__(self, data: bytes) -> None:
+        super().__init__(data)
+        self._size = len(data)
+
+    @property
+    def left(self) -> int:
+        return self._size - self.tell()
 
 
 class _WriteOnly(io.RawIOBase):
