@@ -11,6 +11,7 @@ from .harness import Options
 USUAL = ("update", "samplers", "accuracy", "files", "kafka", "messages", "expressions")
 LONG = (
     "store",
+    "year",
     "coverage",
     "comparisons",
     "experiments",

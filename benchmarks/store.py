@@ -65,7 +65,7 @@ def measure(folder: Path, options: Options) -> list[Table]:
     rounds, many = 1 if options.quick else 3, len(os.listdir(folder / "many"))  # noqa: PTH208
 
     def best(*commands: Sequence[object], rounds: int = rounds) -> list[Run]:
-        return [min(runs) for runs in take_turns([partial(_timed, command) for command in commands], rounds)]
+        return [min(runs) for runs in take_turns([partial(timed, command) for command in commands], rounds)]
 
     def query(place: str, *flags: str, program: Sequence[object] = COMMAND) -> list[object]:
         return [*program, "query", folder / place, *flags]
@@ -78,7 +78,7 @@ def measure(folder: Path, options: Options) -> list[Table]:
             f"import duckdb, json; print(json.dumps(duckdb.sql({sql!r}).fetchall()))",
         ]
 
-    compactions = [_timed([*COMMAND, "compact", folder / place, *_KEEP]) for place in ("day", "week")]
+    compactions = [timed([*COMMAND, "compact", folder / place, *_KEEP]) for place in ("day", "week")]
     whole = f"SELECT {_SUMS} FROM (SELECT sum(total) AS total FROM {{table}} GROUP BY key)"
     questions = [
         ("Three statistics of a compacted day", ("day", *_STATISTICS), duckdb(whole), rounds),
@@ -100,9 +100,9 @@ def measure(folder: Path, options: Options) -> list[Table]:
     ]
     release = [options.release]
     for flags in (("--each", "--until", format_instant(MIDNIGHT + MINUTE), f"--lookup={_KEY}"), ()):
-        _timed(query("day0", *flags, *_STATISTICS))  # which compiles the kernels
+        timed(query("day0", *flags, *_STATISTICS))  # which compiles the kernels
         if options.release:
-            _timed(query(_as_released(folder, "day0"), *flags, *_STATISTICS, program=release))
+            timed(query(_as_released(folder, "day0"), *flags, *_STATISTICS, program=release))
     speeds = Table(
         "Questions to stored sketches",
         ("Question", "s", "CPU s", "DuckDB, s", "× DuckDB", "Release, s", "Release, CPU s", "× release"),
@@ -166,7 +166,7 @@ def _faults(title: str, ours: str, exact: str) -> list[str]:
     return wrong or ([f"{title}: there are no answers"] if not records else [])
 
 
-def _timed(command: Sequence[object]) -> Run:
+def timed(command: Sequence[object]) -> Run:
     began, before = time.perf_counter(), os.times()
     done = subprocess.run(list(map(str, command)), capture_output=True, text=True, check=False)
     seconds, after = time.perf_counter() - began, os.times()

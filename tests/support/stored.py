@@ -4,8 +4,11 @@ import contextlib
 import io
 import json
 import re
+from collections import Counter
 from dataclasses import replace
 from pathlib import Path
+
+import numpy as np
 
 from freqsketch.sketches.universal.sketch import UniversalSketch
 from freqsketch.transforms.io.sinks.contents import CONTENTS
@@ -94,3 +97,21 @@ def write_live(folder, minute, sketch, partitions=1):
     """As one minute of a job on a steady topic."""
     record = WindowSketch(sketch, minutes(minute), None, ("kafka:events:0123456789ab",))
     write_record(folder, covered(record, minute * sketch.events, (minute + 1) * sketch.events, partitions))
+
+
+def simulate_days(folder, compact, days, step):
+    """Minutes and a few late records, and `compact(minute)` nightly. Gives the totals and the most files."""
+    random, truth, most, offset = np.random.default_rng(0), Counter(), 0, 0
+    for day in range(days):
+        end = (day + 1) * 1440
+        arrivals = [(minute, False) for minute in range(day * 1440, end, step)]
+        arrivals += [(int(minute), True) for minute in random.integers(0, end, 3)]
+        for minute, is_late in arrivals:
+            keys = list(map(str, random.integers(0, 50, random.integers(1, 4))))
+            record = amendment(minute, keys, serial=offset) if is_late else part(minute, keys)
+            write_record(folder, covered(record, offset, offset + len(keys)))
+            truth[minute // 1440] += len(keys)
+            offset += len(keys)
+        most = max(most, len(list(folder.iterdir())))
+        compact(end)
+    return [truth[day] for day in range(days)], most

@@ -4,11 +4,9 @@ import shutil
 import subprocess
 import threading
 import time
-from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
 import pytest
 
 from freqsketch.transforms import open_store, read_sketches
@@ -18,7 +16,16 @@ from freqsketch.transforms.model.windows import Window
 from freqsketch.transforms.store.compaction import lease
 from tests.pipelines.compact.conftest import DAY, KEEP, contents, instant
 from tests.support.command import COMMAND
-from tests.support.stored import MIDNIGHT, MINUTE, amendment, covered, part, write, write_record
+from tests.support.stored import (
+    MIDNIGHT,
+    MINUTE,
+    amendment,
+    covered,
+    part,
+    simulate_days,
+    write,
+    write_record,
+)
 
 RELEASES = Path(__file__).parents[2] / "releases"
 STEP = 20
@@ -231,26 +238,10 @@ def test_on_s3(s3, compact, totals, monkeypatch):
     assert {name.split("/")[1].split("-")[0] for name in names} == {"_compaction.json", "gathered", "tier"}
 
 
-def simulate(folder, compact, days, step):
-    """Minutes and a few late records, compacted daily. It gives the days' totals and the most files."""
-    random, truth, most, offset = np.random.default_rng(0), Counter(), 0, 0
-    for day in range(days):
-        minutes = [(minute, False) for minute in range(day * DAY, (day + 1) * DAY, step)]
-        minutes += [(int(minute), True) for minute in random.integers(0, (day + 1) * DAY, 3)]
-        for minute, is_late in minutes:
-            keys = list(map(str, random.integers(0, 50, random.integers(1, 4))))
-            record = late(minute, keys, offset) if is_late else part(minute, keys)
-            write_record(folder, covered(record, offset, offset + len(keys)))
-            truth[minute // DAY] += len(keys)
-            offset += len(keys)
-        most = max(most, len(list(folder.iterdir())))
-        compact((day + 1) * DAY, "--keep=1m:2d", "--keep=1h:60d", "--keep=day", "--grace=10m")
-    return [truth[day] for day in range(days)], most
-
-
 @pytest.mark.slow
 def test_months_of_minutes_with_late_records(folder, compact, totals, run_cli, tmp_path):
-    truth, most = simulate(folder, compact, days=70, step=240)
+    keep = "--keep=1m:2d", "--keep=1h:60d", "--keep=day", "--grace=10m"
+    truth, most = simulate_days(folder, lambda minute: compact(minute, *keep), days=70, step=240)
     assert totals("--window=day") == truth
     assert most < 120
     assert run_cli("report", folder, "--output", tmp_path / "page.html").status == 0
@@ -261,3 +252,13 @@ def test_windows_of_no_time_are_left_alone(folder, compact, run_cli):
     write_record(folder, replace(part(0, "c"), window=Window(MIDNIGHT, MIDNIGHT + MINUTE)))
     compact(NOW)
     assert run_cli("query", folder, "--stat=total", "--each").records[0]["value"] == 2
+
+
+def test_forks_give_the_answers_of_one_core(days, run_cli, monkeypatch):
+    question = "query", days, "--each", "--lookup=all", "--stat=distinct"
+    monkeypatch.setattr("freqsketch.transforms.store.summing._BYTES_OF_A_FORK", 100_000)
+    monkeypatch.setattr("freqsketch.transforms.model.cores.cores", lambda: 1)
+    alone = run_cli(*question).records
+    monkeypatch.setattr("freqsketch.transforms.model.cores.cores", lambda: 3)
+    assert run_cli(*question).records == alone
+    assert len(alone) == 3 * len(MINUTES)
