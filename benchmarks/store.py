@@ -156,7 +156,7 @@ def _as_released(folder: Path, name: str) -> str:
 
 def _faults(title: str, ours: str, exact: str) -> list[str]:
     records = [record for record in map(json.loads, ours.splitlines()) if record["statistic"] != "rank"]
-    truths = [number for row in json.loads(exact) for number in row]
+    truths = [number for row in json.loads(exact.splitlines()[-1]) for number in row]  # after a progress bar
     pairs = zip(records, truths, strict=False)
     wrong = [
         f"{title}: {record['statistic']} is {record['value']}, and exactly {truth}"

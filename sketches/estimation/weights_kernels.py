@@ -13,18 +13,16 @@ def varying_and_pull(row_keys: Ints, weights: Floats, values: Floats) -> tuple[F
     They are the values less what was counted for certain: the first row's, for a key that was held without
     sampling. That has no variance, and would drown the rest in rounding.
     """
+    keys = row_keys.max() + 1 if len(row_keys) else 0
+    certain, key_weights, wholes = np.empty(keys), np.zeros(keys), np.zeros(keys)
     varying, pull = np.empty(len(values)), np.empty(len(values))
-    first = 0
-    while first < len(values):
-        end, weight = first + 1, weights[first]
-        while end < len(values) and row_keys[end] == row_keys[first]:
-            weight += weights[end]
-            end += 1
-        certain, whole = values[first] if weight == 1 else 0.0, 0.0
-        for row in range(first, end):
-            varying[row] = values[row] - certain
-            whole += weights[row] * varying[row]
-        for row in range(first, end):
-            pull[row] = weights[row] * (whole - varying[row])
-        first = end
+    for row in range(len(values)):  # Three passes without a branch are quicker than one key by key.
+        key_weights[np.uint64(row_keys[row])] += weights[row]
+        certain[np.uint64(row_keys[len(values) - 1 - row])] = values[len(values) - 1 - row]
+    for row in range(len(values)):
+        key = np.uint64(row_keys[row])
+        varying[row] = values[row] - certain[key] * (key_weights[key] == 1)
+        wholes[key] += weights[row] * varying[row]
+    for row in range(len(values)):
+        pull[row] = weights[row] * (wholes[np.uint64(row_keys[row])] - varying[row])
     return varying, pull

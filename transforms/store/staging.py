@@ -47,6 +47,7 @@ _INDEXES = {
     "fresh": "(start, stop, grouping) WHERE fresh",
 }
 """Only writers and followers need these, so each is made at its first use."""
+_FRESH = "records INDEXED BY by_fresh"  # or an idle follower would go over all its records, round by round
 _IN_RESULT = "start = ? AND stop = ? AND grouping = ?"
 _COPY = "identity = ? AND origin = ? AND earlier = ?"
 _BULKY = ("sketch", "coverage", "settled")
@@ -163,11 +164,11 @@ class StagingStore:
     def fresh_results(self, until: int) -> Iterator[Result]:
         """Those that end by `until` and have changed since they were settled."""
         self._index("fresh")
-        return self._results("fresh AND stop <= ?", until)
+        return self._results("fresh AND stop <= ?", until, table=_FRESH)
 
     def settle(self, until: int) -> None:
         self._index("fresh")
-        self._run("UPDATE records SET fresh = FALSE WHERE fresh AND stop <= ?", until)
+        self._run(f"UPDATE {_FRESH} SET fresh = FALSE WHERE fresh AND stop <= ?", until)
 
     def freshen(self, after: int, until: int) -> None:
         self._index("stop")
@@ -226,8 +227,8 @@ class StagingStore:
             self._doubted.add(name)
             _log.warning("in %s, %s, and only one counts; %s", first, fault, advice)
 
-    def _results(self, condition: str, *values: Any) -> Iterator[Result]:
-        query = f"SELECT DISTINCT start, stop, grouping FROM records WHERE {condition} ORDER BY 1, 2, 3"
+    def _results(self, condition: str, *values: Any, table: str = "records") -> Iterator[Result]:
+        query = f"SELECT DISTINCT start, stop, grouping FROM {table} WHERE {condition} ORDER BY 1, 2, 3"
         for start, stop, grouping in self._run(query, *values):
             window = Window(start, stop) if start < stop else None
             yield Result(window, grouping[1:].decode() if grouping else None)
