@@ -10,11 +10,9 @@ from ..sketches.registry import sketch_class
 from ..sketches.sketch import MAX_SIZE, Sketch, whole_number
 from ..sketches.statistics import (
     Distinct,
-    Entropy,
     Moment,
     Statistic,
     StatisticLike,
-    Top,
     Total,
     as_statistic,
 )
@@ -159,4 +157,4 @@ def _shared_out(size: int, given: Mapping[str, int]) -> dict[str, int]:
 def _sampled_by(statistics: Iterable[StatisticLike]) -> Statistic:
     """The first statistic that advice can help with: the total is exact anyway, and distinct needs none."""
     asked = map(as_statistic, statistics)
-    return next((f for f in asked if not isinstance(f, Total | Distinct | Top | Entropy)), Moment(2))
+    return next((f for f in asked if f.is_sum and not isinstance(f, Total | Distinct)), Moment(2))

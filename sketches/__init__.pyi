@@ -14,11 +14,13 @@ from .analysis.shares import concave_probabilities as concave_probabilities
 from .analysis.zipf import fit_zipf as fit_zipf
 from .comparison.comparison import Comparison as Comparison
 from .comparison.comparison import compare as compare
+from .comparison.joint import joint as joint
 from .errors import ArgumentError as ArgumentError
 from .errors import FormatError as FormatError
 from .errors import FreqsketchError as FreqsketchError
 from .errors import MergeError as MergeError
 from .estimate import Estimate as Estimate
+from .history.history import across as across
 from .sample import Sample as Sample
 from .samplers.second_pass import SecondPass as SecondPass
 from .samplers.sketches import ConcaveSketch as ConcaveSketch

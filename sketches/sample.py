@@ -3,8 +3,8 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,9 +15,21 @@ from .estimate import Estimate
 from .estimation.filters import KeyFilter
 from .estimation.filters import Where as Where
 from .estimation.intervals import Bounds, extent_of, interval, overflowed, reach
+from .estimation.shapes import Rows, inequality_of, quantile_of
 from .estimation.weights import Weights
 from .keys import Keys
-from .statistics import Entropy, Statistic, StatisticLike, Total, as_statistic
+from .statistics import (
+    Entropy,
+    Extent,
+    Gini,
+    Over,
+    Quantile,
+    Statistic,
+    StatisticLike,
+    TopShare,
+    Total,
+    as_statistic,
+)
 
 _ROUNDING = 1e-12
 """The share of a total by which sums of the same floats in another order may differ."""
@@ -32,6 +44,16 @@ class Design:
     replacement: bool = False
 
 
+class Listing(NamedTuple):
+    """The `keys` that reach a level or may, heaviest first, and how many `unlisted` ones may too.
+
+    All its bounds are certain. The list is complete if `unlisted.upper` is 0.
+    """
+
+    keys: list[tuple[str, Estimate]]
+    unlisted: Estimate
+
+
 class Sample:
     """Rows of (key, frequency, weight), such that Σ weight · f(frequency) estimates Σ f over all keys.
 
@@ -41,7 +63,8 @@ class Sample:
     Attributes:
         keys: the distinct keys held.
         row_keys, frequencies, weights: the rows; `row_keys` indexes `keys`.
-        events, total: the exact number of events and sum of their values.
+        events, total: the exact number of events and sum of their values. In a sample from `across` the
+            frequencies have another sum, which `estimate("total")` gives.
         exact: whether every key is here with its true frequency.
     """
 
@@ -58,8 +81,10 @@ class Sample:
         bounds: Bounds | None = None,
         design: Design | None = None,
         calibrate: bool = False,
+        has_total: bool = True,
     ) -> None:
         """Without `bounds`, each key has one row, in order, with its true frequency."""
+        self._has_total = has_total  # whether the frequencies add up to it
         self._plain, self._known = weights, [(frequencies, total)] if calibrate else []
         self._calibration: Weights | None = None
         self.keys, self.row_keys, self.frequencies = keys, row_keys, frequencies
@@ -111,14 +136,18 @@ class Sample:
         return self._bounds_of_true_frequencies(self.frequencies, self.weights - 1)
 
     def estimate(self, statistic: StatisticLike, where: Where = None) -> Estimate:
-        """The sum of a statistic over all keys, or over those whose text passes `where`."""
+        """A statistic of all keys, or of those whose text passes `where`."""
         f = as_statistic(statistic)
-        if where is None and isinstance(f, Total):
+        if where is None and isinstance(f, Total) and self._has_total:
             return Estimate.known(self.total)
         chosen = self.select(where)
         with np.errstate(all="ignore"):
             if isinstance(f, Entropy):
                 return self._entropy(chosen)
+            if isinstance(f, Quantile):
+                return quantile_of(self._rows(chosen), f.share)
+            if isinstance(f, Gini | TopShare):
+                return inequality_of(self._rows(chosen), f)
             return self._sum(f, chosen)
 
     def top(self, n: int = 10, where: Where = None) -> list[tuple[str, Estimate]]:
@@ -126,6 +155,18 @@ class Sample:
         n = whole_number("n", n, 0, 2**63 - 1)
         heaviest = largest(self.keys, self._bounds.lower, n, self.select(where))
         return [(text, self._held(row)) for text, row in heaviest]
+
+    def over(self, level: float, where: Where = None) -> Listing:
+        """The keys held that reach `level` or may, as `keys`; and as `unlisted`, how many others may.
+
+        Each has certain bounds. The list is complete if `unlisted.upper` is 0.
+        """
+        level, bounds, chosen = Over(level).level, self._bounds, self.select(where)
+        may = bounds.upper >= level if chosen is None else chosen & (bounds.upper >= level)
+        listed = largest(self.keys, bounds.lower, len(self.keys), may, above=-1.0)
+        absent = Extent(self.events - len(self.keys), bounds.spare, bounds.ceiling).keys_reaching(level)
+        keys = [(text, self._held(row)) for text, row in listed]
+        return Listing(keys, Estimate(0.0, 0.0, absent, not absent))
 
     def frequency(self, key: object) -> Estimate:
         """One key's frequency, with certain bounds. The value is what was counted, 0 for an absent key."""
@@ -162,6 +203,14 @@ class Sample:
     def _leap_of_total(self) -> float:
         return reach(Total(), True, self._bounds, None).rise
 
+    def _rows(self, chosen: Bools | None) -> Rows:
+        bounds, keys = self._bounds, slice(None) if chosen is None else chosen
+        rows = slice(None) if chosen is None else chosen[self.row_keys]
+        ends = float(bounds.lower[keys].max(initial=0)), float(bounds.upper[keys].max(initial=bounds.ceiling))
+        return Rows(
+            self.frequencies[rows], self.weights[rows], self.exact, ends, partial(self._sum, chosen=chosen)
+        )
+
     def _held(self, row: int) -> Estimate:
         lower, upper = float(self._bounds.lower[row]), float(self._bounds.upper[row])
         return Estimate(lower, lower, upper, lower == upper)
@@ -186,8 +235,10 @@ class Sample:
         if self.exact:
             return Estimate.known(value)
         limits = limits or reach(f, monotone, self._bounds, chosen)
-        if isinstance(f, Statistic) and (extent := extent_of(self._bounds, self.total, chosen)).keys:
-            least = max(limits.least, f._least(extent)) if chosen is None else limits.least
+        total = self.total if self._has_total else float(self._bounds.lower.sum()) + self._bounds.spare
+        if isinstance(f, Statistic) and (extent := extent_of(self._bounds, total, chosen)).keys:
+            has_all = chosen is None and self._has_total
+            least = max(limits.least, f._least(extent)) if has_all else limits.least
             limits = limits._replace(least=least, most=max(least, min(limits.most, f._most(extent))))
         deviation, slopes = self._weights.spread(values)
         for slope in slopes.tolist():
@@ -200,7 +251,8 @@ class Sample:
         """Of the chosen keys' shares of their own total."""
         rows = slice(None) if chosen is None else chosen[self.row_keys]
         frequencies, weights = self.frequencies[rows], self.weights[rows]
-        total = self.total if chosen is None else float((frequencies * weights).sum())
+        is_known = chosen is None and self._has_total
+        total = self.total if is_known else float((frequencies * weights).sum())
         if not 0 < total < math.inf:
             unknown = not self.exact and self.total > 0
             return Estimate(0.0, 0.0, math.log2(self.events) if unknown else 0.0, not unknown)
@@ -214,7 +266,7 @@ class Sample:
             return Estimate.known(plain if plain > 0 else 0.0)
         # The shares add up to 1, so any multiple of them may be taken out of f and added back. Unfiltered,
         # it spares keys of one average event any variance; filtered, it is the ratio's derivative.
-        centre = math.log2(self.events) if chosen is None else plain + 1 / math.log(2)
+        centre = math.log2(self.events) if is_known else plain + 1 / math.log(2)
         part = self._sum(lambda of: bits(of, centre), chosen)
         value, lower, upper = (min(max(0.0, centre + end), math.log2(self.events)) for end in part[:3])
         return Estimate(value, lower, upper, False)

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -15,7 +15,7 @@ from .keys import Keys
 from .sample import Sample
 from .seeds import seeds_differ
 
-__all__ = ["MAX_SIZE", "Sketch", "whole_number"]
+__all__ = ["MAX_SIZE", "Sketch", "require_alike", "whole_number"]
 
 MAX_SIZE = 1 << 22
 
@@ -155,6 +155,19 @@ class Sketch(ABC):
     def _require_same(field: str, ours: object, theirs: object) -> None:
         if ours != theirs:
             raise MergeError(f"cannot merge sketches whose {field} differs: {ours!r} and {theirs!r}")
+
+
+def require_alike(sketches: Sequence[Any], verb: str) -> None:
+    """Only sketches of one kind and seed sample the same keys."""
+    for one in sketches:
+        if not isinstance(one, Sketch):
+            hints = {bytes: ": read it with from_bytes first", Sample: ": pass the sketch that it came from"}
+            hint = hints.get(type(one), ": pass its `sketch`" if hasattr(one, "sketch") else "")
+            raise ArgumentError(f"only sketches can be {verb}d, not {type(one).__name__}{hint}")
+        if (kind := sketches[0].kind) != one.kind:
+            raise ArgumentError(f"cannot {verb} sketches whose kind differs: {kind!r} and {one.kind!r}")
+        if difference := seeds_differ(sketches[0].seed, one.seed):
+            raise ArgumentError(f"cannot {verb} {difference}")
 
 
 def _unpickle(sketch_class: type[Sketch], snapshot: bytes) -> Sketch:

@@ -62,6 +62,8 @@ class Statistic(Named):
 
     monotone: ClassVar[bool] = True
     """Whether f is known never to fall as the frequency grows."""
+    is_sum: ClassVar[bool] = True
+    """False for those that are ratios, ranks or lists."""
 
     @np.errstate(all="ignore")
     def __call__(self, frequencies: Any) -> Floats:
@@ -169,7 +171,10 @@ class ThresholdWeight(_AtLevel):
 
 @dataclass(frozen=True)
 class Cap(_AtLevel):
-    """The total, when no key counts for more than `level` (T)."""
+    """The total, when no key counts for more than `level` (T).
+
+    That is over all the time in the sketch. For a limit in each window, see `across` and its `excess`.
+    """
 
     name = "cap"
 
@@ -198,10 +203,65 @@ class Entropy(Statistic):
     """The entropy of the keys' shares, in bits: log2(W) − Σ f(w) / W, with f(w) = w·log2(w) and total W."""
 
     name = "entropy"
-    monotone = False
+    monotone = is_sum = False
 
     def _of(self, frequencies: Floats) -> Floats:
         return frequencies * np.log2(frequencies)
+
+
+@dataclass(frozen=True)
+class Shape(Statistic):
+    """A statistic of the whole curve of frequency by rank. It has no f, and is 0 without keys."""
+
+    monotone = is_sum = False
+
+    def _of(self, frequencies: Floats) -> Floats:
+        raise ArgumentError(f"{self} is not a sum over keys, which is needed here")
+
+    def _require_share(self, share: float, *, zero: bool) -> None:
+        if not (isinstance(share, Real) and 0 <= share <= 1 and (zero or share)):
+            least = "from 0 to" if zero else "above 0 and up to"
+            raise ArgumentError(f"{self.name} takes a share {least} 1, such as 0.1, not {share!r}")
+
+
+@dataclass(frozen=True)
+class Quantile(Shape):
+    """The least frequency that this `share` (Q) of the keys do not exceed."""
+
+    name = "quantile"
+    share: float
+
+    def __post_init__(self) -> None:
+        self._require_share(self.share, zero=True)
+
+
+@dataclass(frozen=True)
+class Gini(Shape):
+    """Gini's coefficient: 0 if all keys are alike, and near 1 if one of many has everything."""
+
+    name = "gini"
+
+
+@dataclass(frozen=True)
+class TopShare(Shape):
+    """The share of the total that the heaviest `share` (S) of the keys has. The last may count in part."""
+
+    name = "top-share"
+    share: float
+
+    def __post_init__(self) -> None:
+        self._require_share(self.share, zero=False)
+
+
+@dataclass(frozen=True)
+class Over(_AtLevel):
+    """The keys that reach `level` (T), or may. It is a list and not a sum, so it has no f."""
+
+    name = "over"
+    is_sum = False
+
+    def _of(self, frequencies: Floats) -> Floats:
+        raise ArgumentError(f"{self} is a list of keys, not a sum over them: use Sample.over({self.level:g})")
 
 
 @dataclass(frozen=True)
@@ -209,6 +269,7 @@ class Top(Statistic):
     """The `count` heaviest keys. It is a list and not a sum, so it has no f."""
 
     name = "top"
+    is_sum = False
     count: int
 
     def __post_init__(self) -> None:
@@ -240,7 +301,7 @@ def checked_values(statistic: Named, function: Callable[..., Any], *given: Float
     try:
         values = np.asarray(function(*given), np.float64)
     except (TypeError, ValueError) as error:
-        arrays = "an array" if len(given) == 1 else "two arrays, before and after"
+        arrays = "an array" if len(given) == 1 else "an array for each sketch"
         error.add_note(f"A statistic gets {arrays}: wrap a function of single numbers in np.vectorize.")
         raise
     if values.shape != given[0].shape:
@@ -257,8 +318,18 @@ _Kind = TypeVar("_Kind", bound=Named)
 StatisticLike = Statistic | str | Callable[[Floats], Any]
 
 _BY_NAME: dict[str, type[Statistic]] = {
-    kind.name: kind for kind in (Distinct, Total, Moment, Threshold, ThresholdWeight, Cap, Log, Entropy, Top)
+    kind.name: kind
+    for kinds in (
+        (Distinct, Total, Moment, Threshold, ThresholdWeight, Cap, Log),
+        (Entropy, Quantile, Gini, TopShare, Top, Over),
+    )
+    for kind in kinds
 }
+
+
+def as_number(statistic: Statistic) -> Statistic:
+    """Where a list cannot be shown, the number of keys that `over` would list stands for it."""
+    return Threshold(statistic.level) if isinstance(statistic, Over) else statistic
 
 
 def as_statistic(statistic: StatisticLike) -> Statistic:
@@ -279,11 +350,11 @@ def _parse(text: str) -> Statistic:
     return parse(text, _BY_NAME)
 
 
-def parse(text: str, kinds: Mapping[str, type[_Kind]]) -> _Kind:
+def parse(text: str, kinds: Mapping[str, type[_Kind]], noun: str = "statistic") -> _Kind:
     name, colon, argument = text.strip().partition(":")
     if name not in kinds:
         hint = suggest(name, kinds) or f"; there are {', '.join(kinds)}"
-        raise ArgumentError(f"unknown statistic {name!r}{hint}")
+        raise ArgumentError(f"unknown {noun} {name!r}{hint}")
     kind: Any = kinds[name]
     if not fields(kind):
         if colon:
@@ -293,6 +364,7 @@ def parse(text: str, kinds: Mapping[str, type[_Kind]]) -> _Kind:
         try:
             numbers = [float(argument)]
         except ValueError:
-            raise ArgumentError(f"{name} needs a number, as in '{name}:3'; got {text!r}") from None
+            example = 0.1 if issubclass(kind, Shape) else 3
+            raise ArgumentError(f"{name} needs a number, as in '{name}:{example}'; got {text!r}") from None
     statistic: _Kind = kind(*numbers)
     return statistic

@@ -4,7 +4,7 @@ import click
 
 from ...transforms.store.settings import DEFAULT_COMPARISONS, Split, parse_range, parse_rollup
 from ..terminal.progress import showing_progress
-from .options import WINDOW, Parsed, estimates_option, gathered, merge_groups_option
+from .options import WINDOW, Parsed, estimates_option, gathered, merge_groups_option, typed
 from .stored_options import Stored, key_pattern_option, mention_sources, rollup_of, stored_options
 
 _RANGE = Parsed("start/end", parse_range)
@@ -36,6 +36,11 @@ _split_options = gathered(
     show_default=True,
     help="both, new, gone, retention, new-weight, change, join-size, crossed:T or changes:N; repeatable.",
 )
+@click.option(
+    "--cohorts",
+    is_flag=True,
+    help="With --window: of each period's new keys, how many are in each later one.",
+)
 @key_pattern_option
 @estimates_option
 def command(
@@ -46,6 +51,7 @@ def command(
     split: Split,
     merge_groups: bool,
     statistics: tuple[str, ...],
+    cohorts: bool,
     key_pattern: str | None,
     estimates: str,
 ) -> None:
@@ -60,6 +66,7 @@ def command(
       freqsketch compare stored/ --window day --timezone Europe/Oslo --stat retention
       freqsketch compare stored/ --before 2026-01-01/2026-01-31 --after 2026-01-31/ --stat new
       freqsketch compare stored/ --before-group eu --after-group us --stat both
+      freqsketch compare stored/ --window week --cohorts
     """
     merging = window, timezone, each, merge_groups
     rollup = parse_rollup(*merging, lenient=True) if split.before else rollup_of(*merging)
@@ -72,7 +79,8 @@ def command(
         selection=stored.selection(rollup),
         split=split,
         timezone=timezone,
-        statistics=statistics,
+        statistics=None if cohorts and not typed("statistics") else statistics,
+        cohorts=cohorts,
         pattern=key_pattern,
         kafka_config=stored.kafka_config,
     )

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
 from ...sketches.errors import ArgumentError
 from ...transforms.model.calendar import parse_window
@@ -81,8 +82,8 @@ stat_option = click.option(
     multiple=True,
     default=DEFAULT_STATISTICS,
     show_default=True,
-    help="distinct, total, moment:P, threshold:T, threshold-weight:T, cap:T, log, entropy or top:N; "
-    "repeatable.",
+    help="distinct, total, moment:P, threshold:T, threshold-weight:T, cap:T, log, entropy, quantile:Q, gini, "
+    "top-share:S, top:N or over:T; repeatable.",
 )
 
 estimates_option = click.option(
@@ -94,3 +95,12 @@ merge_groups_option = click.option("--merge-groups", is_flag=True, help="Merge t
 kafka_config_option = click.option(
     "--kafka-config", metavar="FILE", help="Kafka client properties, for TLS and SASL."
 )
+
+
+def typed(*names: str) -> str | None:
+    """The first of these options that is on the command line. A settings file's may be for another use."""
+    context = click.get_current_context()
+    for option in context.command.params:
+        if option.name in names and context.get_parameter_source(option.name) is ParameterSource.COMMANDLINE:
+            return option.opts[0]
+    return None

@@ -11,12 +11,21 @@ from ...transforms.store.selection import Rollup
 from ..metrics.settings import MetricsSettings
 from ..terminal.progress import showing_progress
 from .metrics_options import metrics_options
-from .options import DURATION, estimates_option, gathered, stat_option
+from .options import DURATION, estimates_option, gathered, stat_option, typed
 from .signals import stopping_on_signals
-from .stored_options import Stored, key_pattern_option, mention_sources, rollup_options, stored_options
+from .stored_options import Stored, history_options, key_pattern_option, mention_sources, stored_options
 
 _ABOUT_ESTIMATES = ("statistics", "first_fields", "quantiles", "histogram", "keys", "estimates")
-_ABOUT_RESULTS = (*_ABOUT_ESTIMATES, "window", "timezone", "merge_groups", "key_pattern", "samples")
+_ABOUT_RESULTS = (
+    *_ABOUT_ESTIMATES,
+    "window",
+    "timezone",
+    "merge_groups",
+    "key_pattern",
+    "samples",
+    "across",
+    "per",
+)
 _ABOUT_FOLLOWING = ("trailing", "comparisons", "every", "lateness", "metrics")
 
 
@@ -62,7 +71,7 @@ _following_options = gathered(
 
 @click.command("query")
 @stored_options
-@rollup_options
+@history_options
 @stat_option
 @click.option(
     "--first-fields",
@@ -121,19 +130,22 @@ def command(
       freqsketch query stored/ --window 1h --stat moment:2 --stat top:5
       freqsketch query stored/ --since 2026-01-31 --key-pattern '10.0.*'
       freqsketch query stored/ --lookup 10.0.0.7
+      freqsketch query stored/ --since 7d --across peak --per 1m --stat over:61
       freqsketch query pairs/ --first-fields 10 --stat distinct
       freqsketch query stored/ --follow --trailing 1h --compare new --metrics 9464
     """
     given = {
         name for name in _ABOUT_RESULTS if context.get_parameter_source(name) is not ParameterSource.DEFAULT
     }
-    if not follow and (flag := _typed(*_ABOUT_FOLLOWING)):
+    if not follow and (flag := typed(*_ABOUT_FOLLOWING)):
         raise click.UsageError(f"{flag} needs --follow")
     if follow and (describe or samples is not None):
         raise click.UsageError(
             f"--follow has no end, and takes no {'--describe' if describe else '--samples'}"
         )
-    if describe and (flag := _typed(*_ABOUT_RESULTS)):
+    if follow and rollup.across:
+        raise click.UsageError("--follow takes no --across; --stat over:T names the keys over a limit now")
+    if describe and (flag := typed(*_ABOUT_RESULTS)):
         raise click.UsageError(f"--describe lists the sketches as they are stored, and takes no {flag}")
     if samples is not None and not samples.lower().endswith(".parquet"):
         raise click.UsageError(f"--samples writes one Parquet file; name it {samples.rstrip('/')}.parquet")
@@ -184,12 +196,3 @@ def command(
     if samples:
         click.echo(f"wrote {samples}", err=True)
     mention_sources(sources)
-
-
-def _typed(*names: str) -> str | None:
-    """The first of these options that is on the command line. A settings file's may be for another use."""
-    context = click.get_current_context()
-    for option in context.command.params:
-        if option.name in names and context.get_parameter_source(option.name) is ParameterSource.COMMANDLINE:
-            return option.opts[0]
-    return None

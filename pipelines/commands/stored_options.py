@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import click
-from click.core import ParameterSource
 
+from ...transforms.model.calendar import UNITS
 from ...transforms.store.selection import Rollup, Selection
-from ...transforms.store.settings import parse_rollup, parse_selection
-from .options import INSTANT, WINDOW, gathered, kafka_config_option, merge_groups_option
+from ...transforms.store.settings import parse_per, parse_rollup, parse_selection, with_across
+from .options import INSTANT, WINDOW, Parsed, gathered, kafka_config_option, merge_groups_option, typed
 
 if TYPE_CHECKING:
     from ...transforms.io.sinks.destination import Destination
@@ -40,8 +40,19 @@ class Stored:
 
 def rollup_of(window: int | str | None, timezone: str | None, each: bool, merge_groups: bool) -> Rollup:
     """A settings file's `timezone` may be meant for `run`, so only a typed one must have a use."""
-    is_typed = click.get_current_context().get_parameter_source("timezone") is ParameterSource.COMMANDLINE
-    return parse_rollup(window, timezone, each, merge_groups, lenient=not is_typed)
+    return parse_rollup(window, timezone, each, merge_groups, lenient=not typed("timezone"))
+
+
+def _rollup_across(
+    window: int | str | None,
+    timezone: str | None,
+    each: bool,
+    merge_groups: bool,
+    across: str,
+    per: int | str | None,
+) -> Rollup:
+    rollup = parse_rollup(window, timezone, each, merge_groups, lenient=per in UNITS or not typed("timezone"))
+    return rollup if across == "sum" and not typed("per") else with_across(rollup, across, per, timezone)
 
 
 stored_options = gathered(
@@ -67,15 +78,31 @@ key_pattern_option = click.option(
     "--key-pattern", metavar="PATTERN", help="Count only the keys that match, as in 'eu-*'."
 )
 
-rollup_options = gathered(
-    "rollup",
-    rollup_of,
+_ROLLUP_OPTIONS = (
     click.option(
         "--window", type=WINDOW, help="Merge into these, as in 1h, day or month.  [default: all in one]"
     ),
     timezone_option,
     click.option("--each", is_flag=True, help="Keep the stored windows apart, as sliding ones must be."),
     merge_groups_option,
+)
+rollup_options = gathered("rollup", rollup_of, *_ROLLUP_OPTIONS)
+history_options = gathered(
+    "rollup",
+    _rollup_across,
+    *_ROLLUP_OPTIONS,
+    click.option(
+        "--across",
+        metavar="TEXT",
+        default="sum",
+        show_default=True,
+        help="A key's frequency is its sum, peak, count (of windows), count:T or excess:L (over a limit).",
+    ),
+    click.option(
+        "--per",
+        type=Parsed("window|group", parse_per),
+        help="For --across: in each 1m, day, … or in each group.  [default: each stored window]",
+    ),
 )
 
 

@@ -15,7 +15,8 @@ from .labels import is_ambiguous, label_of
 from .settings import SeriesLimits
 
 _OF_FREQUENCIES = ("top:", "changes:")
-_RANKED = (*_OF_FREQUENCIES, "first-fields:")
+_OF_KEYS = (*_OF_FREQUENCIES, "over:")
+_RANKED = (*_OF_KEYS, "first-fields:")
 _LOOKUPS = ("frequency", "rank")
 
 
@@ -118,7 +119,7 @@ def _keys_shown_as(text: str, record: Record, answers: Answers) -> list[bytes]:
     held = {key for one in (answers.sample, before) if one is not None for key in one.keys.as_bytes()}
     weights: dict[bytes, float] = {}
     for key in sorted(held):
-        name = key if record["statistic"].startswith(_OF_FREQUENCIES) else first_field(key)
+        name = key if record["statistic"].startswith(_OF_KEYS) else first_field(key)
         if name.decode(errors="backslashreplace") == text:
             earlier = 0.0 if before is None else before.frequency(key).value
             weights[name] = weights.get(name, 0.0) + answers.sample.frequency(key).value - earlier

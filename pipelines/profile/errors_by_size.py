@@ -10,10 +10,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...sketches.arrays import Floats
+from ...sketches.estimation.shapes import linearised
 from ...sketches.keys import Keys
 from ...sketches.sample import Sample, exact_sample
 from ...sketches.samplers.cap_grid import level_depth
-from ...sketches.statistics import Entropy, Statistic, Top, Total
+from ...sketches.statistics import Entropy, Gini, Quantile, Statistic, Top, TopShare, Total
 from ...sketches.universal.sketch import UniversalSketch
 from .key_totals import KeyTotals
 
@@ -111,9 +112,24 @@ class Formula(ABC):
         if isinstance(statistic, Entropy):  # the term that `Sample` sums, with the known total taken out
             shares = self._frequencies / self._truth.total
             terms = shares * np.log2(np.maximum(shares * self._truth.events, 1 / _MOST_DRAWS))
+        elif isinstance(statistic, Gini | TopShare):
+            found = linearised(statistic, self._frequencies, self._counts.astype(np.float64))
+            terms = found[1](self._frequencies) if found else np.zeros(len(included))
+        elif isinstance(statistic, Quantile):
+            return self._quantile_error(statistic, included)
         else:
             terms = statistic(self._frequencies)
         return math.sqrt(np.square(terms / self._truth.value(statistic)) * (1 / included - 1) @ self._counts)
+
+    def _quantile_error(self, quantile: Quantile, included: Floats) -> float:
+        """Half the way between the quantiles one standard error of the share below and above."""
+        value = self._truth.value(quantile)
+        terms = (self._frequencies <= value) - quantile.share
+        error = math.sqrt(np.square(terms) * (1 / included - 1) @ self._counts) / self._counts.sum()
+        ends = np.clip([quantile.share - error, quantile.share + error], 0, 1).tolist()
+        lower, upper = (self._truth.value(Quantile(end)) for end in ends)
+        missed = math.sqrt(1 - included[-1]) if quantile.share == 1 else 0.0
+        return max((upper - lower) / 2 / value, missed)
 
 
 class PowerFormula(Formula):

@@ -12,7 +12,7 @@ from ...sketches.analysis.overheads import (
 )
 from ...sketches.analysis.zipf import ZipfFit, fit_zipf
 from ...sketches.arrays import Floats
-from ...sketches.statistics import Entropy, Moment, Statistic, Top
+from ...sketches.statistics import Moment, Statistic, as_number
 from ...transforms.model.errors import SourceError
 from .errors_by_size import Truth
 from .key_totals import KeyTotals
@@ -51,16 +51,12 @@ class Findings:
 
 
 def find(totals: KeyTotals, statistics: Sequence[Statistic], target_error: float) -> Findings:
-    truth, statistics = Truth(totals), list(dict.fromkeys(statistics))
+    truth, statistics = Truth(totals), list(dict.fromkeys(map(as_number, statistics)))
     frequencies = truth.frequencies
     if not len(frequencies):
         raise SourceError("there is nothing to profile: the input has no event with a value above 0")
     values = {statistic: truth.value(statistic) for statistic in statistics}
-    sums = [
-        each
-        for each in statistics
-        if not isinstance(each, Top | Entropy) and has_relative_error(values[each])
-    ]
+    sums = [each for each in statistics if each.is_sum and has_relative_error(values[each])]
     return Findings(
         events=truth.events,
         keys=len(frequencies),

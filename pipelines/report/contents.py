@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
-from ...sketches.statistics import Statistic, Top
+from ...sketches.statistics import Statistic, Top, as_number
 from ...transforms.model.calendar import CalendarWindows
 from ...transforms.model.clock import format_duration
 from ...transforms.model.errors import LimitError, SourceError
@@ -30,6 +30,9 @@ _TITLES = {
     "cap": "Total, with each key capped at {}",
     "log": "Sum of ln(1 + frequency)",
     "entropy": "Entropy, in bits",
+    "quantile": "Frequency at the quantile {}",
+    "gini": "Gini coefficient",
+    "top-share": "Share of the total that the heaviest {} of the keys have",
 }
 _log = logging.getLogger(__name__)
 
@@ -46,7 +49,7 @@ def contents(
         )
     counted = end_to_end(windows)
     events = _events_by_group(inventory, counted)
-    plotted = [statistic for statistic in dict.fromkeys(statistics) if not isinstance(statistic, Top)]
+    plotted = [one for one in dict.fromkeys(map(as_number, statistics)) if not isinstance(one, Top)]
     span, left_out = span_of(windows), inventory.left_out()
     tally = sum(left_out.values(), Tally(events.total()))
     frame = {

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from itertools import groupby
 
-from ...sketches.comparison.statistics import PairStatistic
+from ...sketches.comparison.statistics import JointStatistic
 from ...sketches.errors import ArgumentError
 from ...transforms.io.filesystem import is_pipe
 from ...transforms.io.sinks.contents import CONTENTS, ContentName, Entry, digest
@@ -49,7 +49,7 @@ class LiveQuery:
     pace: Pace
     trailing: int | None = None
     """The length of the span to answer for, in place of each window."""
-    comparisons: tuple[PairStatistic, ...] = ()
+    comparisons: tuple[JointStatistic, ...] = ()
     """Statistics of that span and the one before."""
     metrics: MetricsSettings | None = None
 

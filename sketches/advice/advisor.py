@@ -5,7 +5,7 @@ import numpy as np
 from ..arrays import Floats, Hashes
 from ..errors import ArgumentError
 from ..keys import Keys
-from ..statistics import Entropy, StatisticLike, Top, as_statistic
+from ..statistics import StatisticLike, as_statistic
 from .lookup import Lookup
 from .parts import Advised
 from .sources import AdviceLike, AdviceTable, as_advice, shown_key
@@ -16,9 +16,9 @@ class Advisor:
 
     def __init__(self, advice: AdviceLike, statistic: StatisticLike, seed: int) -> None:
         self._f = as_statistic(statistic)
-        if isinstance(self._f, Entropy | Top):
+        if not self._f.is_sum:
             raise ArgumentError(
-                f"cannot sample by {self._f}: use total for entropy, and a moment for top keys"
+                f"cannot sample by {self._f}: use total for entropy and shares, and a moment for top keys"
             )
         self._advice, self._seed = as_advice(advice), seed
         self.identity, self.statistic = self._advice.identity, str(self._f)

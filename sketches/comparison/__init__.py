@@ -1,1 +1,1 @@
-"""Two sketches of one seed, compared key by key."""
+"""Two or more sketches of one seed, compared key by key."""

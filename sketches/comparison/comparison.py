@@ -1,7 +1,5 @@
 """`compare`, and the answers that it gives."""
 
-import math
-from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -9,19 +7,12 @@ import numpy as np
 from ..arrays import Bools, Floats
 from ..errors import ArgumentError, whole_number
 from ..estimate import Estimate
-from ..estimation.filters import KeyFilter, Where
-from ..estimation.intervals import Reach, interval, overflowed
-from ..estimation.weights import Weights
-from ..key_table import distinct_keys
-from ..keys import Keys
-from ..sample import Sample, largest
-from ..seeds import seeds_differ
+from ..estimation.filters import Where
+from ..estimation.intervals import Reach, interval
+from ..sample import largest
 from ..sketch import Sketch
-from ..universal.compact_form import CompactForm
-from ..universal.sketch import UniversalSketch, form_and_sample
-from .joint import JointLadder
-from .limits import Boxes, Misses, PairFunction
-from .statistics import Both, Gone, PairStatistic, PairStatisticLike, Retention, as_pair_statistic
+from .joint import Joint
+from .statistics import Both, Gone, PairStatisticLike, Retention, as_pair_statistic
 
 
 def compare(before: Sketch, after: Sketch) -> "Comparison":
@@ -40,7 +31,7 @@ def compare(before: Sketch, after: Sketch) -> "Comparison":
     return Comparison(before, after)
 
 
-class Comparison:
+class Comparison(Joint):
     """Two sketches side by side, from `compare`. It stays as it is when they are updated.
 
     Attributes:
@@ -50,20 +41,8 @@ class Comparison:
     """
 
     def __init__(self, before: Sketch, after: Sketch) -> None:
-        _require_comparable(before, after)
-        self._forms: tuple[CompactForm, CompactForm] | None = None
-        if isinstance(before, UniversalSketch) and isinstance(after, UniversalSketch):
-            (first, self.before), (second, self.after) = form_and_sample(before), form_and_sample(after)
-            self._forms = first, second
-        else:
-            self.before, self.after = before.sample(), after.sample()
-        self._kind, self.exact = before.kind, self.before.exact and self.after.exact
-        held = Keys.concat([self.before.keys, self.after.keys])
-        firsts, places = distinct_keys(held)
-        self.keys = held.take(firsts)
-        self._places = places[: len(self.before.keys)], places[len(self.before.keys) :]
-        self._filter = KeyFilter(self.keys)
-        self._boxes = Boxes((self.before, self.after), self._places, len(self.keys))
+        super().__init__((before, after))
+        self.before, self.after = self.samples
 
     def estimate(self, statistic: PairStatisticLike, where: Where = None) -> Estimate:
         """The sum of a statistic over all keys, or over those whose text passes `where`.
@@ -93,64 +72,11 @@ class Comparison:
         ends = [(text, float(counted[at]), float(least[at]), float(most[at])) for text, at in changed]
         return [(text, Estimate(value, low, high, low == high)) for text, value, low, high in ends]
 
-    def select(self, where: Where) -> Bools | None:
-        """Which of `keys` pass a filter. The result is itself a filter, which spares testing them again."""
-        return self._filter.select(where)
-
     def __repr__(self) -> str:
         return (
             f"<Comparison of {self.before.events:,} events with {self.after.events:,}, "
             f"holding {len(self.keys):,} keys{'; exact' if self.exact else ''}>"
         )
-
-    @cached_property
-    def _ladder(self) -> JointLadder:
-        if self._forms is None:
-            raise ArgumentError(
-                f"{self._kind} sketches that have dropped keys compare only by their largest changes: "
-                "they cannot tell an absent key from one that was not sampled, as universal sketches can"
-            )
-        return JointLadder(self._forms, self._places, (self.before.total, self.after.total))
-
-    @cached_property
-    def _weights(self) -> Weights:
-        before, after = self._ladder.frequencies
-        known = (before, self.before.total), (after, self.after.total)
-        return Weights(self._ladder.row_keys, self._ladder.weights, known)
-
-    @cached_property
-    def _misses(self) -> Misses:
-        return Misses(self._ladder, self._boxes)
-
-    def _values(self, g: PairFunction, chosen: Bools | None) -> Floats:
-        """g of each row, and 0 for a key that is not chosen."""
-        rows = slice(None) if chosen is None else chosen[self._ladder.row_keys]
-        values = np.zeros(len(self._ladder.row_keys))
-        values[rows] = g(*self._ladder.frequencies[:, rows])
-        return values
-
-    def _sum(self, g: PairStatistic, chosen: Bools | None) -> Estimate:
-        if self.exact:
-            values = g(*self._boxes.lower[:, slice(None) if chosen is None else chosen])
-            value = float(values.sum())
-            return Estimate.known(value) if math.isfinite(value) else overflowed(values)
-        values = self._values(g, chosen)
-        if not math.isfinite(value := float((values * self._weights.calibrated).sum())):
-            return overflowed(values)
-        if g.bounded:
-            least, most = self._boxes.limits(g, chosen)
-            if least == most:
-                return Estimate.known(least)
-        else:  # Of a user's function only the sign is trusted, if it has but one at every point in sight.
-            in_sight = np.append(values, g(*self._misses.points()))
-            least, most = -math.inf if in_sight.min(initial=0) < 0 else 0.0, math.inf
-        deviation, fall, rise = self._doubt(g, values, chosen)
-        return interval(value, deviation, Reach(least, most, fall, rise, False))
-
-    def _doubt(self, g: PairFunction, values: Floats, chosen: Bools | None) -> tuple[float, float, float]:
-        """A sum's standard error, and the largest terms that it could have missed, downward and upward."""
-        deviation, slopes = self._weights.spread(values)
-        return deviation, *self._misses.leaps(g, slopes, chosen)
 
     def _retention(self, chosen: Bools | None) -> Estimate:
         kept, lost = Both(), Gone()
@@ -173,17 +99,3 @@ class Comparison:
 
         deviation, fall, rise = self._doubt(linearised, self._values(linearised, chosen), chosen)
         return interval(share, deviation, Reach(least, most, fall, rise, False))
-
-
-def _require_comparable(before: object, after: object) -> None:
-    for side in (before, after):
-        if not isinstance(side, Sketch):
-            hints = {bytes: ": read it with from_bytes first", Sample: ": pass the sketch that it came from"}
-            raise ArgumentError(
-                f"only sketches can be compared, not {type(side).__name__}{hints.get(type(side), '')}"
-            )
-    assert isinstance(before, Sketch) and isinstance(after, Sketch)
-    if before.kind != after.kind:
-        raise ArgumentError(f"cannot compare sketches whose kind differs: {before.kind!r} and {after.kind!r}")
-    if difference := seeds_differ(before.seed, after.seed):
-        raise ArgumentError(f"cannot compare {difference}")

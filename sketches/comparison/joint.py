@@ -1,103 +1,140 @@
-"""Two compact forms as one ladder, whose rows have a key's frequency on both sides.
+"""`joint`: any function of a key's frequencies in several sketches."""
 
-Sketches of one seed sample the same keys. The joint ladder has the levels of both, in order of rate, and at
-each a side knows what its own deepest level so far does. The rows telescope as those of one sketch do.
-"""
-
-from typing import NamedTuple
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from ..arrays import Floats, Hashes, Ints
-from ..universal.compact_form import CompactForm
-from ..universal.ladder import ALL
-from ..universal.level_kernels import RANK_BITS
+from ..arrays import Bools, Floats
+from ..errors import ArgumentError
+from ..estimate import Estimate
+from ..estimation.filters import KeyFilter, Where
+from ..estimation.intervals import Reach, interval, overflowed
+from ..estimation.weights import Weights
+from ..key_table import distinct_keys
+from ..keys import Keys
+from ..sketch import Sketch, require_alike
+from ..statistics import Named
+from ..universal.sketch import UniversalSketch, form_and_sample
+from .ladder import JointLadder
+from .limits import Boxes, JointFunction, Misses
+from .statistics import CustomJoint, JointStatistic
 
-_STEADY = 0.6
-"""A level guesses only if a side holds this share of the keys that it would hold had nothing changed."""
-_SHARE_OF_FLOOR = 0.5
-_BURST = 8.0
-"""A key whose share has grown more than this many times is more likely new than not."""
+MOST_SKETCHES = 64
+_MOST_CALIBRATED = 4
+"""Of more sides only the sum is calibrated, since a regression on many totals fits the sample's noise."""
 
 
-class JointLadder:
-    """The levels of two universal sketches together, over the keys that either holds.
+def joint(*sketches: Sketch) -> "Joint":
+    """Up to 64 sketches of one kind and seed, key by key. Their sizes may differ, and any be empty.
 
-    Arrays of both sides have one row for before and one for after.
+    The result's `estimate(function, where=None)` is the sum over the keys of a function that takes an array
+    of frequencies for each sketch. It also has their `samples`, the `keys` that any holds, and `exact`.
+
+    >>> from freqsketch.sketches import UniversalSketch
+    >>> web, app, shop = UniversalSketch(), UniversalSketch(), UniversalSketch()
+    >>> web.update(["ann", "bob", "cy"]); app.update(["ann", "bob"]); shop.update(["bob"])
+    >>> print(joint(web, app, shop).estimate(lambda a, b, c: (a > 0) & (b > 0) & (c == 0)))
+    1 (exact)
+    """
+    if not 1 <= len(sketches) <= MOST_SKETCHES:
+        hint = "; across takes any number" if sketches else ""
+        raise ArgumentError(f"joint takes 1 to {MOST_SKETCHES} sketches, not {len(sketches):,}{hint}")
+    if isinstance(sketches[0], list | tuple):
+        raise ArgumentError("joint takes each sketch as an argument: write joint(*sketches)")
+    return Joint(sketches)
+
+
+class Joint:
+    """Sketches side by side, from `joint`. It stays as it is when they are updated.
 
     Attributes:
-        rates: each level's inverse sampling rate.
-        floors: on each side, the most that a key can have which a level sees and does not hold.
-        depths: the deepest level that sees each key.
-        row_keys, frequencies, weights: the rows.
+        samples: those of the sketches.
+        keys: the distinct keys that any holds.
+        exact: whether all sides are exact, and so every answer.
     """
 
-    def __init__(
-        self, forms: tuple[CompactForm, CompactForm], places: tuple[Ints, Ints], totals: tuple[float, float]
-    ) -> None:
-        """`places` has, for each side, where its keys stand among the keys of both."""
-        cuts = np.unique([*forms[0].cuts, *forms[1].cuts])[::-1]
-        self.rates: Floats = np.array([ALL / cut for cut in cuts.tolist()])
-        starts = [np.searchsorted(-cuts, -np.array(form.cuts)) for form in forms]
-        own_levels = [start.searchsorted(np.arange(len(cuts)), "right") - 1 for start in starts]
-        self.floors: Floats = np.array(
-            [form.floors[own] for form, own in zip(forms, own_levels, strict=True)]
-        )
-        self._totals = np.array(totals)[:, None]
-        hashes: Hashes = np.zeros(max(int(place.max(initial=-1)) for place in places) + 1, np.uint64)
-        steps = []
-        for form, place, start in zip(forms, places, starts, strict=True):
-            hashes[place] = form.hashes
-            steps.append(_Steps(place[form.steps.keys], start[form.steps.levels], form.steps.counted))
-        ranks = (hashes >> np.uint64(64 - RANK_BITS)).view(np.int64)
-        self.depths: Ints = np.searchsorted(-cuts, -ranks) - 1
-        self._steady = np.zeros(self.floors.shape, np.bool_)
-        self.row_keys, self.frequencies, self.weights = self._rows(steps)
+    def __init__(self, sketches: Sequence[Sketch]) -> None:
+        require_alike(sketches, "compare")
+        sides = [
+            form_and_sample(one) if isinstance(one, UniversalSketch) else (None, one.sample())
+            for one in sketches
+        ]
+        self._forms = [form for form, _ in sides if form]
+        self.samples = tuple(sample for _, sample in sides)
+        self._kind, self.exact = sketches[0].kind, all(one.exact for one in self.samples)
+        held = Keys.concat([one.keys for one in self.samples])
+        firsts, places = distinct_keys(held)
+        self.keys = held.take(firsts)
+        self._places = np.split(places, np.cumsum([len(one.keys) for one in self.samples]))[:-1]
+        self._filter = KeyFilter(self.keys)
+        self._boxes = Boxes(self.samples, self._places, len(self.keys))
 
-    def guess(self, counted: Floats, level: int) -> Floats:
-        """The frequencies that a level takes for keys of these counts. A guess cannot bias the estimates.
+    def estimate(self, statistic: Callable[..., Any], where: Where = None) -> Estimate:
+        """The sum of a function over all keys, or over those whose text passes `where`."""
+        if not isinstance(statistic, JointStatistic):
+            if isinstance(statistic, Named) or not callable(statistic):
+                raise ArgumentError(f"give a function of an array for each sketch, not {statistic!r:.40}")
+            statistic = CustomJoint(statistic)
+        with np.errstate(all="ignore"):
+            return self._sum(statistic, self.select(where))
 
-        A key that one side lacks may only be too light for it. Where the keys in sight are mostly steady, it
-        is taken to have the same share of the total there, as far as the floor allows. Otherwise, and after a
-        burst, it is taken to be absent. Nothing here looks deeper, and a floor of 0 leaves no guess.
-        """
-        floors, alike = self.floors[:, level, None], self._alike(counted)
-        light = self._steady[:, level, None] & (alike / _BURST <= self.floors[:, :1])
-        return np.where(counted > 0, counted, np.minimum(alike, _SHARE_OF_FLOOR * floors) * light)
+    def select(self, where: Where) -> Bools | None:
+        """Which of `keys` pass a filter. The result is itself a filter, which spares testing them again."""
+        return self._filter.select(where)
 
-    def _alike(self, counted: Floats) -> Floats:
-        """On each side, the frequencies that have the same share of the total as on the other."""
-        shares = np.divide(counted, self._totals, out=np.zeros(counted.shape), where=self._totals > 0)
-        alike: Floats = np.minimum(shares[::-1], 1) * self._totals
-        return alike
+    def __repr__(self) -> str:
+        exact = "; exact" if self.exact else ""
+        return f"<Joint of {len(self.samples)} sketches, holding {len(self.keys):,} keys{exact}>"
 
-    def _rows(self, steps: list["_Steps"]) -> tuple[Ints, Floats, Floats]:
-        counted, taken = np.zeros((2, len(self.depths))), np.zeros((2, len(self.depths)))
-        keys, columns, rates = [], [], []
-        for level, rate in enumerate(self.rates):
-            for side, step in enumerate(steps):
-                here = step.levels == level
-                counted[side, step.keys[here]] = step.counted[here]
-            seen = np.flatnonzero(self.depths >= level)
-            known = counted[:, seen]
-            expected = self._alike(known) > self.floors[:, level, None]
-            self._steady[:, level] = (expected & (known > 0)).sum(axis=1) > _STEADY * expected.sum(axis=1)
-            guessed = self.guess(known, level)
-            news = (guessed != taken[:, seen]).any(axis=0)
-            taken[:, seen] = guessed
-            keys.append(seen[news])
-            columns.append(guessed[:, news])
-            rates.append(np.full(len(keys[-1]), rate))
-        order = np.concatenate(keys).argsort(kind="stable")
-        row_keys, row_rates = np.concatenate(keys)[order], np.concatenate(rates)[order]
-        last = np.diff(row_keys, append=-1) != 0
-        weights = row_rates - np.where(last, 0, np.roll(row_rates, -1))
-        return row_keys, np.concatenate(columns, axis=1)[:, order], weights
+    @cached_property
+    def _ladder(self) -> JointLadder:
+        if not self._forms:
+            raise ArgumentError(
+                f"{self._kind} sketches that have dropped keys compare only by their largest changes: "
+                "they cannot tell an absent key from one that was not sampled, as universal sketches can"
+            )
+        return JointLadder(self._forms, self._places, [one.total for one in self.samples])
 
+    @cached_property
+    def _weights(self) -> Weights:
+        known = list(zip(self._ladder.frequencies, (one.total for one in self.samples), strict=True))
+        if len(known) > _MOST_CALIBRATED:
+            known = [(self._ladder.frequencies.sum(axis=0), sum(total for _, total in known))]
+        return Weights(self._ladder.row_keys, self._ladder.weights, known)
 
-class _Steps(NamedTuple):
-    """One side's steps, with the joint ladder's numbers for keys and levels."""
+    @cached_property
+    def _misses(self) -> Misses:
+        return Misses(self._ladder, self._boxes)
 
-    keys: Ints
-    levels: Ints
-    counted: Floats
+    def _values(self, g: JointFunction, chosen: Bools | None) -> Floats:
+        """g of each row, and 0 for a key that is not chosen."""
+        rows = slice(None) if chosen is None else chosen[self._ladder.row_keys]
+        values = np.zeros(len(self._ladder.row_keys))
+        values[rows] = g(*self._ladder.frequencies[:, rows])
+        return values
+
+    def _sum(self, g: JointStatistic, chosen: Bools | None) -> Estimate:
+        if self.exact:
+            values = g(*self._boxes.lower[:, slice(None) if chosen is None else chosen])
+            value = float(values.sum())
+            return Estimate.known(value) if math.isfinite(value) else overflowed(values)
+        values = self._values(g, chosen)
+        if not math.isfinite(value := float((values * self._weights.calibrated).sum())):
+            return overflowed(values)
+        if g.bounded:
+            least, most = self._boxes.limits(g, chosen)
+            if least == most:
+                return Estimate.known(least)
+        else:  # Of a user's function only the sign is trusted, if it has but one at every point in sight.
+            in_sight = np.append(values, g(*self._misses.points()))
+            least, most = -math.inf if in_sight.min(initial=0) < 0 else 0.0, math.inf
+        deviation, fall, rise = self._doubt(g, values, chosen)
+        return interval(value, deviation, Reach(least, most, fall, rise, False))
+
+    def _doubt(self, g: JointFunction, values: Floats, chosen: Bools | None) -> tuple[float, float, float]:
+        """A sum's standard error, and the largest terms that it could have missed, downward and upward."""
+        deviation, slopes = self._weights.spread(values)
+        return deviation, *self._misses.leaps(g, np.broadcast_to(slopes, len(self.samples)), chosen)

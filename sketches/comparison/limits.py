@@ -1,7 +1,9 @@
-"""What a sum over two sketches can be for certain, and the terms that their sample could have missed."""
+"""What a sum over several sketches can be for certain, and the terms that their sample could have missed."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -12,28 +14,31 @@ from ..key_table import distinct_keys
 from ..keys import Keys
 from ..sample import Sample, bounds_of
 from ..statistics import Extent
-from .joint import JointLadder
-from .statistics import PairStatistic
+from .ladder import JointLadder
+from .statistics import JointStatistic
 
-PairFunction = Callable[[Floats, Floats], Floats]
+JointFunction = Callable[..., Floats]
+_ALL_CORNERS, _WHOLE_GRID = 4, 3
+"""Up to so many sides, every corner is tried, and every mixture of shares."""
+_NUMBERS_TRIED = 1 << 21
 _SHARES_OF_FLOOR = np.array([0, *4.0 ** np.arange(-4, 0), 0.5, 0.75, 1])
 
 
 class Boxes:
-    """The certain bounds on both frequencies of each key that either side holds.
+    """The certain bounds on the frequencies of each key that any side holds.
 
     Attributes:
-        lower, upper: one row for before, and one for after.
+        lower, upper: a row for each side.
     """
 
-    def __init__(self, samples: tuple[Sample, Sample], places: tuple[Ints, Ints], count: int) -> None:
+    def __init__(self, samples: Sequence[Sample], places: Sequence[Ints], count: int) -> None:
         self._samples, self._places = samples, places
-        self.lower, self.upper = np.zeros((2, count)), np.zeros((2, count))
+        self.lower, self.upper = np.zeros((2, len(samples), count))
         for side, (bounds, place) in enumerate(zip(map(bounds_of, samples), places, strict=True)):
             self.upper[side] = bounds.ceiling
             self.lower[side, place], self.upper[side, place] = bounds.lower, bounds.upper
 
-    def limits(self, g: PairStatistic, chosen: Bools | None) -> tuple[float, float]:
+    def limits(self, g: JointStatistic, chosen: Bools | None) -> tuple[float, float]:
         """The least and the most that the sum of a `bounded` statistic can be."""
         lower, upper = (ends if chosen is None else ends[:, chosen] for ends in (self.lower, self.upper))
         nearest = lower.max(axis=0).clip(lower, upper)
@@ -62,11 +67,14 @@ class _Moves(NamedTuple):
 class Misses:
     """The corrections that deeper levels would have made, had they sampled other keys.
 
-    Held keys with the same bounds and depth are of one kind, which is worked out once.
+    Held keys with the same bounds and depth are of one kind, which is worked out once. Of three or more
+    sides only so many keys are tried: the heaviest, and some of the others that stand for the rest.
     """
 
     def __init__(self, ladder: JointLadder, boxes: Boxes) -> None:
-        self._loose = np.flatnonzero((boxes.upper > boxes.lower).any(axis=0))
+        loose = np.flatnonzero((boxes.upper > boxes.lower).any(axis=0))
+        sides = len(boxes.lower)
+        self._loose, self._stands_for = _thinned(loose, boxes.upper, sides * len(_patterns(sides)))
         traits = np.vstack((boxes.lower, boxes.upper, ladder.depths.astype(np.float64)))[:, self._loose]
         firsts, self._kinds = _distinct_columns(traits)
         keys = self._loose[firsts]
@@ -74,28 +82,31 @@ class Misses:
         self._absent, self._absent_leaps = _absent(ladder, boxes.lower)
         self._count = len(keys)
 
-    def leaps(self, g: PairFunction, slopes: Floats, chosen: Bools | None) -> tuple[float, float]:
-        """The largest missed terms of g less its regression on the two frequencies: downward and upward."""
+    def leaps(self, g: JointFunction, slopes: Floats, chosen: Bools | None) -> tuple[float, float]:
+        """The largest missed terms of g less its regression on the frequencies: downward and upward."""
         passing = np.ones(len(self._loose), np.bool_) if chosen is None else chosen[self._loose]
-        parts = [self._terms(g, slopes, self._kinds[passing])]
+        parts = [self._terms(g, slopes, passing)]
         if chosen is not None:  # The other keys add nothing, but still move the calibration.
-            parts.append(self._terms(lambda before, _: 0 * before, slopes, self._kinds[~passing]))
+            parts.append(self._terms(lambda first, *_: 0 * first, slopes, ~passing))
         swings, terms, absent = (np.concatenate(column, axis=1) for column in zip(*parts, strict=True))
         fall, rise = map(_effective, swings, terms, np.fmax.reduce(absent, axis=1, initial=0))
         return fall, rise
 
     def points(self) -> Floats:
-        """All the pairs of frequencies that are tried."""
+        """All the sets of frequencies that are tried."""
         return np.concatenate([self._absent, *(end for move in self._moves for end in move.ends)], axis=1)
 
-    def _terms(self, g: PairFunction, slopes: Floats, kinds: Ints) -> tuple[Floats, Floats, Floats]:
+    def _terms(self, g: JointFunction, slopes: Floats, loose: Bools) -> tuple[Floats, Floats, Floats]:
         """Downward and upward: the swing of each kind's keys together, its largest term, and absent keys'."""
 
         def residual(points: Floats) -> Floats:
-            values: Floats = g(*points) - slopes[0] * points[0] - slopes[1] * points[1]
+            values = g(*points)
+            for slope, side in zip(slopes, points, strict=True):
+                values = values - slope * side
             return values
 
-        counts, (swings, terms) = np.bincount(kinds, minlength=self._count), np.zeros((2, 2, self._count))
+        counts = np.bincount(self._kinds[loose], self._stands_for[loose], self._count)
+        swings, terms = np.zeros((2, 2, self._count))
         for moved, start, ends, leap in self._moves:
             moves = np.array([residual(end) for end in ends]) - residual(start)
             both_ways = np.array([-moves.min(axis=0), moves.max(axis=0)])
@@ -116,12 +127,17 @@ def _moves(ladder: JointLadder, lower: Floats, upper: Floats, depths: Ints) -> I
 
 
 def _absent(ladder: JointLadder, held: Floats) -> tuple[Floats, Floats]:
-    """Frequencies that a key could have which neither side holds, and the extra weight of finding it."""
-    grid = np.reshape(np.meshgrid(_SHARES_OF_FLOOR, _SHARES_OF_FLOOR), (2, -1))
-    points, leaps = [np.zeros((2, 0))], [np.zeros(0)]
+    """Frequencies that a key could have which no side holds, and the extra weight of finding it."""
+    sides = len(held)
+    if sides <= _WHOLE_GRID:
+        grid = np.reshape(np.meshgrid(*[_SHARES_OF_FLOOR] * sides), (sides, -1))
+    else:
+        grid = np.multiply.outer(_patterns(sides).T, _SHARES_OF_FLOOR).reshape(sides, -1)
+    points, leaps = [np.zeros((sides, 0))], [np.zeros(0)]
     for level, leap in enumerate(np.diff(ladder.rates)):
         floors = ladder.floors[:, level, None]
-        found = held[:, (ladder.depths > level) & (held <= floors).all(axis=0)]
+        light = np.flatnonzero((ladder.depths > level) & (held <= floors).all(axis=0))
+        found = held[:, _thinned(light, held, sides)[0]]
         tried = np.concatenate((grid * floors, found[:, _distinct_columns(found)[0]]), axis=1)
         points.append(ladder.guess(tried, level + 1))
         leaps.append(np.full(tried.shape[1], leap))
@@ -135,7 +151,26 @@ def _distinct_columns(table: Floats) -> tuple[Ints, Ints]:
 
 
 def _corners(lower: Floats, upper: Floats) -> Iterator[Floats]:
-    return (np.array([before, after]) for before in (lower[0], upper[0]) for after in (lower[1], upper[1]))
+    return (np.where(is_upper[:, None], upper, lower) for is_upper in _patterns(len(lower)))
+
+
+@cache
+def _patterns(sides: int) -> Bools:
+    """Sets of sides, one to a row. Of many: none, all, each alone and all but each."""
+    if sides <= _ALL_CORNERS:
+        return np.array(list(product((False, True), repeat=sides)))
+    some = np.eye(sides + 1, sides, dtype=np.bool_)
+    return np.concatenate((some, ~some))
+
+
+def _thinned(keys: Ints, frequencies: Floats, numbers_each: int) -> tuple[Ints, Floats]:
+    """As many of the keys as can be tried, and for how many each stands."""
+    half = max(_NUMBERS_TRIED // numbers_each // 2, 1)
+    if len(frequencies) <= 2 or len(keys) <= 2 * half:
+        return keys, np.ones(len(keys))
+    keys, stride = keys[np.argsort(-frequencies.sum(axis=0)[keys], kind="stable")], len(keys) // half
+    others = keys[half::stride]
+    return np.append(keys[:half], others), np.repeat([1.0, stride], [half, len(others)])
 
 
 def _effective(swings: Floats, terms: Floats, least: float) -> float:

@@ -1,4 +1,4 @@
-"""The statistics of a comparison: each is a function g of a key's two frequencies, with g(0, 0) = 0."""
+"""The statistics of several sketches: each is a function g of a key's frequencies, which is 0 if all are."""
 
 import math
 from abc import abstractmethod
@@ -14,30 +14,44 @@ from ..statistics import Extent, Named, checked_values, parse
 
 
 @dataclass(frozen=True)
-class PairStatistic(Named):
-    """A sum over keys of a function g of their frequencies before and after."""
+class JointStatistic(Named):
+    """A sum over keys of a function g of their frequencies on every side. Methods take an argument a side."""
 
     bounded: ClassVar[bool] = True
-    """Whether g is never negative, and over a box is extreme at a corner or nearest to before = after."""
+    """Whether g is never negative, and over a box is extreme at a corner or nearest to all sides alike."""
 
     @np.errstate(all="ignore")
-    def __call__(self, before: Floats, after: Floats) -> Floats:
-        return np.asarray(self._of(before, after), np.float64)
+    def __call__(self, *sides: Floats) -> Floats:
+        return np.asarray(self._of(*sides), np.float64)
 
     @abstractmethod
-    def _of(self, before: Floats, after: Floats) -> Any: ...
+    def _of(self, *sides: Any, **_: Any) -> Any: ...
 
-    def least(self, before: float, after: float) -> float:
+    def least(self, *totals: Any, **_: Any) -> float:
         """The least that the sum can be over keys with exactly these totals."""
         return 0.0
 
-    def most(self, before: Extent, after: Extent) -> float:
+    def most(self, *extents: Any, **_: Any) -> float:
         """The most that the sum can be over any keys within these limits."""
         return math.inf
 
 
 @dataclass(frozen=True)
-class Both(PairStatistic):
+class Cohort(JointStatistic):
+    """How many keys there are on every side; or if it `has_earlier`, on every side but the first."""
+
+    name = "cohort"
+    has_earlier: bool
+
+    def _of(self, *sides: Floats) -> Any:
+        return np.all([(side > 0) != (self.has_earlier and not at) for at, side in enumerate(sides)], axis=0)
+
+    def most(self, *extents: Extent) -> float:
+        return min(extent.keys for extent in extents[self.has_earlier :])
+
+
+@dataclass(frozen=True)
+class Both(JointStatistic):
     """How many keys there are on both sides."""
 
     name = "both"
@@ -50,7 +64,7 @@ class Both(PairStatistic):
 
 
 @dataclass(frozen=True)
-class New(PairStatistic):
+class New(JointStatistic):
     """How many keys there are after, and not before."""
 
     name = "new"
@@ -63,7 +77,7 @@ class New(PairStatistic):
 
 
 @dataclass(frozen=True)
-class Gone(PairStatistic):
+class Gone(JointStatistic):
     """How many keys there are before, and not after."""
 
     name = "gone"
@@ -76,7 +90,7 @@ class Gone(PairStatistic):
 
 
 @dataclass(frozen=True)
-class Retention(PairStatistic):
+class Retention(JointStatistic):
     """The share of the keys before that are there after too: both ÷ (both + gone). It has no g."""
 
     name = "retention"
@@ -86,7 +100,7 @@ class Retention(PairStatistic):
 
 
 @dataclass(frozen=True)
-class NewWeight(PairStatistic):
+class NewWeight(JointStatistic):
     """The total of the new keys."""
 
     name = "new-weight"
@@ -102,7 +116,7 @@ class NewWeight(PairStatistic):
 
 
 @dataclass(frozen=True)
-class Change(PairStatistic):
+class Change(JointStatistic):
     """The sum of the absolute differences."""
 
     name = "change"
@@ -118,7 +132,7 @@ class Change(PairStatistic):
 
 
 @dataclass(frozen=True)
-class JoinSize(PairStatistic):
+class JoinSize(JointStatistic):
     """The sum of before × after: of counts, the rows in a join of the two sides on the key."""
 
     name = "join-size"
@@ -131,7 +145,7 @@ class JoinSize(PairStatistic):
 
 
 @dataclass(frozen=True)
-class Crossed(PairStatistic):
+class Crossed(JointStatistic):
     """How many keys were under `level` (T) before, and are at or over it after."""
 
     name = "crossed"
@@ -148,7 +162,7 @@ class Crossed(PairStatistic):
 
 
 @dataclass(frozen=True)
-class Changes(PairStatistic):
+class Changes(JointStatistic):
     """The `count` largest proven rises and falls. It is a list and not a sum, so it has no g."""
 
     name = "changes"
@@ -164,37 +178,37 @@ class Changes(PairStatistic):
 
 
 @dataclass(frozen=True)
-class CustomPair(PairStatistic):
-    """A user's function over two arrays of frequencies. It is never called with 0 on both sides."""
+class CustomJoint(JointStatistic):
+    """A user's function over an array of frequencies for each side. It is never called with 0 on all."""
 
     name = "custom"
     bounded = False
-    function: Callable[[Floats, Floats], Any]
+    function: Callable[..., Any]
 
     def __str__(self) -> str:
         return str(getattr(self.function, "__name__", self.name))
 
-    def _of(self, before: Floats, after: Floats) -> Floats:
-        exists, result = (before > 0) | (after > 0), np.zeros(before.shape)
-        result[exists] = checked_values(self, self.function, before[exists], after[exists])
+    def _of(self, *sides: Floats) -> Floats:
+        exists, result = np.any([side > 0 for side in sides], axis=0), np.zeros(sides[0].shape)
+        result[exists] = checked_values(self, self.function, *(side[exists] for side in sides))
         return result
 
 
-PairStatisticLike = PairStatistic | str | Callable[[Floats, Floats], Any]
+PairStatisticLike = JointStatistic | str | Callable[[Floats, Floats], Any]
 
-_BY_NAME: dict[str, type[PairStatistic]] = {
+_BY_NAME: dict[str, type[JointStatistic]] = {
     kind.name: kind for kind in (Both, New, Gone, Retention, NewWeight, Change, JoinSize, Crossed, Changes)
 }
 
 
-def as_pair_statistic(statistic: PairStatisticLike) -> PairStatistic:
+def as_pair_statistic(statistic: PairStatisticLike) -> JointStatistic:
     """A statistic from a text such as `crossed:100`, or from a function over two arrays of frequencies."""
-    if isinstance(statistic, PairStatistic):
+    if isinstance(statistic, JointStatistic):
         return statistic
     if isinstance(statistic, str):
         return parse(statistic, _BY_NAME)
     if isinstance(statistic, Named):
         raise ArgumentError(f"{statistic} is a statistic of one sketch; two have {', '.join(_BY_NAME)}")
     if callable(statistic):
-        return CustomPair(statistic)
+        return CustomJoint(statistic)
     raise ArgumentError(f"a statistic is a text or a function of (before, after), not {statistic!r:.40}")

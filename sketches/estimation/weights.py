@@ -60,6 +60,13 @@ class Weights:
         return varying_and_pull(self._row_keys, self.plain, values)
 
 
+def telescoping(row_keys: Ints, rates: Floats) -> tuple[Ints, Floats]:
+    """Of rows in order of level: their order by key, and each one's rate less that of its key's next."""
+    order = row_keys.argsort(kind="stable")
+    is_last, rates = np.diff(row_keys[order], append=-1) != 0, rates[order]
+    return order, rates - np.where(is_last, 0, np.roll(rates, -1))
+
+
 def _inverse(covariances: Floats) -> Floats:
     """A pseudo-inverse, which passes over a column that does not vary and one that repeats another."""
     variances = covariances.diagonal()

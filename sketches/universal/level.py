@@ -1,8 +1,10 @@
 """One level's counters: a table of keys that grows on demand, and sheds its lighter keys when full."""
 
+from typing import ClassVar
+
 import numpy as np
 
-from ..arrays import Bytes
+from ..arrays import Bytes, Floats
 from ..intrinsics import SLOP
 from ..keys import Keys, read_only
 from . import level_kernels as kernels
@@ -27,6 +29,8 @@ class Level:
     """
 
     __slots__ = ("_buffer", "_debt", "_entries", "_slots", "_used", "count", "data", "floor")
+    keeps_larger: ClassVar[bool] = False
+    """Whether two counters of a key give the larger, in place of their sum."""
 
     def __init__(self, entries: Entries = _NO_ENTRIES, data: Bytes = _NO_BYTES, floor: float = 0.0) -> None:
         self._entries, self.count = entries, len(entries)
@@ -39,7 +43,7 @@ class Level:
         """The counters, with their keys in `data`. Valid until the level next changes."""
         entries = self._entries[: self.count]
         if self._debt:
-            entries = _copy(entries)
+            entries = copied(entries)
             entries["slack"] = np.maximum(entries["slack"] + self._debt, 0)
         return entries
 
@@ -58,14 +62,14 @@ class Level:
     def below(self, cut: int) -> "Level":
         """The keys of rank below `cut`, in arrays of their own."""
         entries, data = kernels.packed(kernels.ranked_below(self.entries, cut), self.data)
-        return Level(entries, read_only(data), self.floor)
+        return type(self)(entries, read_only(data), self.floor)
 
     def shrunk(self, capacity: int) -> "Level":
         """Sheds keys until at most `capacity` are left, and gives them in arrays of their own."""
         while self.count > capacity:
             self._shed()
         entries, data = self.packed()
-        return Level(entries, read_only(data), self.floor)
+        return type(self)(entries, read_only(data), self.floor)
 
     def add(self, batch: Entries, data: Bytes, capacity: int, floor: float = 0.0) -> None:
         """Adds counters whose own floor is `floor`, shedding keys as often as the table fills."""
@@ -81,9 +85,9 @@ class Level:
                 # Doubles, or grows further if the batch could fill that: fresh memory is slow to touch.
                 more = max(self.count, min(len(batch), max(3 * self.count, 256)))
                 self._resize(min(capacity, self.count + more))
-            before = self.count
+            before, newcomer = self.count, 0.0 if self.keeps_larger else self.floor - self._debt
             taken, self.count, new_bytes = kernels.add(
-                self._entries[:capacity], before, self._slots, batch, self.floor - self._debt, refund
+                self._entries[:capacity], before, self._slots, batch, newcomer, refund, self.keeps_larger
             )
             if self._used + new_bytes + SLOP > len(self._buffer):
                 self._move_keys(before, (self._used + new_bytes) * (3 if before else 2) // 2)
@@ -116,13 +120,22 @@ class Level:
         if self._slots is _NO_SLOTS:
             self._resize(self.count)
         held = self._entries[: self.count]
-        some = held[:: max(1, self.count // _PIVOT_SAMPLE)]
-        limit = float(np.sort(some["counted"] + some["slack"])[int(len(some) * _SHED)])
-        self.floor = max(self.floor, limit + self._debt)
-        self.count = kernels.keep_heavier(held, limit)
+        self.count = self._drop_lighter(held)
         self._used = kernels.move_keys(held[: self.count], self.data, self._buffer, 0, True)
         kernels.index(held[: self.count], self._slots)
 
+    def _drop_lighter(self, held: Entries) -> int:
+        """Moves the keys that stay to the front, counts them, and raises the floor over the others."""
+        limit = pivot_of(held["counted"], held["slack"])
+        self.floor = max(self.floor, limit + self._debt)
+        return kernels.keep_heavier(held, limit)
 
-def _copy(entries: Entries) -> Entries:
+
+def pivot_of(*columns: Floats) -> float:
+    """A sum of these columns that about two thirds of the rows do not exceed."""
+    some = np.sum([column[:: max(1, len(column) // _PIVOT_SAMPLE)] for column in columns], axis=0)
+    return float(np.sort(some)[int(len(some) * _SHED)])
+
+
+def copied(entries: Entries) -> Entries:
     return entries.view(np.int64).copy().view(ENTRY)  # NumPy copies records field by field

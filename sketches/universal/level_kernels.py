@@ -53,12 +53,13 @@ def ranked_below(entries: Entries, cut: int) -> Entries:
 
 @kernel
 def add(
-    held: Entries, count: int, slots: Slots, batch: Entries, newcomer: float, refund: float
+    held: Entries, count: int, slots: Slots, batch: Entries, newcomer: float, refund: float, larger: bool
 ) -> tuple[int, int, int]:
     """Adds entries of `batch` to `held[:count]`, until it ends or `held` is full.
 
     A new key's slack starts at `newcomer`, and each addition takes `refund` off the slack. New entries still
     point into the batch's buffer. Returns the entries taken, the new count, and the bytes of the new keys.
+    With `larger`, a held key's two ends each become the larger of the two, and nothing is added.
     """
     mask, end, room = np.uint64(len(slots) - 1), np.uint64(len(batch)), np.uint64(len(held))
     row, size, new_bytes = np.uint64(0), np.uint64(count), 0
@@ -82,8 +83,13 @@ def add(
             if found & _TAG == tag:
                 entry = held[(found & _INDEX) - _ONE]
                 if entry.hash == hashed:
-                    entry.counted += event.counted
-                    entry.slack += event.slack - refund
+                    if larger:
+                        upper = max(entry.counted + entry.slack, event.counted + event.slack)
+                        entry.counted = max(entry.counted, event.counted)
+                        entry.slack = upper - entry.counted
+                    else:
+                        entry.counted += event.counted
+                        entry.slack += event.slack - refund
                     break
             slot = (slot + _ONE) & mask
     return np.int64(row), np.int64(size), new_bytes  # type: ignore[return-value]

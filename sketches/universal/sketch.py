@@ -164,6 +164,11 @@ def form_and_sample(sketch: UniversalSketch) -> tuple[CompactForm, Sample]:
     return form, form.sample(sketch.events, sketch.total)
 
 
+def ladder_of(sketch: UniversalSketch) -> tuple[Ladder, int]:
+    """Its working state, which the caller must not change, and the keys that a level of it may hold."""
+    return sketch._ladder, sketch._capacity
+
+
 def _size_for(error: float) -> int:
     least = _ERROR_FACTOR / math.sqrt(MAX_SIZE)
     if not (isinstance(error, Real) and least <= error < 1):

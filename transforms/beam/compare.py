@@ -11,7 +11,7 @@ from apache_beam.metrics import Metrics
 from apache_beam.transforms import userstate
 from apache_beam.utils.timestamp import Timestamp
 
-from ...sketches.comparison.statistics import PairStatistic, PairStatisticLike, as_pair_statistic
+from ...sketches.comparison.statistics import JointStatistic, PairStatisticLike, as_pair_statistic
 from ...sketches.errors import ArgumentError
 from ..io.sinks.contents import digest
 from ..model.estimates import Record, comparison_records
@@ -139,7 +139,7 @@ def _at_both_ends(element: Any, window: Any = beam.DoFn.WindowParam) -> Iterator
 class _Comparer:
     """What makes records of the sketches that have met under one key."""
 
-    statistics: Sequence[PairStatistic]
+    statistics: Sequence[JointStatistic]
     where: KeyFilter | None
     of_windows: bool
     is_stream: bool

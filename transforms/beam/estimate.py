@@ -6,7 +6,7 @@ from typing import Any
 import apache_beam as beam
 
 from ...sketches.errors import ArgumentError
-from ...sketches.statistics import Statistic, StatisticLike, Top, as_statistic
+from ...sketches.statistics import Over, Statistic, StatisticLike, Top, as_statistic
 from ..model.estimates import Record, estimate_records
 from ..model.records import WindowSketch
 from .combiners import SketchLike, as_sketch
@@ -34,7 +34,7 @@ class _Estimate(beam.PTransform):
 class EstimateStatistics:
     """The transforms that turn each sketch into a dict from a statistic's text to its `Estimate`.
 
-    For `top:N` the entry is a list of (key, Estimate).
+    For `top:N` the entry is a list of (key, Estimate), and for `over:T` what `Sample.over` gives.
 
     Args:
         statistics: one or several texts, objects or functions of frequencies; or a mapping, to name them.
@@ -125,6 +125,8 @@ def _estimates(
     return {
         name: sample.top(statistic.count, where=where)
         if isinstance(statistic, Top)
+        else sample.over(statistic.level, where=where)
+        if isinstance(statistic, Over)
         else sample.estimate(statistic, where=where)
         for name, statistic in statistics.items()
     }

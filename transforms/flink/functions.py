@@ -14,7 +14,7 @@ from pyflink.table.udf import udaf, udf
 from ...sketches.errors import ArgumentError
 from ...sketches.sample import Sample
 from ...sketches.sketch import Sketch
-from ...sketches.statistics import Top, as_statistic
+from ...sketches.statistics import Over, Top, as_statistic
 from ...sketches.stored import decode, from_bytes
 from ..beam.lineage import check_name
 from ..io.storage.record import CONTAINER, identity_of, to_row
@@ -96,7 +96,7 @@ class Merge(AggregateFunction):
 def estimate(stored: bytes | None, statistic: str | None) -> Row | None:
     if stored is None or statistic is None:
         return None
-    if isinstance(wanted := as_statistic(statistic), Top):
+    if isinstance(wanted := as_statistic(statistic), Top | Over):
         raise ArgumentError(f"{statistic} is a list of keys: ask the function for top keys")
     return Row(*_sample(bytes(stored)).estimate(wanted))
 

@@ -10,9 +10,9 @@ from ...sketches.comparison.statistics import Changes, PairStatisticLike, as_pai
 from ...sketches.errors import ArgumentError
 from ...sketches.estimate import Estimate
 from ...sketches.sample import Sample, Where, design_of
-from ...sketches.statistics import Custom, Statistic, StatisticLike, Top, as_statistic
+from ...sketches.statistics import Custom, Over, Statistic, StatisticLike, Top, as_statistic
 from .clock import format_instant
-from .records import WindowSketch
+from .records import Answerable, WindowHistory, WindowSketch
 from .views import view_of
 
 Record = dict[str, Any]
@@ -26,14 +26,14 @@ _parse = lru_cache(maxsize=256)(as_statistic)
 def estimate_records(
     window_sketch: WindowSketch, statistics: Iterable[StatisticLike], where: Where = None
 ) -> list[Record]:
-    """One record for each statistic, and for each key of a `top:N`; none for a sketch without events."""
+    """One record for each statistic, and for each key of a list; none for a sketch without events."""
     if not window_sketch.sketch.events:
         return []
     return sample_records(window_sketch, window_sketch.sketch.sample(), statistics, where)
 
 
 def sample_records(
-    window_sketch: WindowSketch,
+    window_sketch: Answerable,
     sample: Sample,
     statistics: Iterable[StatisticLike],
     where: Where,
@@ -46,6 +46,11 @@ def sample_records(
         if isinstance(statistic, Top):
             for key, estimate in sample.top(statistic.count, where=where):
                 records.append(estimate_record(window_sketch, labels, name, estimate, key))
+            continue
+        if isinstance(statistic, Over):
+            keys, unlisted = sample.over(statistic.level, where)
+            records += [estimate_record(window_sketch, labels, name, one, key) for key, one in keys]
+            records.append(estimate_record(window_sketch, labels, f"{name}:unlisted", unlisted))
             continue
         record = estimate_record(window_sketch, labels, name, sample.estimate(statistic, where=where))
         if design_of(sample) and where is None and (certificate := certify(sample, statistic)):
@@ -64,14 +69,7 @@ def comparison_records(
     """
     if not (before.sketch.events or after.sketch.events):
         return []
-    theirs = window_labels(before)
-    about_both = {
-        "final": before.final and after.final,
-        "before_start": theirs["window_start"],
-        "before_end": theirs["window_end"],
-        "before_group": before.group,
-        "before_events": before.sketch.events,
-    }
+    about_both = before_labels(before) | {"final": before.final and after.final}
     labels = window_labels(after)
     asked = list(map(as_pair_statistic, statistics))
     found: list[tuple[str, Estimate, str | None]] = []
@@ -90,24 +88,38 @@ def comparison_records(
     return [estimate_record(after, labels, *each) | about_both for each in found]
 
 
+def before_labels(before: WindowSketch) -> Record:
+    """The fields that describe a comparison's other side."""
+    theirs = window_labels(before)
+    return {
+        "before_start": theirs["window_start"],
+        "before_end": theirs["window_end"],
+        "before_group": before.group,
+        "before_events": before.sketch.events,
+    }
+
+
 def _place(window_sketch: WindowSketch) -> str:
     group = "" if window_sketch.group is None else f", group {window_sketch.group!r}"
     return f"[{window_sketch.window or 'the whole input'}{group}]"
 
 
-def window_labels(window_sketch: WindowSketch) -> Record:
+def window_labels(window_sketch: Answerable) -> Record:
     """The fields that say which view, window and group a record is about."""
     window, view = window_sketch.window, view_of(window_sketch.sources)
-    return {
+    labels = {
         **({"view": view} if view else {}),
         "window_start": None if window is None else _instant_text(window.start),
         "window_end": None if window is None else _instant_text(window.end),
         "group": window_sketch.group,
     }
+    if isinstance(window_sketch, WindowHistory):
+        labels.update(across=window_sketch.across, per=window_sketch.per)
+    return labels
 
 
 def estimate_record(
-    window_sketch: WindowSketch, labels: Record, statistic: str, estimate: Estimate, key: str | None = None
+    window_sketch: Answerable, labels: Record, statistic: str, estimate: Estimate, key: str | None = None
 ) -> Record:
     """The record of one estimate. It has a `key` only when it is about one."""
     return {

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+from ...sketches.history.history import History
 from ...sketches.sketch import Sketch
 from .amendments import late_range
 from .windows import Window
@@ -35,6 +36,23 @@ class WindowSketch:
     def is_amendment(self) -> bool:
         """Whether it holds records that came after their window closed, and adds to that window's sketch."""
         return self.merged_by is None and len(self.sources) == 1 and late_range(self.sources[0]) is not None
+
+
+@dataclass(frozen=True, slots=True)
+class WindowHistory:
+    """The keys' history over the parts of one window and group. It is asked as a `WindowSketch` is."""
+
+    sketch: History
+    window: Window | None
+    group: str | None
+    sources: tuple[str, ...]
+    final: bool
+    across: str
+    per: str
+    """What the parts are: windows of this length, or "group"."""
+
+
+Answerable = WindowSketch | WindowHistory
 
 
 @dataclass(frozen=True, slots=True)

@@ -11,7 +11,7 @@ from ...sketches.arrays import Bools
 from ...sketches.sample import Sample
 from ..io import filesystem
 from ..io.sinks.writer import writing
-from ..model.records import WindowSketch
+from ..model.records import Answerable
 
 SCHEMA = pa.schema(
     {
@@ -36,7 +36,7 @@ class SampleExport:
         self._tables: list[Any] = []
         self._rows = 0
 
-    def add(self, result: WindowSketch, sample: Sample, chosen: Bools | None) -> None:
+    def add(self, result: Answerable, sample: Sample, chosen: Bools | None) -> None:
         rows = sample.to_arrow()
         if chosen is not None:
             rows = rows.filter(chosen[sample.row_keys])

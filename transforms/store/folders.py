@@ -182,10 +182,11 @@ class _TierReading:
             text = f"before {since}, {place} has only longer windows, which are left out"
             need.notices.tell("coarse", place, text)
         else:
+            setting = need.rollup.setting if need.rollup else "window"
             zone = f" with `timezone` {zone}" if (zone := getattr(tier, "zone", "UTC")) != "UTC" else ""
             raise ArgumentError(
                 f"such windows can be answered from {since} on, and before that {place} has kept only "
-                f"longer ones: give `since` {since}, or `window` {tier}{zone}"
+                f"longer ones: give `since` {since}, or `{setting}` {tier}{zone}"
             )
 
     def _has_expired(self, window: Window) -> bool:

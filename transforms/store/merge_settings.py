@@ -53,4 +53,7 @@ def name_of(
 ) -> str:
     """The same whenever these places, groups and keys are asked for, so a later result supersedes."""
     places = {str(Path(place).absolute()) if filesystem.is_local(place) else place for place in locations}
-    return digest((tuple(sorted(places)), tuple(sorted(selection.groups)), rollup.merge_groups, pattern))
+    name = digest((tuple(sorted(places)), tuple(sorted(selection.groups)), rollup.merge_groups, pattern))
+    if across := rollup.across:
+        return digest((name, str(across.measure), str(across.parts.windows), across.is_per_group))
+    return name

@@ -12,21 +12,31 @@ from pyarrow import parquet
 from ...sketches.canonical import canonical
 from ...sketches.comparison.statistics import PairStatisticLike
 from ...sketches.errors import ArgumentError, suggest
+from ...sketches.history.measures import MeasureLike
 from ...sketches.sketch import whole_number
 from ...sketches.statistics import StatisticLike
 from ..io.sinks.contents import ContentName, content_of
-from ..model.calendar import parse_window
+from ..model.calendar import UNITS, parse_window
 from ..model.clock import Duration, as_duration
 from ..model.estimates import Record
 from ..model.records import WindowSketch
 from ..model.views import in_view
 from .comparing import Comparison
 from .locations import Locations
-from .querying import answers
+from .querying import answers, content_for, results_of
 from .questions import Questions
 from .rollup import roll_up
 from .selection import Rollup, Selection
-from .settings import DEFAULT_COMPARISONS, Range, Split, Time, parse_range, parse_rollup, parse_selection
+from .settings import (
+    Range,
+    Split,
+    Time,
+    parse_per,
+    parse_range,
+    parse_rollup,
+    parse_selection,
+    with_across,
+)
 
 
 class Choice(TypedDict, total=False):
@@ -63,6 +73,8 @@ class Store:
         lookup: str | Iterable[str] = (),
         hash_keys: str | os.PathLike[str] | None = None,
         key_pattern: str | None = None,
+        across: MeasureLike = "sum",
+        per: Duration | None = None,
         **choice: Unpack[Choice],
     ) -> pa.Table:
         """The records of `freqsketch query`."""
@@ -77,7 +89,9 @@ class Store:
         )
         if not questions:
             raise ArgumentError("`stat` is empty, so the query asks nothing")
-        return _table("estimates", (answers(one, questions) for one in self.sketches(**choice)), choice)
+        rollup, selection = _parse(choice, across=across, per=per)
+        results = results_of(self.locations, rollup, selection, self.kafka_config)
+        return _table(content_for(rollup), (answers(one, questions) for one in results), choice)
 
     def compare(
         self,
@@ -88,6 +102,7 @@ class Store:
         before_group: str | None = None,
         after_group: str | None = None,
         key_pattern: str | None = None,
+        cohorts: bool = False,
         **choice: Unpack[Choice],
     ) -> pa.Table:
         """The records of `freqsketch compare`."""
@@ -99,7 +114,8 @@ class Store:
             selection=selection,
             split=split,
             timezone=choice.get("timezone"),
-            statistics=DEFAULT_COMPARISONS if stat is None else _several(stat),
+            statistics=None if stat is None else _several(stat),
+            cohorts=cohorts,
             pattern=key_pattern,
             kafka_config=self.kafka_config,
         )
@@ -111,9 +127,10 @@ def open_store(locations: Locations, kafka_config: str | None = None) -> Store:
 
     The result has three methods, whose keywords are the flags' names. Each call reads the places anew.
 
-    - `query(stat=, first_fields=, quantile=, histogram=, lookup=, hash_keys=, key_pattern=)` gives a
-      `pyarrow.Table` of estimate records.
-    - `compare(stat=, before=, after=, before_group=, after_group=, key_pattern=)` gives one of comparisons.
+    - `query(stat=, first_fields=, quantile=, histogram=, lookup=, hash_keys=, key_pattern=, across=, per=)`
+      gives a `pyarrow.Table` of estimate records.
+    - `compare(stat=, before=, after=, before_group=, after_group=, key_pattern=, cohorts=)` gives one of
+      comparisons.
     - `sketches()` yields a merged `WindowSketch` for each window and group.
 
     All three take `window`, `timezone`, `each`, `merge_groups`, `since`, `until`, `group` and `view`.
@@ -127,14 +144,18 @@ def open_store(locations: Locations, kafka_config: str | None = None) -> Store:
     return Store(places, kafka_config)
 
 
-def _parse(choice: Choice, *, lenient: bool = False) -> tuple[Rollup, Selection]:
+def _parse(
+    choice: Choice, *, lenient: bool = False, across: MeasureLike = "sum", per: Duration | None = None
+) -> tuple[Rollup, Selection]:
     for name in choice.keys() - Choice.__annotations__.keys():
         raise TypeError(f"unexpected keyword {name!r}{suggest(name, list(Choice.__annotations__))}")
     window = choice.get("window")
     if window is not None:
         window = parse_window(window) if isinstance(window, str) else as_duration("window", window)
     flags = choice.get("each", False), choice.get("merge_groups", False)
-    rollup = parse_rollup(window, choice.get("timezone"), *flags, lenient=lenient)
+    unit = None if per is None else parse_per(per) if isinstance(per, str) else as_duration("per", per)
+    rollup = parse_rollup(window, choice.get("timezone"), *flags, lenient=lenient or unit in UNITS)
+    rollup = with_across(rollup, across, unit, choice.get("timezone"))
     groups = _texts(choice.get("group"))
     return rollup, parse_selection(
         choice.get("since"), choice.get("until"), groups, choice.get("view"), rollup

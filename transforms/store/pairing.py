@@ -96,7 +96,7 @@ def consecutive(side: Side, rollup: Rollup, kafka_config: str | None) -> Iterato
     """Each window with the one that ends where it starts, group by group."""
     with open_staging() as staging:
         stage_records(staging, side.locations, rollup, side.selection, kafka_config)
-        windows, groups = _survey(staging)
+        windows, groups = survey(staging)
         if (stored := staging.span()) is None:
             return
 
@@ -109,7 +109,7 @@ def consecutive(side: Side, rollup: Rollup, kafka_config: str | None) -> Iterato
         asked = Window(
             windows[0].start if since is None else since, windows[-1].end if until is None else until
         )
-        _mention_partial(stored, Window(windows[0].start, windows[-1].end), missing)
+        mention_partial(stored, Window(windows[0].start, windows[-1].end), missing)
         ending_at = {window.end: window for window in windows}
         covered = dict.fromkeys(groups, asked.start)
         for result in staging.results():
@@ -130,7 +130,7 @@ def consecutive(side: Side, rollup: Rollup, kafka_config: str | None) -> Iterato
         missing.close()
 
 
-def _survey(staging: StagingStore) -> tuple[list[Window], Iterable[str | None]]:
+def survey(staging: StagingStore) -> tuple[list[Window], Iterable[str | None]]:
     """The windows in order, and the groups that have events: a sketch may only count rejected records."""
     windows: set[Window] = set()
     groups: dict[str | None, None] = {}
@@ -153,7 +153,7 @@ def _just_before(staging: StagingStore, result: Result, other: Window | None) ->
     return next((each for each in candidates if next(staging.records(each), None)), None)
 
 
-def _mention_partial(stored: Window, periods: Window, missing: Missing) -> None:
+def mention_partial(stored: Window, periods: Window, missing: Missing) -> None:
     """Most keys of a whole day seem to be gone from a day that has only begun."""
     for which, lacking in (
         ("first", Window(periods.start, stored.start)),

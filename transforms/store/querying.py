@@ -6,10 +6,12 @@ from collections.abc import Iterator, Sequence
 from itertools import chain, islice, starmap
 from typing import TYPE_CHECKING, Any
 
+from ..io.sinks.contents import ContentName
 from ..io.sinks.destination import Destination
 from ..model.estimates import Record
-from ..model.records import WindowSketch
+from ..model.records import Answerable
 from ..model.views import in_view, view_of
+from .histories import histories
 from .merge_settings import name_of
 from .questions import Questions
 from .rollup import map_rollup, roll_up
@@ -19,7 +21,17 @@ if TYPE_CHECKING:
     from .export import SampleExport
 
 
-def answers(result: WindowSketch, questions: Questions, export: "SampleExport | None" = None) -> list[Record]:
+def results_of(
+    locations: Sequence[str], rollup: Rollup, selection: Selection, kafka_config: str | None
+) -> Iterator[Answerable]:
+    return (histories if rollup.across else roll_up)(locations, rollup, selection, kafka_config)
+
+
+def content_for(rollup: Rollup) -> ContentName:
+    return "histories" if rollup.across else "estimates"
+
+
+def answers(result: Answerable, questions: Questions, export: "SampleExport | None" = None) -> list[Record]:
     """A result without events has none."""
     if not result.sketch.events:
         return []
@@ -46,7 +58,7 @@ def write_answers(
     export = None
     most: tuple[str, ...] = ()
 
-    def answer(result: WindowSketch) -> tuple[tuple[str, ...], list[Record]]:
+    def answer(result: Answerable) -> tuple[tuple[str, ...], list[Record]]:
         return result.sources, answers(result, questions, export)
 
     def noted(sources: tuple[str, ...], records: list[Record]) -> list[Record]:
@@ -56,19 +68,21 @@ def write_answers(
 
     with contextlib.ExitStack() as stack:
         reading = locations, rollup, selection, kafka_config
-        if samples is None:
-            answered: Iterator[Any] = stack.enter_context(contextlib.closing(map_rollup(answer, *reading)))
-        else:
+        if samples is not None:
             from .export import export_samples
 
-            export, answered = stack.enter_context(export_samples(samples)), map(answer, roll_up(*reading))
+            export = stack.enter_context(export_samples(samples))
+        if export or rollup.across:
+            answered: Iterator[Any] = map(answer, results_of(*reading))
+        else:
+            answered = stack.enter_context(contextlib.closing(map_rollup(answer, *reading)))
         if questions:
             destination.check("estimates")
         first = list(islice(answered, 1))
         if questions:
             name = name_of(locations, rollup, selection, questions.pattern)
             source = in_view(name, view_of(first[0][0] if first else ()))
-            with contextlib.closing(destination.writer("estimates", source=source)) as writer:
+            with contextlib.closing(destination.writer(content_for(rollup), source=source)) as writer:
                 writer.write_elements(starmap(noted, chain(first, answered)))
         if export:  # It is whole even if the reader of the estimates left early.
             deque(starmap(noted, chain(first, answered)), 0)

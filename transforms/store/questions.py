@@ -12,14 +12,15 @@ from ...sketches.analysis.ranks import frequency_quantile, key_rank
 from ...sketches.arrays import Bools
 from ...sketches.errors import ArgumentError
 from ...sketches.estimate import Estimate
+from ...sketches.history.history import History
 from ...sketches.keys import Keys
 from ...sketches.sample import Sample, Where
 from ...sketches.seeds import fingerprint_in
 from ...sketches.sketch import Sketch
-from ...sketches.statistics import StatisticLike, Top, as_statistic
+from ...sketches.statistics import Over, Shape, StatisticLike, Top, as_statistic
 from ..io.hashed_keys import KeyHasher, SecretFile
 from ..model.estimates import Record, estimate_record, sample_records, window_labels
-from ..model.records import WindowSketch
+from ..model.records import Answerable
 from .settings import DEFAULT_STATISTICS, parse_statistics
 
 
@@ -59,15 +60,16 @@ class Questions:
 
     def __post_init__(self) -> None:
         for statistic in map(as_statistic, self.statistics if self.first_fields else ()):
-            if isinstance(statistic, Top):
+            if isinstance(statistic, Top | Over | Shape):
+                fault = "is no sum over keys" if isinstance(statistic, Shape) else "is a list"
                 raise ArgumentError(
-                    f"`first_fields` ranks by a number, and {statistic} is a list: use distinct or total"
+                    f"`first_fields` ranks by a number, and {statistic} {fault}: use distinct or total"
                 )
 
     def __bool__(self) -> bool:
         return bool(self.statistics or self.quantiles or self.keys or self.histogram)
 
-    def check(self, sketch: Sketch) -> None:
+    def check(self, sketch: Sketch | History) -> None:
         """Refuses to look for keys in another form than the sketch holds, which would find none."""
         theirs, ours = fingerprint_in(sketch.seed), self.hasher and self.hasher.fingerprint
         check_pattern(self.pattern, sketch)
@@ -93,7 +95,7 @@ class Questions:
     def chosen(self, sample: Sample) -> Bools | None:
         return sample.select(matching(self.pattern))
 
-    def answers(self, result: WindowSketch, sample: Sample, chosen: Bools | None) -> list[Record]:
+    def answers(self, result: Answerable, sample: Sample, chosen: Bools | None) -> list[Record]:
         labels = window_labels(result)
         records = sample_records(result, sample, () if self.first_fields else self.statistics, chosen)
         for name, key, estimate in self._lists(sample, chosen):
@@ -135,7 +137,7 @@ def matching(pattern: str | None) -> Where:
     return None if pattern is None else re.compile(fnmatch.translate(pattern)).match
 
 
-def check_pattern(pattern: str | None, sketch: Sketch) -> None:
+def check_pattern(pattern: str | None, sketch: Sketch | History) -> None:
     if pattern is not None and fingerprint_in(sketch.seed) is not None:
         raise ArgumentError("`key_pattern` cannot match these sketches' keys, which are hashed")
 

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
 
 from ...sketches.errors import ArgumentError, MergeError
 from ..model.calendar import CalendarWindows
@@ -10,6 +11,10 @@ from ..model.clock import HOUR, format_duration, format_instant
 from ..model.ranges import ALL_TIME, Spans
 from ..model.windows import Window, Windows
 
+if TYPE_CHECKING:
+    from ...sketches.history.measures import Measure
+
+PER_GROUP = "group"
 _SHORTEST_DAY = 22 * HOUR
 
 
@@ -49,6 +54,14 @@ class Selection:
         return Window(start, window.end if self.until is None else min(window.end, self.until))
 
 
+class Across(NamedTuple):
+    """A measure of each key's history, and the parts of a result in which it is taken."""
+
+    measure: "Measure"
+    parts: "Rollup"
+    is_per_group: bool = False
+
+
 @dataclass(frozen=True)
 class Rollup:
     """The windows and groups into which stored sketches are merged.
@@ -61,6 +74,10 @@ class Rollup:
     window: int | CalendarWindows | None = None
     each: bool = False
     merge_groups: bool = False
+    across: Across | None = None
+    """If given, a result's parts are not added up."""
+    setting: str = "window"
+    """The name under which the user gave `window`."""
 
     def __post_init__(self) -> None:
         if isinstance(self.window, int) and self.window <= 0:
@@ -75,6 +92,12 @@ class Rollup:
     @property
     def calendar(self) -> CalendarWindows | None:
         return self.window if isinstance(self.window, CalendarWindows) else None
+
+    @property
+    def zone(self) -> str | None:
+        """That of a calendar, in which times are then given too."""
+        calendar = self.calendar or (self.across.parts.calendar if self.across else None)
+        return calendar.zone if calendar else None
 
     def holds(self, stored: Window) -> bool:
         return self.windows is None or stored.end <= self.windows.earliest(stored.start).end
@@ -107,5 +130,7 @@ class Rollup:
             )
         advice = f"choose a multiple of {format_duration(length)}, or `each` for sliding windows"
         if stored.start % length and length >= _SHORTEST_DAY:
-            advice += "; for calendar windows, give `window` day, week or month, and their `timezone`"
+            advice += (
+                f"; for calendar windows, give `{self.setting}` day, week or month, and their `timezone`"
+            )
         return advice

@@ -8,11 +8,12 @@ from datetime import date, timedelta
 from typing import TYPE_CHECKING
 
 from ...sketches.errors import ArgumentError
-from ..model.calendar import CalendarWindows, mention_calendar
+from ..model.calendar import CalendarWindows, mention_calendar, parse_window
 from ..model.clock import SECOND, as_duration, parse_instant, parse_zone
-from .selection import Rollup, Selection
+from .selection import PER_GROUP, Across, Rollup, Selection
 
 if TYPE_CHECKING:
+    from ...sketches.history.measures import MeasureLike
     from ...sketches.statistics import Statistic, StatisticLike
 
 Time = str | date | timedelta
@@ -66,10 +67,37 @@ def parse_rollup(
     return rollup
 
 
+def parse_per(text: str) -> int | str:
+    return text if text == PER_GROUP else parse_window(text)
+
+
+def with_across(
+    rollup: Rollup, measure: "MeasureLike", per: int | str | None, timezone: str | None
+) -> Rollup:
+    """`per` is as `parse_per` gives it."""
+    from ...sketches.history.measures import Sum, as_measure
+
+    if isinstance(measure := as_measure(measure), Sum):
+        if per is not None:
+            raise ArgumentError(
+                "`per` needs `across` peak, count or excess:L; a sum is the same in any parts"
+            )
+        return rollup
+    if per == PER_GROUP:
+        groups = replace(rollup, merge_groups=False)
+        return replace(rollup, merge_groups=True, across=Across(measure, groups, is_per_group=True))
+    if per is not None and rollup.each:
+        raise ArgumentError("`each` keeps the stored windows, so `per` can only be group")
+    if per == 0:
+        raise ArgumentError("`per` must be longer than 0")
+    parts = parse_rollup(per, timezone, per is None, rollup.merge_groups, lenient=True)
+    return replace(rollup, across=Across(measure, replace(parts, setting="per")))
+
+
 def parse_selection(
     since: Time | None, until: Time | None, groups: tuple[str, ...], view: str | None, rollup: Rollup
 ) -> Selection:
-    start, end = parse_times(since, until, timezone=rollup.calendar.zone if rollup.calendar else None)
+    start, end = parse_times(since, until, timezone=rollup.zone)
     return Selection(start, end, groups, view)
 
 
@@ -81,8 +109,6 @@ def parse_statistics(given: Iterable["StatisticLike"]) -> tuple["Statistic", ...
     for one in given:
         if isinstance(one, str) and re.search(r", *[a-z]", one):
             raise ArgumentError(f"`stat` takes one statistic, not {one!r}: repeat the flag for each")
-        if isinstance(one, str) and one.startswith("quantile"):
-            raise ArgumentError("a quantile has a flag of its own: freqsketch query --quantile 0.99")
         if (statistic := as_statistic(one)) not in parsed:
             parsed.append(statistic)
     return tuple(parsed)

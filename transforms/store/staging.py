@@ -5,7 +5,8 @@ import logging
 import sqlite3
 from collections import deque
 from collections.abc import Callable, Iterator
-from itertools import chain
+from itertools import chain, groupby
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import orjson
@@ -144,12 +145,12 @@ class StagingStore:
     def forget_window(self, window: Window) -> None:
         self._remove("start = ? AND stop = ?", *window)
 
-    def regroup(self, window_for: Callable[[Window], Window]) -> None:
+    def regroup(self, window_for: Callable[[Window], Window | None]) -> None:
         """Moves the records into longer results."""
         for window in {result.window for result in self.results(retracted=True)} - {None}:
             assert window is not None
             query = "UPDATE records SET start = ?, stop = ? WHERE start = ? AND stop = ?"
-            self._run(query, *window_for(window), *window)
+            self._run(query, *(window_for(window) or (0, 0)), *window)
 
     def results(self, *, retracted: bool = False, earlier: bool = False) -> Iterator[Result]:
         """In order of window and group; if asked, also those of only retractions or earlier results."""
@@ -178,6 +179,12 @@ class StagingStore:
         """Those that count, in order of their own start and never of arrival. Give the results in order."""
         each = (self._select(f"{_IN_RESULT} AND NOT retracted", *_columns(result)) for result in results)
         return counted(chain.from_iterable(each), self.notices)
+
+    def records_apart(self, result: Result) -> Iterator[StagedRecord]:
+        """As `records`, for windows that may overlap, each of which is counted by itself."""
+        staged = self._select(f"{_IN_RESULT} AND NOT retracted", *_columns(result))
+        windows = groupby(staged, attrgetter("span"))
+        return chain.from_iterable(counted(same, self.notices) for _, same in windows)
 
     def check(self) -> None:
         """Raises now what counting any of the results would."""

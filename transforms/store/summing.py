@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from itertools import chain
 
@@ -59,13 +59,16 @@ def merge_records(
 
 
 def sum_of(
-    staging: StagingStore, records: Sequence[StagedRecord], window: Window, folded: Sequence[int]
+    staging: StagingStore,
+    records: Iterable[StagedRecord],
+    result: Result,
+    folded: Sequence[int] | None = None,
 ) -> WindowSketch:
-    """A tier's record of these, which count and are of one group."""
-    whole = _Sum(staging, records[0].labels["group"], covered=True)
+    """The sum of some records that count. With `folded` it is a tier's, and says what it holds."""
+    whole = _Sum(staging, result.group, covered=folded is not None)
     for record in records:
         whole.add(record)
-    return whole.result(window, None, folded)
+    return whole.result(result.window, None, folded or ())
 
 
 def merge_task(staging: StagingStore, result: Result) -> tuple[Callable[[], WindowSketch], float]:

@@ -21,7 +21,7 @@ from ..storage.record import Revision, Row, identity_of, revision_of, to_row, wi
 from .encodings import Columns, Encoding, StoredSketches, flat_encodings
 from .names import LOOSE, period_of, time_in_name
 
-ContentName = Literal["estimates", "comparisons", "sketches", "rejects"]
+ContentName = Literal["estimates", "histories", "comparisons", "cohorts", "sketches", "rejects"]
 
 _REJECT_POSITIONS_PER_FILE = 100_000
 
@@ -48,6 +48,8 @@ class Content(ABC):
     """A kind of output: its rows, its file formats, and how its entries are identified and named."""
 
     name: ClassVar[ContentName]
+    is_triangle: ClassVar[bool] = False
+    """Whether a terminal shows it as a table of cohorts."""
     encodings: Mapping[str, Encoding]
 
     @abstractmethod
@@ -133,6 +135,13 @@ class _Estimates(_Flat):
         return None if start is None else _parse_window(start, end)
 
 
+class _Histories(_Estimates):
+    """Estimate records of the keys' histories, which say what they were taken across."""
+
+    record = "History"
+    columns: ClassVar[Columns] = {**_Estimates.columns, "across": "text", "per": "text"}
+
+
 class _Comparisons(_Estimates):
     """Estimate records that compare their window and group with an earlier or another, which they name."""
 
@@ -152,6 +161,15 @@ class _Comparisons(_Estimates):
 
     def file_stem(self, row: Row, source: str, live: bool) -> str:
         return f"comparisons-{period_of(self._window(row), live)}-{digest(source)}"
+
+
+class _Cohorts(_Comparisons):
+    """Comparisons in which one window's records each have another side before."""
+
+    is_triangle = True
+
+    def entry(self, rows: list[Row]) -> Entry:
+        return _Estimates.entry(self, rows)
 
 
 class _Sketches(Content):
@@ -223,18 +241,15 @@ class _Rejects(_Flat):
         return (orjson.dumps([source, row["origin"], row["partition"], row["position"]]) for row in rows)
 
 
-CONTENTS: Mapping[str, Content] = {
-    "estimates": _Estimates(),
-    "comparisons": _Comparisons(),
-    "sketches": _Sketches(),
-    "rejects": _Rejects(),
+_FLAT: Mapping[str, type[_Flat]] = {
+    "estimates": _Estimates,
+    "histories": _Histories,
+    "comparisons": _Comparisons,
+    "cohorts": _Cohorts,
+    "rejects": _Rejects,
 }
-_OF_VIEWS: Mapping[str, Content] = {
-    **CONTENTS,
-    "estimates": _Estimates(of_view=True),
-    "comparisons": _Comparisons(of_view=True),
-    "rejects": _Rejects(of_view=True),
-}
+CONTENTS: Mapping[str, Content] = {"sketches": _Sketches(), **{name: kind() for name, kind in _FLAT.items()}}
+_OF_VIEWS: Mapping[str, Content] = {**CONTENTS, **{name: kind(of_view=True) for name, kind in _FLAT.items()}}
 
 
 def content_of(name: ContentName, source: str) -> Content:

@@ -4,14 +4,17 @@ import contextlib
 import os
 import sys
 from collections.abc import Iterable, Iterator
+from itertools import chain
 from pathlib import Path
 from typing import BinaryIO, TextIO
 
 from ....sketches.errors import ArgumentError
 from ...model.errors import SinkError
 from ...model.windows import Windows
+from ..storage.record import Row
 from .contents import ContentName, Entry
 from .terminal import EstimateTable, reject_lines, show
+from .triangle import triangle_lines
 from .writer import Output, RecentWrites, Writer, portions, writing
 
 STDERR = "/dev/stderr"
@@ -35,7 +38,9 @@ class StreamWriter(Writer):
         self._skipped_header = 0
         self._recent_writes = RecentWrites()
         self._closed: ClosedPipeError | None = None
-        self._table = EstimateTable(windows)
+        self._table, self._windows = EstimateTable(windows), windows
+        self._cohorts: list[Row] = []
+        """They wait for the end, since each line of their table has a record of every later window."""
 
     @staticmethod
     def check(content: ContentName) -> None:
@@ -63,6 +68,8 @@ class StreamWriter(Writer):
                     self._recent_writes.note(entry)
 
     def close(self) -> None:
+        if self._cohorts and self._windows:
+            show(triangle_lines(self._cohorts, self._windows))
         if self._device:
             with contextlib.suppress(BrokenPipeError):
                 self._device.close()
@@ -70,6 +77,9 @@ class StreamWriter(Writer):
     def _send(self, entries: list[Entry]) -> None:
         if self._path is None and sys.stdout.isatty():
             lists = [entry.rows for entry in entries]
+            if self._content.is_triangle:
+                self._cohorts += chain.from_iterable(lists)
+                return
             show(self._table.lines(lists) if self._content.name == "estimates" else reject_lines(lists))
             return
         data = self._encoding.encode(row for entry in entries for row in entry.rows)[self._skipped_header :]

@@ -144,6 +144,8 @@ def _titles(row: Row, calendar: CalendarWindows | None) -> Iterator[Text]:
         return Text(" · ").join(parts)
 
     own = title(row["window_start"], row["window_end"], row["group"], row["events"], row["final"])
+    if "across" in row:
+        own.append(" · ").append(printable(f"each key's {row['across']} per {row['per']}"), "cyan")
     if "before_events" not in row:
         yield own
         return

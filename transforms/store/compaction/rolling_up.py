@@ -150,7 +150,8 @@ class Tiers:
         for key, records in kin.items():
             late = [mark_of(one.labels) for one in records if folded is not None and not is_sole(one.labels)]
             self._outcome.folded += len(late)
-            whole = sum_of(staging, records, result.window, sorted([*(folded or ()), *late]))
+            place = Result(result.window, records[0].labels["group"])
+            whole = sum_of(staging, records, place, sorted([*(folded or ()), *late]))
             writer = tier_writer(self._tiers[tier], digest((key, whole.sources)), sole=folded is not None)
             yield to_row(replace(whole, merged_by=writer))
 

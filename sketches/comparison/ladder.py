@@ -1,0 +1,103 @@
+"""Several compact forms as one ladder, whose rows have a key's frequency on every side.
+
+Sketches of one seed sample the same keys. The joint ladder has the levels of all, in order of rate, and at
+each a side knows what its own deepest level so far does. The rows telescope as those of one sketch do.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Floats, Hashes, Ints
+from ..estimation.weights import telescoping
+from ..universal.compact_form import CompactForm
+from ..universal.ladder import ALL
+from ..universal.level_kernels import RANK_BITS
+
+_STEADY = 0.6
+"""A level guesses only if a side holds this share of the keys that it would hold had nothing changed."""
+_SHARE_OF_FLOOR = 0.5
+_BURST = 8.0
+"""A key whose share has grown more than this many times is more likely new than not."""
+
+
+class JointLadder:
+    """The levels of universal sketches together, over the keys that any holds.
+
+    An array of all sides has a row for each.
+
+    Attributes:
+        rates: each level's inverse sampling rate.
+        floors: on each side, the most that a key can have which a level sees and does not hold.
+        depths: the deepest level that sees each key.
+        row_keys, frequencies, weights: the rows.
+    """
+
+    def __init__(self, forms: Sequence[CompactForm], places: Sequence[Ints], totals: Sequence[float]) -> None:
+        """`places` has, for each side, where its keys stand among the keys of all."""
+        # The bottoms between the highest and the lowest would each add many rows, and little knowledge.
+        levels, bottoms = [cut for form in forms for cut in form.cuts[:-1]], [form.cut for form in forms]
+        cuts = np.unique([*levels, min(bottoms), max(bottoms)])[::-1]
+        self.rates: Floats = np.array([ALL / cut for cut in cuts.tolist()])
+        starts = [np.searchsorted(-cuts, -np.array(form.cuts)) for form in forms]
+        own_levels = [start.searchsorted(np.arange(len(cuts)), "right") - 1 for start in starts]
+        self.floors: Floats = np.array(
+            [form.floors[own] for form, own in zip(forms, own_levels, strict=True)]
+        )
+        self._totals = np.array(totals)[:, None]
+        self._others = (1 - np.eye(len(forms))) / max(len(forms) - 1, 1)
+        hashes: Hashes = np.zeros(max(int(place.max(initial=-1)) for place in places) + 1, np.uint64)
+        steps = []
+        for form, place, start in zip(forms, places, starts, strict=True):
+            hashes[place] = form.hashes
+            steps.append(_Steps(place[form.steps.keys], start[form.steps.levels], form.steps.counted))
+        ranks = (hashes >> np.uint64(64 - RANK_BITS)).view(np.int64)
+        self.depths: Ints = np.searchsorted(-cuts, -ranks) - 1
+        self._steady = np.zeros(self.floors.shape, np.bool_)
+        self.row_keys, self.frequencies, self.weights = self._rows(steps)
+
+    def guess(self, counted: Floats, level: int) -> Floats:
+        """The frequencies that a level takes for keys of these counts. A guess cannot bias the estimates.
+
+        A key that one side lacks may only be too light for it. Where the keys in sight are mostly steady, it
+        is taken to have the same share of the total there, as far as the floor allows. Otherwise, and after a
+        burst, it is taken to be absent. Nothing here looks deeper, and a floor of 0 leaves no guess.
+        """
+        floors, alike = self.floors[:, level, None], self._alike(counted)
+        light = self._steady[:, level, None] & (alike / _BURST <= self.floors[:, :1])
+        return np.where(counted > 0, counted, np.minimum(alike, _SHARE_OF_FLOOR * floors) * light)
+
+    def _alike(self, counted: Floats) -> Floats:
+        """On each side, the frequencies that have the same share of the total as on the others."""
+        shares = np.divide(counted, self._totals, out=np.zeros(counted.shape), where=self._totals > 0)
+        alike: Floats = np.minimum(self._others @ shares, 1) * self._totals
+        return alike
+
+    def _rows(self, steps: list["_Steps"]) -> tuple[Ints, Floats, Floats]:
+        counted, taken = np.zeros((2, len(steps), len(self.depths)))
+        keys, columns, rates = [], [], []
+        for level, rate in enumerate(self.rates):
+            for side, step in enumerate(steps):
+                here = step.levels == level
+                counted[side, step.keys[here]] = step.counted[here]
+            seen = np.flatnonzero(self.depths >= level)
+            known = counted[:, seen]
+            expected = self._alike(known) > self.floors[:, level, None]
+            self._steady[:, level] = (expected & (known > 0)).sum(axis=1) > _STEADY * expected.sum(axis=1)
+            guessed = self.guess(known, level)
+            news = (guessed != taken[:, seen]).any(axis=0)
+            taken[:, seen] = guessed
+            keys.append(seen[news])
+            columns.append(guessed[:, news])
+            rates.append(np.full(len(keys[-1]), rate))
+        order, weights = telescoping(row_keys := np.concatenate(keys), np.concatenate(rates))
+        return row_keys[order], np.concatenate(columns, axis=1)[:, order], weights
+
+
+class _Steps(NamedTuple):
+    """One side's steps, with the joint ladder's numbers for keys and levels."""
+
+    keys: Ints
+    levels: Ints
+    counted: Floats

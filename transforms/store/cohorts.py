@@ -1,0 +1,86 @@
+"""`compare --cohorts`: of the keys first seen in each period, how many are in each later one."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+from ...sketches.comparison.joint import Joint
+from ...sketches.comparison.statistics import Cohort
+from ...sketches.errors import ArgumentError
+from ...sketches.sketch import Sketch
+from ..model.estimates import Record, before_labels, estimate_record, window_labels
+from ..model.records import WindowSketch
+from ..model.windows import Window
+from .pairing import Missing, Side, mention_partial, survey
+from .progress import tracked
+from .questions import check_pattern, matching
+from .rollup import stage_records
+from .selection import Rollup
+from .staging import Result, StagingStore, open_staging
+from .summing import merge_records
+
+_MOST_PERIODS = 100
+_PERIODS_KEPT_WHOLE = 16
+"""A group's periods are in memory together. Beyond so many, an inexact one is cut to its stored size."""
+
+
+def cohort_records(
+    side: Side, rollup: Rollup, pattern: str | None, kafka_config: str | None
+) -> tuple[list[list[Record]], tuple[str, ...]]:
+    """The records of each later period and group, in that order; and the sketches' sources."""
+    cells: dict[Result, list[Record]] = defaultdict(list)
+    sources: tuple[str, ...] = ()
+    with open_staging() as staging:
+        stage_records(staging, side.locations, rollup, side.selection, kafka_config)
+        (windows, groups), missing = survey(staging), Missing(rollup)
+        if len(windows) > _MOST_PERIODS:
+            raise ArgumentError(
+                f"`cohorts` takes at most {_MOST_PERIODS} periods, and there are {len(windows):,}: choose a "
+                "longer `window`, or a range with `since` and `until`"
+            )
+        if stored := staging.span():
+            mention_partial(stored, Window(windows[0].start, windows[-1].end), missing)
+        for group in groups:
+            periods = list(_periods(staging, windows, group, side, missing))
+            for period in periods:
+                check_pattern(pattern, period.sketch)
+                sources = max(sources, period.sources, key=len)
+            count = len(periods) * (len(periods) + 1) // 2
+            for later, record in tracked("cohorts", _cells(periods, pattern), count):
+                cells[Result(later.window, group)].append(record)
+        missing.close()
+    order = sorted(cells, key=lambda result: (result.window, result.group is not None, result.group or ""))
+    return [cells[result] for result in order], sources
+
+
+def _periods(
+    staging: StagingStore, windows: Sequence[Window], group: str | None, side: Side, missing: Missing
+) -> Iterator[WindowSketch]:
+    covered = windows[0].start
+    for window in windows:
+        if next(staging.records(result := Result(window, group)), None):
+            if covered < window.start:
+                missing.note(Window(covered, window.start), group, "(its keys seem new when next seen)")
+            period, covered = merge_records(staging, result, side.selection.clip(window)), window.end
+            is_cut = len(windows) > _PERIODS_KEPT_WHOLE and not period.sketch.sample().exact
+            yield replace(period, sketch=period.sketch.compact()) if is_cut else period
+    if covered < windows[-1].end:
+        missing.note(Window(covered, windows[-1].end), group)
+
+
+def _cells(periods: Sequence[WindowSketch], pattern: str | None) -> Iterator[tuple[WindowSketch, Record]]:
+    """A cell needs three sketches: all the periods before its cohort's, the cohort's, and the later one."""
+    earlier: list[Sketch] = []
+    for number, first in enumerate(periods):
+        for last, later in enumerate(periods[number:], number):
+            sides = [*earlier, first.sketch, *([later.sketch] if last > number else [])]
+            try:
+                found = Joint(sides).estimate(Cohort(has_earlier=bool(earlier)), matching(pattern))
+            except ArgumentError as error:
+                raise ArgumentError(f"for the cohort of {first.window} in {later.window}: {error}") from None
+            record = estimate_record(later, window_labels(later), Cohort.name, found) | before_labels(first)
+            yield later, record | {"final": all(one.final for one in periods[: last + 1])}
+        if earlier:
+            earlier[0].merge(first.sketch)
+        else:
+            earlier.append(first.sketch.copy())

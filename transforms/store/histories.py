@@ -1,0 +1,124 @@
+"""`query --across`: a result as its keys' history over its windows or groups, each merged whole first."""
+
+from collections.abc import Iterable, Iterator
+from itertools import chain, groupby, pairwise
+from operator import attrgetter
+
+from ...sketches.errors import ArgumentError, MergeError
+from ...sketches.history.history import History
+from ..io.storage.record import window_of
+from ..model.calendar import usual_length
+from ..model.clock import DAY, format_duration, format_instant
+from ..model.records import WindowHistory, WindowSketch
+from ..model.windows import Window
+from .contents import StagedRecord
+from .locations import Locations
+from .progress import tracked
+from .rollup import stage_records
+from .selection import PER_GROUP, Across, Rollup, Selection
+from .staging import Result, StagingStore, open_staging
+from .summing import merge_records, sum_of
+
+_Parts = Iterator[tuple[Result, Iterator[WindowSketch]]]
+
+
+def histories(
+    locations: Locations, rollup: Rollup, selection: Selection, kafka_config: str | None
+) -> Iterator[WindowHistory]:
+    """As `roll_up`, for a roll-up that has `across`. One part at a time is in memory."""
+    across = rollup.across
+    assert across is not None
+    with open_staging() as staging:
+        stage_records(staging, locations, across.parts, selection, kafka_config)
+        span = staging.span()
+        per, results = _per_group(staging) if across.is_per_group else _per_window(staging, rollup, across)
+        for (window, group), parts in results:
+            history, sources, final = History(across.measure), set[str](), True
+            for part in tracked("taking each key's history", parts):
+                if part.sketch.events:
+                    try:
+                        history.add(part.sketch)
+                    except ArgumentError as error:
+                        raise MergeError(f"at {part.window or 'the whole input'}: {error}") from None
+                sources.update(part.sources)
+                final &= part.final
+            labels = selection.clip(window) if window else span, group, tuple(sorted(sources)), final
+            yield WindowHistory(history, *labels, str(across.measure), per)
+
+
+def _per_group(staging: StagingStore) -> tuple[str, _Parts]:
+    for result in staging.results():
+        for record in staging.records(result):
+            if result.group is None and record.labels["events"]:
+                raise ArgumentError(
+                    f"`per` group needs groups, and {record.origin} has a sketch that was made without `by`, "
+                    "or whose groups were merged"
+                )
+    return PER_GROUP, (
+        (Result(window, None), (merge_records(staging, one, one.window) for one in results))
+        for window, results in groupby(staging.results(), attrgetter("window"))
+    )
+
+
+def _per_window(staging: StagingStore, rollup: Rollup, across: Across) -> tuple[str, _Parts]:
+    is_sliding = sum(
+        one.start < later.start < one.end < later.end for one, later in pairwise(_windows(staging))
+    )
+    if is_sliding and not across.measure.is_peak and not rollup.each:
+        raise ArgumentError(
+            f"the stored windows slide, so `across` {across.measure} would count an event in each window "
+            "that has it: ask for peak, or store windows that do not slide"
+        )
+
+    def result_window(part: Window) -> Window | None:
+        """A sliding window belongs where it ends."""
+        if is_sliding and rollup.windows:
+            return rollup.windows.earliest(part.end - 1)
+        if across.parts.windows and not rollup.holds(part):
+            raise ArgumentError(f"each `window` must be made of whole windows of `per`, and {part} is cut")
+        return rollup.window_for(part)
+
+    def part_window(record: StagedRecord) -> Window | None:
+        return across.parts.window_for(window_of(record.labels))
+
+    def records(result: Result) -> Iterator[StagedRecord]:
+        return staging.records_apart(result) if is_sliding else staging.records(result)
+
+    def parts(result: Result) -> Iterator[WindowSketch]:
+        for window, same in groupby(records(result), part_window):
+            yield sum_of(staging, same, Result(window, result.group))
+
+    staging.regroup(result_window)
+    counted = chain.from_iterable(map(records, staging.results()))
+    lasts = _last_by_length(part_window(record) for record in counted if record.labels["events"])
+    if not across.parts.windows:
+        _require_one_length(lasts)
+    per = str(across.parts.windows or next(iter(lasts), ""))
+    return per, ((result, parts(result)) for result in staging.results())
+
+
+def _windows(staging: StagingStore) -> Iterator[Window]:
+    for window, _ in groupby(staging.results(), attrgetter("window")):
+        if window is None:
+            raise ArgumentError("a sketch made without `window` has no history in time; `per` can be group")
+        yield window
+
+
+def _last_by_length(windows: Iterable[Window | None]) -> dict[str, Window]:
+    lasts: dict[str, Window] = {}
+    for window, _ in groupby(filter(None, windows)):
+        length = usual_length(window)
+        name = "month" if 28 * DAY <= length <= 31 * DAY else format_duration(length)
+        lasts[name] = max(window, lasts.get(name, window))
+    return lasts
+
+
+def _require_one_length(lasts: dict[str, Window]) -> None:
+    if len(lasts) > 1:
+        longest = max(lasts, key=lambda name: usual_length(lasts[name]))
+        *_, since, end = sorted(window.end for window in lasts.values())
+        later = f", or `since` {format_instant(since)}" if since < end else ""
+        raise ArgumentError(
+            f"the stored windows are of {' and '.join(lasts)}, and a key's history needs one length: "
+            f"give `per` {longest}{later}"
+        )
