@@ -14,6 +14,7 @@ LONG = (
     "year",
     "coverage",
     "comparisons",
+    "histories",
     "experiments",
     "memory",
     "metrics",

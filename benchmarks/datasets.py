@@ -101,3 +101,13 @@ def drifting(events: int, keys: int, seed: int = 0, phases: int = 20) -> Dataset
     """Zipf 1.1 whose heavy keys are replaced `phases` times."""
     shift = np.arange(events) * phases // events * (keys // phases)
     return Dataset("drifting", text_keys((zipf_ids(1.1, events, keys, seed) + shift) % keys))
+
+
+def bursty(events: int, keys: int, seed: int = 0) -> Dataset:
+    """Zipf 0.9, in which a third of the events are short runs of one key, of very unequal lengths."""
+    random, ids = np.random.default_rng(seed), zipf_ids(0.9, events, keys, seed)
+    lengths = np.minimum(3 * random.zipf(1.8, events // 100), events // 200)
+    lengths = lengths[lengths.cumsum() <= events // 3]
+    for start, length in zip(random.integers(events, size=len(lengths)), lengths, strict=True):
+        ids[start : start + length] = random.integers(keys)
+    return Dataset("bursty", text_keys(ids))
