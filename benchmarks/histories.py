@@ -98,14 +98,14 @@ class Subject:
                 ("top-share:0.1", top_share(peaks, 0.1), "peak", "top-share:0.1", False),
             )
         )
-        for title, sides, function in (
+        for title, count, function in (
             ("in the first 3", 3, lambda *sides: np.all(np.array(sides) > 0, axis=0)),
             ("in 3 of 8", 8, lambda *sides: np.count_nonzero(sides, axis=0) >= 3),
         ):
             yield Question(
                 title,
-                float(function(*table[:sides]).sum()),
-                lambda one, n=sides, g=function: joint(*one.windows[:n]).estimate(g),
+                float(function(*table[:count]).sum()),
+                lambda one, n=count, g=function: joint(*one.windows[:n]).estimate(g),
             )
         for later in (3, 7):
             yield Question(
@@ -147,8 +147,8 @@ def run(options: Options, seeds: int = 1000) -> list[Table]:
     errors = Table(
         "Relative RMS error of histories, in %, and in brackets a uniform sample's",
         ("Data and size", *results),
-        method=f"Up to {_MOST_EVENTS:,} events in {WINDOWS} stored windows, under {seeds:,} seeds. The uniform "
-        "sample is coordinated, and has as many keys in the fullest window; its error is from its variance.",
+        method=f"Up to {_MOST_EVENTS:,} events in {WINDOWS} stored windows, under {seeds:,} seeds. The "
+        "uniform sample is coordinated, with as many keys in the fullest window; its error is computed.",
     )
     coverage = Table("Coverage of their 95% intervals, in %", ("Data and size", *results))
     for title in max(results.values(), key=len):

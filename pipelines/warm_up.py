@@ -19,6 +19,7 @@ from kafka.record.default_records import DefaultRecordBatchBuilder
 from pyarrow import csv, parquet
 
 from ..sketches.advice.sketch import AdviceSketch
+from ..sketches.history.history import across
 from ..sketches.keys import Keys
 from ..sketches.samplers.first_pass import FirstPass
 from ..sketches.sketch import Sketch
@@ -158,6 +159,9 @@ def _use(sketch: Sketch) -> None:
     sample.estimate("moment:2")
     sample.top(3)
     sample.frequency("1")
+    if stored.kind == "universal":
+        for measure in ("peak", "count"):
+            across([stored, sketch], measure).estimate("total")
 
 
 if __name__ == "__main__":

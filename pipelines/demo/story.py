@@ -7,10 +7,12 @@ from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import numpy as np
 from rich.console import Console
 
 from ...sketches.comparison.comparison import compare
 from ...sketches.estimate import Estimate
+from ...sketches.history.history import across
 from ...sketches.sketch import Sketch
 from ...sketches.statistics import Distinct, Log, Moment, Statistic, Threshold, ThresholdWeight, Total
 from ...sketches.universal.sketch import UniversalSketch
@@ -25,6 +27,7 @@ from . import display, traffic
 from .broker import TOPIC, EmbeddedBroker
 
 _SIZE = 2048
+_SPARED = 0.999
 _HEAVY = Threshold(100)
 _LIVE: dict[str, Statistic] = {
     "clients": Distinct(),
@@ -66,6 +69,7 @@ def tell(keep: str | None) -> None:
             console.print(f"A burst began at {clock}. Its sketch, compared with that of the minute before:\n")
             _compare(minutes[burst - 1 : burst + 1], sent[burst - 1 : burst + 1], console)
         _roll_up(minutes, [client for clients in sent for client in clients], console)
+        _choose_a_limit(minutes, sent, console)
     console.print("\nOn your own data: freqsketch run events.csv --key client --stat threshold:100")
 
 
@@ -153,4 +157,23 @@ def _roll_up(minutes: list[Sketch], clients: list[str], console: Console) -> Non
         truth = traffic.exact_frequencies([client for client in clients if client.startswith(prefix)])
         where = (lambda key, prefix=prefix: key.startswith(prefix)) if prefix else None
         answers[question] = sample.estimate(statistic, where), statistic(truth).sum()
+    display.print_answers(console, answers)
+
+
+def _choose_a_limit(minutes: list[Sketch], requests: list[list[str]], console: Console) -> None:
+    counts, true_peaks = list(map(Counter, requests)), Counter[str]()
+    for minute in counts:
+        true_peaks |= minute
+    truth, peaks = np.array(list(true_peaks.values())), across(minutes, "peak")
+    quantile = peaks.estimate(f"quantile:{_SPARED}")
+    limit = round(quantile.value)
+    console.print(f"\nWhich limit a minute would have touched only {1 - _SPARED:.1%} of the clients?\n")
+    answers: dict[str, tuple[Estimate, float]] = {
+        "the limit": (quantile, np.quantile(truth, _SPARED, method="inverted_cdf")),
+        f"clients ever over {limit}": (peaks.estimate(Threshold(limit + 1)), int((truth > limit).sum())),
+        "requests refused": (
+            across(minutes, f"excess:{limit}").estimate(Total()),
+            sum(max(count - limit, 0) for minute in counts for count in minute.values()),
+        ),
+    }
     display.print_answers(console, answers)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import ArgumentError
-from ..statistics import Moment, StatisticLike, as_statistic
+from ..statistics import Entropy, Moment, StatisticLike, as_statistic
 from .arguments import as_column, as_frequencies
 
 CONCAVE = "concave"
@@ -54,8 +54,8 @@ def _log_weights(frequencies: Floats, scheme: Any) -> Any:
     statistic = as_statistic(scheme)
     if isinstance(statistic, Moment):
         return statistic.power * np.log(np.where(frequencies > 0, frequencies, 1.0))
-    if not statistic.is_sum:
-        raise ArgumentError(f"{statistic} is not a plain sum over keys, so it has no sampling probabilities")
+    if isinstance(statistic, Entropy):
+        raise ArgumentError("entropy is not a plain sum over keys, so it has no sampling probabilities")
     weights = statistic(frequencies)
     if not (np.isfinite(weights).all() and weights.min() >= 0):
         raise ArgumentError(f"the statistic {statistic} must give finite numbers, 0 or more, to sample by")

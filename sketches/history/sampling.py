@@ -13,7 +13,6 @@ from ..sample import Sample, spare_total
 from ..universal.compact_form_kernels import depths_of
 from ..universal.ladder import ALL, Ladder, level_cut
 
-
 _LEAST_CHECKED = 8
 
 

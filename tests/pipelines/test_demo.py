@@ -27,6 +27,10 @@ def test_the_demo_shows_a_burst_and_estimates_near_the_truth(run_cli, tmp_path):
     rises = [numbers(line) for line in outcome.out.splitlines() if line.startswith("rise of bot-")]
     assert len(rises) == 3 and all(lower <= truth <= upper for _, lower, upper, truth in rises)
     assert re.search(r"requests from bot-\*", outcome.out)
+    limit, over, refused = (numbers(line) for line in outcome.out.splitlines()[-5:-2])
+    assert limit[0] == pytest.approx(limit[-1], rel=0.2)
+    assert over[0] == limit[0] and over[1] == over[-1] > 80
+    assert refused[0] == refused[-1] > 10_000
 
     sent = sum(len(traffic.minute(number).clients) for number in range(traffic.MINUTES))
     assert f"read {sent:,} = sketched {sent:,}" in outcome.out

@@ -109,10 +109,10 @@ def test_a_live_write_that_another_worker_repeats_adds_nothing(tmp_path, broker,
     send([*ROWS[:600], "{broken", *ROWS[600:]])
     expected = local_counts(job, tmp_path)
 
-    def twice(sink, entries):
-        original(sink, entries)
+    def twice(sink, *arguments):
+        original(sink, *arguments)
         results.close_writers()  # the other worker remembers nothing
-        return original(sink, entries)
+        return original(sink, *arguments)
 
     monkeypatch.setattr(results._Sink, "write", twice)
     assert (run_job(job), counts(job)) == expected

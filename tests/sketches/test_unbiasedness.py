@@ -1,6 +1,6 @@
 """Every kind of sketch is unbiased and its intervals cover, when keys span shards that are stored and merged.
 
-So are comparisons, of steady keys and of keys that drift.
+So are comparisons, of steady keys and of keys that drift; histories; and functions of several sketches.
 
 The runs are seeded, so they never flicker. With new seeds a right sketch would fail one bias check (4.5
 standard errors) about once in 10,000 times, allowing for skew, and one coverage check (under 86% of 120 runs,
@@ -12,10 +12,11 @@ from functools import cache
 import numpy as np
 import pytest
 
-from freqsketch.sketches import compare
+from freqsketch.sketches import across, compare, joint
 from freqsketch.sketches.statistics import as_statistic
 from freqsketch.sketches.stored import from_bytes
 from tests.support.kinds import BY_NAME, merged, scattered
+from tests.support.shapes import gini, top_share
 
 RUNS, SIZE, BAND = 120, 96, 4.5
 FREQUENCIES = np.ceil(400 / np.arange(1, 1201) ** 0.7)
@@ -57,7 +58,24 @@ PAIR_QUESTIONS = [
     ("crossed:10.5", None, lambda a, b: (a < 10.5) & (b >= 10.5)),
     (lambda a, b: np.sqrt(b) - np.log1p(a), is_odd, lambda a, b: np.sqrt(b) - np.log1p(a)),
 ]
-every_subject = pytest.mark.parametrize("name", [*BY_NAME, *LATER])
+RANDOM = np.random.default_rng(1)
+HISTORY = np.array([RANDOM.poisson(np.roll(FREQUENCIES, 40 * n) / 8) * 1.0 for n in range(5)])
+MEASURES = {
+    "peak": HISTORY.max(axis=0),
+    "count": np.count_nonzero(HISTORY, axis=0),
+    "count:2": (HISTORY >= 2).sum(axis=0),
+    "excess:1": np.maximum(HISTORY - 1, 0).sum(axis=0),
+}
+HISTORY_QUESTIONS = [("distinct", None), ("threshold:3", None), (lambda n: n == 2, is_odd), ("total", None)]
+JOINT_QUESTIONS = [
+    (lambda a, b, c, *_: (a > 0) | (b > 0) | (c > 0), None),
+    (lambda a, b, c, *_: (a == 0) & (b > 0) & (c > 0), None),
+    (lambda *sides: np.max(sides, axis=0) >= 4, is_odd),
+    (lambda *sides: np.count_nonzero(sides, axis=0) >= 3, None),
+]
+SHAPES = [("gini", None), ("top-share:0.2", None), ("quantile:0.5", None), ("gini", is_odd)]
+SUBJECTS = [*BY_NAME, *LATER, *MEASURES, "joint:3", "joint:5"]
+every_subject = pytest.mark.parametrize("name", SUBJECTS)
 
 
 def stored(kind, parts, seed, size=SIZE):
@@ -65,6 +83,17 @@ def stored(kind, parts, seed, size=SIZE):
     sketches = kind.last_sketches(parts, (2 * size, 4 * size, 2 * size) if seed % 2 else size, seed)
     sketches[1] = from_bytes(sketches[1].to_bytes())
     return merged(sketches).compact(size)
+
+
+def in_three(frequencies):
+    """Whole numbers, whose sums are not rounded across a threshold."""
+    pieces = np.random.default_rng(0).multinomial(frequencies.astype(int), [1 / 3] * 3).T
+    return [(np.flatnonzero(piece), piece[piece > 0]) for piece in pieces]
+
+
+@cache
+def windows(seed):
+    return [stored(BY_NAME["universal"], in_three(row), seed, SIZE << n % 2) for n, row in enumerate(HISTORY)]
 
 
 @cache
@@ -79,6 +108,26 @@ def answers(name):
         questions = [question[:2] for question in PAIR_QUESTIONS]
         truth = [
             g(EARLIER, LATER[name])[ODD if where else slice(None)].sum() for _, where, g in PAIR_QUESTIONS
+        ]
+    elif name in MEASURES:
+        tables, questions = [across(windows(seed), name) for seed in range(RUNS)], HISTORY_QUESTIONS
+        truth = [
+            as_statistic(f)(MEASURES[name][ODD if where else slice(None)]).sum() for f, where in questions
+        ]
+    elif name.startswith("joint:"):
+        count, questions = int(name[-1]), JOINT_QUESTIONS
+        tables = [joint(*windows(seed)[:count]) for seed in range(RUNS)]
+        truth = [g(*HISTORY[:count])[ODD if where else slice(None)].sum() for g, where in questions]
+    elif name == "shapes":
+        tables, questions = (
+            [stored(BY_NAME["universal"], PARTS, seed).sample() for seed in range(RUNS)],
+            SHAPES,
+        )
+        truth = [
+            gini(FREQUENCIES),
+            top_share(FREQUENCIES, 0.2),
+            np.median(FREQUENCIES),
+            gini(FREQUENCIES[ODD]),
         ]
     else:
         tables = [stored(BY_NAME[name], PARTS, seed).sample() for seed in range(RUNS)]
@@ -105,7 +154,7 @@ def test_the_bias_check_would_notice_a_tenth_too_much(name):
     assert standard_scores(1.1 * values, truth).max() > BAND
 
 
-@every_subject
+@pytest.mark.parametrize("name", [*SUBJECTS, "shapes"])
 def test_intervals_cover(name):
     _, lower, upper, truth = answers(name)
     rounding = 1e-9 * abs(truth)
@@ -113,7 +162,12 @@ def test_intervals_cover(name):
     assert coverage.min() >= 0.86, coverage
 
 
-@every_subject
+def test_ratios_have_a_small_bias_beside_their_error():
+    values, _, _, truth = answers("shapes")
+    assert (abs(values.mean(axis=0) - truth) < 0.5 * values.std(axis=0) + 1e-9).all()
+
+
+@pytest.mark.parametrize("name", [*SUBJECTS, "shapes"])
 @pytest.mark.parametrize("question", [0, 3])
 def test_intervals_of_broad_statistics_are_not_needlessly_wide(name, question):
     value, lower, upper = (column[:, question] for column in answers(name)[:3])

@@ -140,7 +140,7 @@ def _from_json(content: Mapping[str, Any]) -> Holding:
         str(content.get("places", "")),
         bool(content.get("late")),
         bool(content.get("coarse")),
-        list(map(int, content.get("folded", ()))),
+        tuple(map(int, content.get("folded", ()))),
     )
 
 

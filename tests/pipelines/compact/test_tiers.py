@@ -2,8 +2,6 @@
 
 import shutil
 import subprocess
-import threading
-import time
 from dataclasses import replace
 from pathlib import Path
 
@@ -226,10 +224,10 @@ def test_on_s3(s3, compact, totals, monkeypatch):
     write(place, [covered(part(minute, "ab"), minute, minute + 2) for minute in (0, 70, NOW - 1)])
     monkeypatch.setattr(lease, "_RENEWED_EVERY", 0.5)
     other = lease._Lease(place)
-    threading.Timer(1, other.close).start()
-    began = time.monotonic()
-    assert "another compaction" in compact(NOW, place=place)
-    assert time.monotonic() > began + 1
+    waits = []
+    monkeypatch.setattr(lease, "_mention_waiting", lambda folder: (waits.append(folder), other.close()))
+    compact(NOW, place=place)
+    assert waits == [place]
     write(place, [late(0, "x", 100_000)])
     assert totals("--window=day", place=place) == [5, 2]
     compact(NOW, *KEEP, "--forget=a", place=place)

@@ -167,3 +167,10 @@ def test_an_address_is_on_loopback_unless_it_has_a_host():
     for wrong in ("", ":9464", "0", "65536", "::1:80", "http://a:80", "host"):
         with pytest.raises(ArgumentError, match=r"not \[HOST:\]PORT"):
             parse_address(wrong)
+
+
+def test_every_key_over_a_limit_is_named_whatever_its_share(exporter, port):
+    result = part(0, "abc", [10**6, 61, 60])
+    exporter.show(None, series_of(result, questions=Questions(("over:61",)), floor=0.01))
+    assert Page(port).values("key_estimate", "key") == {"a": 10**6, "b": 61}
+    assert Page(port).values("estimate", "statistic") == {"over:61:unlisted": 0}
