@@ -85,6 +85,12 @@ def measure(folder: Path, options: Options) -> list[Table]:
         ("Of a compacted week", ("week", *_STATISTICS), duckdb(whole, "*"), 1),
         ("Of a day that is not compacted", ("day0", *_STATISTICS), duckdb(whole), rounds),
         (
+            "Of each key's peak in that day",
+            ("day0", "--across=peak", *_STATISTICS),
+            duckdb(whole.replace("sum(total) AS", "max(total) AS")),
+            rounds,
+        ),
+        (
             "Of each minute",
             ("day0", "--each", *_STATISTICS),
             duckdb(f"SELECT {_SUMS} FROM {{table}} GROUP BY minute ORDER BY minute"),
@@ -112,7 +118,7 @@ def measure(folder: Path, options: Options) -> list[Table]:
     )
     for title, arguments, exact, count in questions:
         commands = {"ours": query(*arguments), "exact": exact}
-        if options.release and arguments[0] not in ("day", "week"):
+        if options.release and {"day", "week", "--across=peak"}.isdisjoint(arguments):
             commands["release"] = query(_as_released(folder, arguments[0]), *arguments[1:], program=release)
         commands = {name: command for name, command in commands.items() if command}
         runs = dict(zip(commands, best(*commands.values(), rounds=count), strict=True))
