@@ -9,9 +9,10 @@ from freqsketch.transforms.store import settlement, staging
 from freqsketch.transforms.store.earlier_results import EarlierResults
 from tests.history.commands import CommandDriver
 from tests.history.direct import DirectDriver
+from tests.history.driver import Run, Setup
 from tests.history.laws import DOUBLED, GUESSED, LOST
-from tests.history.play import play_seeds
-from tests.history.steps import EPISODE_STEPS
+from tests.history.play import play, play_seeds
+from tests.history.steps import EPISODE_STEPS, Step
 
 DIRECT_STEPS = 2000
 
@@ -67,3 +68,16 @@ def test_a_fault_is_noticed(direct, monkeypatch, fault, law):
     fault(monkeypatch)
     with pytest.raises(AssertionError, match=law):
         play_seeds(direct, DIRECT_STEPS, shrink=False)
+
+
+def test_a_job_does_not_rely_on_an_amendment_whose_file_was_deleted(direct):
+    steps = [
+        Step("produce", ((103, "x", 0),)),
+        Step("produce", ((161, "y", 0), (194, "x", 0), (124, "y", 0))),
+        Step("start", (Run(group=None, mode="until-end"), 3)),
+        Step("merge", ("hours", None)),
+        Step("delete_merged", ("minutes", 1, True)),
+        Step("run", (Run(group="g", mode="until-end"),)),
+        Step("stop", (0,)),
+    ]
+    assert play(direct, Setup(feed="topic", grouped=True), steps) is None

@@ -56,12 +56,13 @@ class FolderCatalog(FilesCatalog):
     def of(self, window: Window | None) -> list[StagedRecord]:
         period, late = period_of(window, self._live), (period_of(window, live=False), True)
         own = f"{LOOSE}-{period}-{self._writer}.avro"
-        for name in {*self._periods.get((period, False), ()), *self._periods.get(late, ()), own}:
-            self._load(path := self._path(name))
+        names = {*self._periods.get((period, False), ()), *self._periods.get(late, ()), own}
+        for path in (paths := set(map(self._path, names))):
+            self._load(path)
             self._at_hand[path] = None
             self._at_hand.move_to_end(path)
-        for path in {record.origin for record in super().of(window)} & self._undated:
-            self._load(path)
+        for path in {record.origin for record in super().of(window)} - paths:
+            self._load(path)  # It is undated, or has been deleted.
         records, successors = super().of(window), Successors()
         while len(self._at_hand) > _FILES_AT_HAND:
             self._unload(self._at_hand.popitem(last=False)[0])
