@@ -105,7 +105,7 @@ def _measure(flags: list[str], rounds: int) -> dict[str, list[dict[str, float]]]
     from apache_beam.runners.direct.executor import TransformExecutor
 
     from freqsketch.pipelines import cli
-    from freqsketch.pipelines.metrics.server import _Server
+    from freqsketch.transforms.metrics.server import _Server
 
     steps: list[float] = []
     scraping: list[float] = []

@@ -18,6 +18,7 @@ from .estimation.intervals import Bounds, extent_of, interval, overflowed, reach
 from .estimation.shapes import Rows, inequality_of, quantile_of
 from .estimation.weights import Weights
 from .keys import Keys
+from .notebook import summary_html
 from .statistics import (
     Entropy,
     Extent,
@@ -198,6 +199,9 @@ class Sample:
             f"<Sample of {len(self.keys):,} keys in {len(self):,} rows, from {self.events:,} events, "
             f"total {self.total:,.10g}{'; exact' if self.exact else ''}>"
         )
+
+    def _repr_html_(self) -> str:
+        return summary_html(repr(self), self)
 
     @cached_property
     def _leap_of_total(self) -> float:

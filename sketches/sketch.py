@@ -11,9 +11,12 @@ from .arrays import Floats
 from .canonical import as_keys, as_values
 from .envelope import Header, State, decode_state, encode, encode_state
 from .errors import ArgumentError, MergeError, whole_number
+from .estimate import Estimate
 from .keys import Keys
-from .sample import Sample
+from .notebook import summary_html
+from .sample import Sample, Where
 from .seeds import seeds_differ
+from .statistics import StatisticLike
 
 __all__ = ["MAX_SIZE", "Sketch", "require_alike", "whole_number"]
 
@@ -71,6 +74,24 @@ class Sketch(ABC):
     @abstractmethod
     def sample(self) -> Sample:
         """The weighted sample from which every statistic is estimated."""
+
+    def estimate(self, statistic: StatisticLike, where: Where = None) -> Estimate:
+        """That of `sample()`. For several questions, take the sample once."""
+        return self.sample().estimate(statistic, where)
+
+    def __add__(self, other: "Sketch") -> Self:
+        """A new sketch of the events of both."""
+        if not isinstance(other, Sketch):
+            return NotImplemented
+        (both := self.copy()).merge(other)
+        return both
+
+    def __radd__(self, other: int) -> Self:
+        """`sum` starts from 0."""
+        return self.copy() if type(other) is int and other == 0 else NotImplemented
+
+    def _repr_html_(self) -> str | None:
+        return summary_html(repr(self), self.sample())
 
     def compact(self, size: int | None = None) -> Self:
         """A copy that holds at most `size` keys; by default, as many as the stored form does."""

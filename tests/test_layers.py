@@ -341,6 +341,7 @@ def test_query_and_open_store_load_no_beam(tmp_path, run_cli):
     )
     place = str(tmp_path / "out")
     asking = f"open_store({place!r}).query(), open_store([{place!r}] * 2).compare()"
+    asking += f", open_store({place!r}).merge({place + '2'!r}), open_store({place!r}).compact(forget='a')"
     loaded = modules_loaded_by(
         ["query", place], then=f"from freqsketch.transforms import open_store\n{asking}"
     )

@@ -6,12 +6,14 @@ from .beam.compare import CompareSketches as CompareSketches
 from .beam.estimate import EstimateRecords as EstimateRecords
 from .beam.estimate import EstimateStatistics as EstimateStatistics
 from .beam.monitor import Monitor as Monitor
+from .beam.rows import EstimateRows as EstimateRows
 from .beam.sinks.commit import CommitOffsets as CommitOffsets
 from .beam.sinks.write import WriteEstimates as WriteEstimates
 from .beam.sinks.write import WriteRejects as WriteRejects
 from .beam.sinks.write import WriteSketches as WriteSketches
 from .beam.sources.files import ReadFiles as ReadFiles
 from .beam.sources.messages import DecodeMessages as DecodeMessages
+from .beam.sources.stored import ReadSketches as ReadSketches
 from .beam.sources.topics import ReadKafka as ReadKafka
 from .beam.windows.sketch_windows import SketchWindows as SketchWindows
 from .flink.registration import register_flink_functions as register_flink_functions
@@ -20,5 +22,6 @@ from .model.events import Reject as Reject
 from .model.records import WindowSketch as WindowSketch
 from .model.windows import Window as Window
 from .runners.live import LiveRunner as LiveRunner
+from .sql.duck import register_duckdb_functions as register_duckdb_functions
 from .store.opened import open_store as open_store
 from .store.rollup import read_sketches as read_sketches

@@ -1,29 +1,23 @@
 """`freqsketch compact`: a folder of sketches kept in tiers."""
 
-import logging
 import threading
-import time
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import click
-from click.core import ParameterSource
 
 from ..terminal.progress import showing_progress
-from .options import DURATION
+from .options import DURATION, typed
 from .signals import stopping_on_signals
 
 if TYPE_CHECKING:
     from ...transforms.store.compaction.outcome import Outcome
     from ...transforms.store.compaction.settings import Compaction
 
-_PAUSE_SECONDS = 60.0
-_REST_PER_PASS = 4
 _UNREACHED = (
     "not reached: topics, estimates, rejects, reports and copies of these sketches; a running job's open "
     "windows; and the records themselves, from which a later run brings a key back"
 )
-_log = logging.getLogger(__name__)
 
 
 @click.command("compact")
@@ -49,9 +43,7 @@ _log = logging.getLogger(__name__)
 )
 @click.option("--dry-run", is_flag=True, help="Say what would be done, and change nothing.")
 @click.option("--follow", is_flag=True, help="Do it again every minute.")
-@click.pass_context
 def command(
-    context: click.Context,
     folder: str,
     keeps: tuple[str, ...],
     timezone: str | None,
@@ -70,48 +62,22 @@ def command(
       freqsketch compact stored/ --keep 1m:2d --keep 1h:60d --keep day
       freqsketch compact stored/ --forget 10.0.0.7
     """
-    from ...transforms.model.calendar import CalendarWindows
-    from ...transforms.store.compaction.running import compact
+    from ...transforms.store.compaction.running import compact, keep_compacting
     from ...transforms.store.compaction.settings import Compaction, parse_keeps
 
-    if follow and (dry_run or forget):
-        raise click.UsageError(f"--follow has no end, and takes no {'--dry-run' if dry_run else '--forget'}")
-    tiers = parse_keeps(keeps, timezone)
-    has_calendar = any(isinstance(keep.windows, CalendarWindows) for keep in tiers)
-    if context.get_parameter_source("timezone") is ParameterSource.COMMANDLINE and not has_calendar:
-        raise click.UsageError("--timezone needs --keep day, week or month; other windows follow UTC")
+    tiers = parse_keeps(keeps, timezone, lenient=not typed("timezone"))
     settings = Compaction(
         folder=folder, keeps=tiers, grace=grace, forget=forget, hash_keys=hash_keys, dry_run=dry_run
     )
     if follow:
-        _follow(settings)
+        stop = threading.Event()
+        with stopping_on_signals(stop.set):
+            for outcome in keep_compacting(settings, stop):
+                _tell(outcome, settings)
         return
     with showing_progress():
         outcome = compact(settings)
     _tell(outcome, settings)
-
-
-def _follow(settings: "Compaction") -> None:
-    """A pass that cannot read or write is tried again, since the job may not have made the folder yet."""
-    from ...transforms.model.errors import SinkError, SourceError
-    from ...transforms.store.compaction.running import compact, is_folder
-
-    stop, is_waiting = threading.Event(), False
-    with stopping_on_signals(stop.set):
-        while not stop.is_set():
-            began = time.monotonic()
-            try:
-                if not is_folder(settings.folder):
-                    if not is_waiting:
-                        _log.warning("there are no files in %s; waiting for them", settings.folder)
-                    is_waiting = True
-                elif outcome := compact(settings):
-                    _tell(outcome, settings)
-            except (SinkError, SourceError) as error:
-                _log.warning("%s; it is tried again", error)
-            due = began + max(_PAUSE_SECONDS, _REST_PER_PASS * (time.monotonic() - began))
-            while not stop.is_set() and time.monotonic() < due:
-                time.sleep(0.25)  # `stop.wait` holds a lock that a signal handler would need
 
 
 def _tell(outcome: "Outcome", settings: "Compaction") -> None:

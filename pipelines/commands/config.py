@@ -11,6 +11,8 @@ from ...sketches.errors import ArgumentError, suggest
 from ...transforms.model.views import check_view
 
 _VIEWS = "freqsketch.views"
+_OF_EVENTS = ("by", "where", "slide")
+"""At the top level these are about events, and not about stored sketches."""
 _OF_A_VIEW_OR_UNSET = (
     "key",
     "value",
@@ -68,6 +70,8 @@ def _load(context: click.Context, _: click.Parameter, path: str | None) -> None:
         _check(section, set(known[name]), f"{path} has, in [{name}], the unknown setting")
     if context.command.name == "compare":
         shared.pop("stat", None)  # its statistics are of two sides, and share no name with the others
+    if context.command.name in ("query", "compare", "report"):
+        shared = {name: value for name, value in shared.items() if name not in _OF_EVENTS}
     ours = known[str(context.command.name)]
     context.default_map = {
         str(ours[name].name): _as_typed(value, ours[name], f"{name} in {path}")

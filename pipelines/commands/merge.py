@@ -6,6 +6,7 @@ import click
 from click.core import ParameterSource
 
 from ...transforms.store.selection import Rollup
+from ...transforms.store.settings import EVERY, MERGE_LATENESS
 from ..terminal.progress import showing_progress
 from .options import DURATION, NAME
 from .signals import stopping_on_signals
@@ -21,14 +22,14 @@ from .stored_options import Stored, mention_sources, rollup_options, stored_opti
 @click.option(
     "--every",
     type=DURATION,
-    default="10s",
+    default=EVERY,
     show_default=True,
     help="With --follow: time between interim results.",
 )
 @click.option(
     "--lateness",
     type=DURATION,
-    default="1h",
+    default=MERGE_LATENESS,
     show_default=True,
     help="With --follow: how long to wait for a silent source, and to keep a closed window at hand.",
 )

@@ -4,7 +4,7 @@ import click
 from click.core import ParameterSource
 
 from ...sketches.errors import ArgumentError
-from ..metrics.settings import Address, MetricsSettings, SeriesLimits, parse_address
+from ...transforms.metrics.settings import Address, MetricsSettings, SeriesLimits, parse_address
 from .options import SHARE, Parsed, gathered
 
 _FLOOR = Parsed("share", lambda text: 0.0 if text in ("0", "0%") else SHARE.convert(text, None, None))

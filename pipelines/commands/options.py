@@ -65,7 +65,8 @@ def gathered(name: str, kind: Any, *options: Callable[[Any], Any]) -> Callable[[
     def decorate(command: Command) -> Command:
         @functools.wraps(command)
         def gathering(*arguments: Any, **values: Any) -> None:
-            whole = kind(**{part: values.pop(part) for part in inspect.signature(kind).parameters})
+            parts = values.keys() & inspect.signature(kind).parameters
+            whole = kind(**{part: values.pop(part) for part in parts})
             command(*arguments, **values, **{name: whole})
 
         for option in reversed(options):

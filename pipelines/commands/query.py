@@ -6,14 +6,15 @@ from dataclasses import dataclass
 import click
 from click.core import ParameterSource
 
+from ...transforms.metrics.settings import MetricsSettings
 from ...transforms.runners.allocator import importing, reuse_freed_memory
 from ...transforms.store.selection import Rollup
-from ..metrics.settings import MetricsSettings
+from ...transforms.store.settings import EVERY, QUERY_LATENESS
 from ..terminal.progress import showing_progress
 from .metrics_options import metrics_options
 from .options import DURATION, estimates_option, gathered, stat_option, typed
 from .signals import stopping_on_signals
-from .stored_options import Stored, history_options, key_pattern_option, mention_sources, stored_options
+from .stored_options import Stored, key_pattern_option, mention_sources, query_rollup_options, sliced_options
 
 _ABOUT_ESTIMATES = ("statistics", "first_fields", "quantiles", "histogram", "keys", "estimates")
 _ABOUT_RESULTS = (
@@ -23,6 +24,8 @@ _ABOUT_RESULTS = (
     "merge_groups",
     "key_pattern",
     "samples",
+    "slide",
+    "by",
     "across",
     "per",
 )
@@ -55,14 +58,14 @@ _following_options = gathered(
     click.option(
         "--every",
         type=DURATION,
-        default="10s",
+        default=EVERY,
         show_default=True,
         help="With --follow: time between interim answers.",
     ),
     click.option(
         "--lateness",
         type=DURATION,
-        default="1m",
+        default=QUERY_LATENESS,
         show_default=True,
         help="With --follow: how long to wait for a silent source.",
     ),
@@ -70,8 +73,8 @@ _following_options = gathered(
 
 
 @click.command("query")
-@stored_options
-@history_options
+@sliced_options
+@query_rollup_options
 @stat_option
 @click.option(
     "--first-fields",
@@ -131,6 +134,7 @@ def command(
       freqsketch query stored/ --since 2026-01-31 --key-pattern '10.0.*'
       freqsketch query stored/ --lookup 10.0.0.7
       freqsketch query stored/ --since 7d --across peak --per 1m --stat over:61
+      freqsketch query stored/ --by country --where "device = 'ios'" --window 7d --slide 1d
       freqsketch query pairs/ --first-fields 10 --stat distinct
       freqsketch query stored/ --follow --trailing 1h --compare new --metrics 9464
     """
@@ -143,24 +147,21 @@ def command(
         raise click.UsageError(
             f"--follow has no end, and takes no {'--describe' if describe else '--samples'}"
         )
-    if follow and rollup.across:
-        raise click.UsageError("--follow takes no --across; --stat over:T names the keys over a limit now")
     if describe and (flag := typed(*_ABOUT_RESULTS)):
         raise click.UsageError(f"--describe lists the sketches as they are stored, and takes no {flag}")
-    if samples is not None and not samples.lower().endswith(".parquet"):
-        raise click.UsageError(f"--samples writes one Parquet file; name it {samples.rstrip('/')}.parquet")
     if samples == estimates:
         raise click.UsageError(f"--samples and --estimates both go to {samples}: give each its own place")
 
     with importing():
-        from ...transforms.store.querying import write_answers
-        from ...transforms.store.questions import Questions
+        from ...transforms.store.querying import Query
+        from ...transforms.store.questions import KeySelection, Questions
         from ...transforms.store.rollup import latest_records
 
     locations, selection, kafka_config = stored.locations, stored.selection(rollup), stored.kafka_config
     if describe:
-        from ..rollups.description import print_descriptions
+        from ..terminal.description import print_descriptions
 
+        selection.refuse_keys("a stored sketch")
         print_descriptions(latest_records(locations, selection, kafka_config))
         return
     asked: tuple[str, ...] | None = statistics
@@ -168,11 +169,12 @@ def command(
         has_other_use = (samples and "estimates" not in given) or (follow and following.comparisons)
         asked = () if has_other_use and not first_fields else None
     destination = stored.estimates_destination(estimates, rollup)
-    questions = Questions.parse(asked, quantiles, keys, key_pattern, hash_keys, histogram, first_fields)
+    choice = KeySelection(key_pattern, selection.of_keys)
+    questions = Questions.parse(asked, quantiles, keys, choice, hash_keys, histogram, first_fields)
     if follow:
         from ...sketches.comparison.statistics import as_pair_statistic
+        from ...transforms.store.following.query import LiveQuery, follow_query
         from ...transforms.store.following.rolling import Pace
-        from ..rollups.following import LiveQuery, follow_query
 
         query = LiveQuery(
             locations=locations,
@@ -192,7 +194,9 @@ def command(
         return
     reuse_freed_memory()
     with showing_progress():
-        sources = write_answers(locations, rollup, selection, kafka_config, questions, destination, samples)
+        sources = Query(locations, rollup, selection, kafka_config, questions, samples).run(
+            destination, forks=True
+        )
     if samples:
         click.echo(f"wrote {samples}", err=True)
     mention_sources(sources)

@@ -10,10 +10,10 @@ from click.core import ParameterSource
 
 from ...sketches.errors import ArgumentError
 from ...transforms.io.versions import require_versions
+from ...transforms.metrics.settings import MetricsSettings
 from ...transforms.model.clock import MINUTE, format_duration, format_instant, parse_instant
 from ...transforms.model.views import View, naming
 from ...transforms.runners.allocator import importing
-from ..metrics.settings import MetricsSettings
 from .beam_flags import TakesBeamFlags, beam_flags_option
 from .config import views_given
 from .input_options import Reading, input_options

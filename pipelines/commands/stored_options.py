@@ -1,14 +1,13 @@
 """The options that choose and merge stored sketches, shared by the commands that read them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import click
 
-from ...transforms.model.calendar import UNITS
 from ...transforms.store.selection import Rollup, Selection
-from ...transforms.store.settings import parse_per, parse_rollup, parse_selection, with_across
+from ...transforms.store.settings import parse_per, parse_query_rollup, parse_rollup, parse_selection
 from .options import INSTANT, WINDOW, Parsed, gathered, kafka_config_option, merge_groups_option, typed
 
 if TYPE_CHECKING:
@@ -25,17 +24,16 @@ class Stored:
     groups: tuple[str, ...]
     view: str | None
     kafka_config: str | None
+    by: tuple[str, ...] = ()
+    where: str | None = None
 
     def selection(self, rollup: Rollup) -> Selection:
-        return parse_selection(self.since, self.until, self.groups, self.view, rollup)
+        return parse_selection(self.since, self.until, self.groups, self.view, rollup, self.by, self.where)
 
     def estimates_destination(self, place: str, rollup: Rollup) -> "Destination":
-        from ...transforms.io.sinks.destination import Destination
+        from ...transforms.store.querying import estimates_destination
 
-        destination = replace(Destination.parse(place, self.kafka_config), windows=rollup.windows)
-        # A folder of sketches may hold estimates too, since its readers pass over them.
-        destination.check_apart("estimates", [each for each in self.locations if each.endswith(".avro")])
-        return destination
+        return estimates_destination(place, self.locations, rollup, self.kafka_config)
 
 
 def rollup_of(window: int | str | None, timezone: str | None, each: bool, merge_groups: bool) -> Rollup:
@@ -43,21 +41,22 @@ def rollup_of(window: int | str | None, timezone: str | None, each: bool, merge_
     return parse_rollup(window, timezone, each, merge_groups, lenient=not typed("timezone"))
 
 
-def _rollup_across(
+def _query_rollup(
     window: int | str | None,
     timezone: str | None,
     each: bool,
     merge_groups: bool,
+    slide: int | str | None,
     across: str,
     per: int | str | None,
 ) -> Rollup:
-    rollup = parse_rollup(window, timezone, each, merge_groups, lenient=per in UNITS or not typed("timezone"))
-    return rollup if across == "sum" and not typed("per") else with_across(rollup, across, per, timezone)
+    per = None if across == "sum" and not typed("per") else per
+    return parse_query_rollup(
+        window, timezone, each, merge_groups, slide, across, per, lenient=not typed("timezone")
+    )
 
 
-stored_options = gathered(
-    "stored",
-    Stored,
+_STORED_OPTIONS = (
     click.argument("locations", metavar="SKETCHES...", nargs=-1, required=True),
     click.option("--since", type=INSTANT, help="Use the windows from this time on; 30d is 30 days ago."),
     click.option("--until", type=INSTANT, help="Use the windows that end by this time or age."),
@@ -66,6 +65,21 @@ stored_options = gathered(
     ),
     click.option("--view", metavar="NAME", help="Use only the sketches of this view."),
     kafka_config_option,
+)
+stored_options = gathered("stored", Stored, *_STORED_OPTIONS)
+sliced_options = gathered(
+    "stored",
+    Stored,
+    *_STORED_OPTIONS,
+    click.option(
+        "--by",
+        metavar="FIELD",
+        multiple=True,
+        help="Keep this field of the groups, and merge the others; repeatable.",
+    ),
+    click.option(
+        "--where", metavar="SQL", help="Use only the groups, or keys, that pass: \"device = 'ios'\"."
+    ),
 )
 
 timezone_option = click.option(
@@ -87,10 +101,11 @@ _ROLLUP_OPTIONS = (
     merge_groups_option,
 )
 rollup_options = gathered("rollup", rollup_of, *_ROLLUP_OPTIONS)
-history_options = gathered(
+query_rollup_options = gathered(
     "rollup",
-    _rollup_across,
+    _query_rollup,
     *_ROLLUP_OPTIONS,
+    click.option("--slide", type=WINDOW, help="Start a --window this often, as in 1d or day."),
     click.option(
         "--across",
         metavar="TEXT",

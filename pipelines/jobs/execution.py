@@ -25,7 +25,7 @@ from .runners import Launch, launch
 from .wiring import wire
 
 if TYPE_CHECKING:
-    from ..metrics.job import JobExport
+    from .metrics import JobExport
 
 
 def run_job(
@@ -80,8 +80,8 @@ def _exporting(job: Job, start: Launch, monitor: Monitor) -> Iterator["JobExport
         return
     if not capabilities.is_live(start.pipeline):
         raise ArgumentError(f"`metrics` cannot reach the workers of a job on a cluster: {METRICS_ADVICE}")
-    from ..metrics.job import JobExport  # these import the clients of Prometheus and Kafka
-    from ..metrics.server import serving
+    from ...transforms.metrics.server import serving
+    from .metrics import JobExport  # these import the clients of Prometheus and Kafka
 
     with serving(job.metrics) as exporter:
         yield JobExport(exporter, monitor)

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 
 from ...sketches.errors import ArgumentError
 from ...transforms.io.files.source import FileInput
+from ...transforms.metrics.settings import MetricsSettings
 from ...transforms.model.views import View
-from ..metrics.settings import MetricsSettings
 
 if TYPE_CHECKING:
     from ...sketches.statistics import Statistic

@@ -11,7 +11,7 @@ from ...transforms.model.views import naming
 from .job import Job
 
 if TYPE_CHECKING:
-    from ..metrics.job import JobExport
+    from .metrics import JobExport
 
 
 def wire(pipeline: beam.Pipeline, job: Job, monitor: Monitor, export: "JobExport | None" = None) -> None:

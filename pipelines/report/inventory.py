@@ -27,7 +27,7 @@ class Inventory:
         self.calendar = calendar
         self._staging = staging
         self._results = {}
-        self.knows_left_out = not selection.groups
+        self.knows_left_out = not (selection.groups or selection.of_groups)
         """Rejected and late records belong to no group, so a choice of groups drops their counts."""
         self.tallies: dict[str | None, dict[Window, Tally]] = defaultdict(dict)
         for result in staging.results():

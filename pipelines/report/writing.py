@@ -30,6 +30,7 @@ def write_report(
     statistics: Sequence[Statistic],
 ) -> int:
     """Returns the size of the file, which appears whole or not at all."""
+    selection.refuse_keys("a report")
     is_as_stored, remarks = rollup.each, []
     if is_as_stored and (left := coarsest_left(locations, selection.since)):
         tier, until = left[0], format_instant(left[1])

@@ -1,6 +1,7 @@
 """The `where` of every question: which of a table's keys count."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -9,7 +10,15 @@ from ..arrays import Bools
 from ..errors import ArgumentError
 from ..keys import Keys
 
-Where = Callable[[str], object] | Bools | None
+
+@dataclass(frozen=True)
+class ColumnTest:
+    """A filter that tests all the keys' texts at once."""
+
+    test: Callable[[list[str]], Bools]
+
+
+Where = Callable[[str], object] | ColumnTest | Bools | None
 """A test of a key's text, or one truth value for each of a sample's `keys`."""
 
 
@@ -26,6 +35,8 @@ class KeyFilter:
     def select(self, where: Where) -> Bools | None:
         if where is None:
             return None
+        if isinstance(where, ColumnTest):
+            return where.test(self.texts)
         if callable(where):
             return np.fromiter(map(bool, map(where, self.texts)), np.bool_, len(self._keys))
         if isinstance(where, np.ndarray) and where.dtype == np.bool_ and where.shape == (len(self._keys),):

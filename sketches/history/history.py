@@ -7,6 +7,7 @@ import numpy as np
 
 from ..errors import ArgumentError
 from ..sample import Sample
+from ..seeds import seeds_differ
 from ..sketch import Sketch, require_alike
 from ..universal.ladder import ALL, Ladder
 from ..universal.sketch import UniversalSketch, ladder_of
@@ -70,23 +71,33 @@ class History:
     def __init__(self, measure: Measure) -> None:
         self.events, self.total = 0, 0.0
         self._measure, self._capacity = measure, _LEAST_CAPACITY
-        self._first: Sketch | None = None
+        self._seed: int | None = None
         self._ladder = Ladder([], PeakLevel() if measure.is_peak else SumLevel(), ALL)
 
     @property
     def seed(self) -> int:
-        return self._first.seed if self._first else 0
+        return self._seed or 0
 
     def add(self, sketch: Sketch) -> None:
-        self._first = self._first or sketch
-        require_alike([self._first, sketch], "combine")
+        require_alike([sketch], "combine")
         ladder, capacity = ladder_of(_as_universal(sketch))
         if not self._measure.is_peak:
             *levels, bottom = (mapped(level, self._measure) for level in (*ladder.levels, ladder.bottom))
             ladder = Ladder(levels, bottom, ladder.cut)
+        self._join(ladder, capacity, sketch)
+
+    def merge(self, other: "History") -> None:
+        """Adds a history of the same measure over other windows."""
+        if other._seed is not None:
+            self._join(other._ladder, other._capacity, other)
+
+    def _join(self, ladder: Ladder, capacity: int, part: "Sketch | History") -> None:
+        if self._seed is not None and (difference := seeds_differ(self._seed, part.seed)):
+            raise ArgumentError(f"cannot combine {difference}")
+        self._seed = part.seed
         self._capacity = max(self._capacity, capacity)
         self._ladder.merge(ladder, self._capacity)
-        self.events, self.total = self.events + sketch.events, self.total + sketch.total
+        self.events, self.total = self.events + part.events, self.total + part.total
         if not math.isfinite(self.total):
             raise ArgumentError("the values add up to more than a 64-bit float holds")
 

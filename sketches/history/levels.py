@@ -1,10 +1,13 @@
 """The levels of a history's ladder. Unlike a sketch's, their slack can exceed the floor, and a count be 0."""
 
+from typing import Any
+
 import numpy as np
 
-from ..arrays import Bytes
+from ..arrays import Bytes, Ints
+from ..keys import read_only
 from ..universal.level import Level, copied, pivot_of
-from ..universal.level_kernels import Entries
+from ..universal.level_kernels import ENTRY, Entries
 from .measures import Measure
 
 
@@ -23,6 +26,10 @@ class SumLevel(Level):
     """A level that sheds by counts alone: where any key may be in every window, upper ends are alike."""
 
     __slots__ = ()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        entries, data = self.packed()
+        return _level_of, (type(self), entries.view(np.int64), data, self.floor)
 
     def _drop_lighter(self, held: Entries) -> int:
         is_heavy = held["counted"] > pivot_of(held["counted"])
@@ -48,3 +55,7 @@ class PeakLevel(SumLevel):
     def add(self, batch: Entries, data: Bytes, capacity: int, floor: float = 0.0) -> None:
         self.floor = max(self.floor, floor)
         super().add(batch, data, capacity)
+
+
+def _level_of(kind: type[Level], entries: Ints, data: Bytes, floor: float) -> Level:
+    return kind(entries.copy().view(ENTRY), read_only(data), floor)

@@ -66,6 +66,9 @@ class FirstPass(KeyChoice):
         """An empty sketch for the same events again, in any order and split. Call it once all are merged."""
         return SecondPass(self)
 
+    def _repr_html_(self) -> None:
+        """It has no sample to show."""
+
     def sample(self) -> Sample:
         raise ArgumentError(
             f"the first pass of {self.method} has no frequencies yet: give the same events to its "

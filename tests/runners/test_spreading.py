@@ -4,13 +4,16 @@ import re
 from dataclasses import replace
 
 import apache_beam as beam
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from apache_beam.options.pipeline_options import PipelineOptions
 from apache_beam.runners.portability.portable_runner import PortableRunner
 from apache_beam.transforms.environments import ExternalEnvironment
 from kafka import TopicPartition
 
+from freqsketch.transforms import ReadSketches, WriteEstimates, WriteSketches, open_store
 from freqsketch.transforms.beam.sinks import commit, results
 from freqsketch.transforms.beam.sources.polls import Poll
 from freqsketch.transforms.io.files.source import FileInput
@@ -22,6 +25,7 @@ from freqsketch.transforms.runners.live import LiveRunner
 from tests.support.beam import Script, pipeline
 from tests.support.jobs import run_job
 from tests.support.prism import WorkerPool
+from tests.support.stored import part, write
 from tests.transforms.io.test_filesystem import PREFIX
 
 from .jobs import (
@@ -63,25 +67,51 @@ def test_files_are_split_and_only_sketches_are_shuffled(portable, pool, own_inst
     assert usage.code.startswith(str(own_installation.folder))
 
 
-def test_two_processes_read_their_own_partitions_and_shuffle_only_sketches(
-    portable, pool, own_installation, tmp_path, broker, topic, send, monkeypatch
-):
-    rows, submit = hot_group(150_000), PortableRunner.run_portable_pipeline
-    job = topic_job(broker, topic, tmp_path, beam_flags=portable)
+def spread(monkeypatch, steps, other):
+    """Prism has one worker for each environment, so the steps that match get an environment of their own."""
+    submit = PortableRunner.run_portable_pipeline
 
     def submit_spread(runner, graph, options):
-        """Prism has one worker for each environment, so the last reader gets an environment of its own."""
         parts = graph.components
         [usual] = parts.environments.values()
         parts.environments["other"].CopyFrom(usual)
         parts.environments["other"].payload = ExternalEnvironment(other.address).to_runner_api(None).payload
         for step in parts.transforms.values():
-            if step.environment_id and THIRD_READER.search(step.unique_name):
+            if step.environment_id and steps.search(step.unique_name):
                 step.environment_id = "other"
         return submit(runner, graph, options)
 
     monkeypatch.setattr(PortableRunner, "run_portable_pipeline", submit_spread)
+
+
+def test_two_workers_roll_a_store_up_and_take_its_peaks(
+    portable, pool, own_installation, tmp_path, monkeypatch
+):
+    """One reads the shards of the roll-up and joins those of the peaks, and the other does the reverse."""
+    random = np.random.default_rng(0)
+    place = write(tmp_path / "minutes", [part(n, random.zipf(1.3, 50) % 60) for n in range(600)])
+    store, statistics = open_store(place), ["distinct", "moment:2", "over:20"]
     with WorkerPool(own_installation.python, own_installation.environment) as other:
+        spread(monkeypatch, re.compile(r"^(Sums/Read|Peaks/Join)$"), other)
+        pool.usage()
+        with beam.Pipeline(options=PipelineOptions(list(portable))) as job:
+            _ = job | "Sums" >> ReadSketches(place, window="4h", shards=8) | WriteSketches(tmp_path / "sums")
+            peaks = job | "Peaks" >> ReadSketches(place, across="peak", shards=8)
+            _ = peaks | WriteEstimates(tmp_path / "peaks.parquet", statistics)
+        assert all(usage.sent_bytes > 2000 for usage in (pool.usage(), other.usage()))
+    assert open_store(tmp_path / "sums").query(stat=statistics, each=True) == store.query(
+        stat=statistics, window="4h"
+    )
+    assert pq.read_table(tmp_path / "peaks.parquet") == store.query(stat=statistics, across="peak")
+
+
+def test_two_processes_read_their_own_partitions_and_shuffle_only_sketches(
+    portable, pool, own_installation, tmp_path, broker, topic, send, monkeypatch
+):
+    rows = hot_group(150_000)
+    job = topic_job(broker, topic, tmp_path, beam_flags=portable)
+    with WorkerPool(own_installation.python, own_installation.environment) as other:
+        spread(monkeypatch, THIRD_READER, other)
         send(rows + [ROWS[0] | {"time": START + HOUR + 60}] * 6)
         pool.usage()
         with running(job) as wait_until:

@@ -15,7 +15,8 @@ from ...sketches.universal.sketch import UniversalSketch
 from ..runners.capabilities import refuse_stock_dask
 from .accumulators import SketchAccumulator
 from .combiners import BuildSketchFn, MergeSketchesFn, Merging, SketchLike
-from .graph import notes_before, repeats_panes
+from .dead_letters import BAD, Sift
+from .graph import notes_before, repeats_panes, with_side_outputs
 from .lineage import Feed, Sketched
 from .two_pass import check_two_passes, choose_keys, finished, second_pass
 
@@ -54,18 +55,32 @@ class _Build(_Combine):
     """What both forms of `BuildSketch` share."""
 
     def __init__(
-        self, sketch: Callable[..., Sketch] = UniversalSketch, *, fanout: int = 1, **settings: Any
+        self,
+        sketch: Callable[..., Sketch] = UniversalSketch,
+        *,
+        fanout: int = 1,
+        with_rejects: bool = False,
+        **settings: Any,
     ) -> None:
+        self._with_rejects, self._bad = with_rejects, None
         self._given = self._build = BuildSketchFn(sketch, **settings)
         super().__init__(self._build, fanout)
 
     def _per_key(self, pairs: _Pairs) -> _KeyedSketches:
         self._combine = self._build = self._given._fed_by(notes_before([pairs], Feed))
+        if self._with_rejects:
+            sift = beam.ParDo(Sift(self._build._fields, is_grouped=isinstance(self, BuildSketch.PerKey)))
+            good = _Pair[beam.typehints.trivial_inference.key_value_types(pairs.element_type)[0], Any]
+            pairs, self._bad = with_side_outputs(pairs, "Sift", sift, good, **{BAD: _Pair[Any, str]})
+            self._combine = self._build = self._build._for_columns()
         if self._build._passes == 1:
             return super()._per_key(pairs)
         refuse_stock_dask(pairs.pipeline, "repeats a first pass, which then draws other keys")
         check_two_passes(pairs.windowing)
         return second_pass(self._build, pairs, super()._per_key(pairs))
+
+    def _outputs(self, sketches: beam.PCollection[Any]) -> Any:
+        return (sketches, self._bad) if self._with_rejects else sketches
 
 
 class _Merge(_Combine):
@@ -101,25 +116,27 @@ class BuildSketch:
     Args:
         sketch: a sketch class, or any function that makes an empty sketch.
         fanout: how many workers share the merging of one key's partial sketches.
+        with_rejects: gives a second PCollection, with (event, reason) for each event that has a null or bad
+            key or value, which would otherwise fail the job.
         settings: `key` and `value`, which name the fields of rows; and those of `sketch`, such as `size`.
     """
 
     class Globally(_Build):
         """From events to sketches. Bounded input without windows gives a sketch even if it is empty."""
 
-        def expand(self, events: beam.PCollection[Any]) -> beam.PCollection[Sketch]:
+        def expand(self, events: beam.PCollection[Any]) -> Any:
             sketches = self._globally(events)
             if not (events.is_bounded and events.windowing.is_default()):
-                return sketches
+                return self._outputs(sketches)
             once = events.pipeline | "Once" >> beam.Create([None])
             choose = beam.Map(_found_or_empty, beam.pvalue.AsList(sketches), self._build)
-            return once | "Or empty" >> choose.with_output_types(Sketch)
+            return self._outputs(once | "Or empty" >> choose.with_output_types(Sketch))
 
     class PerKey(_Build):
         """From (group, event) to (group, sketch)."""
 
-        def expand(self, pairs: _Pairs) -> _KeyedSketches:
-            return self._per_key(pairs)
+        def expand(self, pairs: _Pairs) -> Any:
+            return self._outputs(self._per_key(pairs))
 
 
 class MergeSketches:

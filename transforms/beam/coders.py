@@ -16,7 +16,7 @@ from ...sketches.keys import Keys
 from ...sketches.sketch import Sketch
 from ..model.batches import Batch
 from ..model.chunks import Chunk
-from ..model.records import InterimSketch, WindowSketch
+from ..model.records import InterimSketch, WindowHistory, WindowSketch
 from ..model.windows import Window
 from ..runners import pickling
 from .accumulators import SketchAccumulator, decode_sketch, encode_sketch
@@ -74,6 +74,20 @@ class WindowSketchCoder(beam.coders.Coder):
 
     def estimate_size(self, value: WindowSketch) -> int:
         return HEADER_BYTES + value.sketch.nbytes
+
+
+class WindowHistoryCoder(beam.coders.Coder):
+    """The coder of a history, whose measure may be a lambda."""
+
+    def encode(self, value: WindowHistory) -> bytes:
+        return pickling.dumps(value)
+
+    def decode(self, encoded: bytes) -> WindowHistory:
+        history: WindowHistory = pickling.loads(encoded)
+        return history
+
+    def estimate_size(self, value: WindowHistory) -> int:
+        return HEADER_BYTES
 
 
 class BatchCoder(beam.coders.Coder):
@@ -138,5 +152,6 @@ def _advice_sketch(state: bytes) -> AdviceSketch:
 copyreg.pickle(AdviceSketch, lambda sketch: (_advice_sketch, (pickling.dumps(vars(sketch)),)))
 beam.coders.registry.register_coder(Sketch, SketchCoder)
 beam.coders.registry.register_coder(WindowSketch, WindowSketchCoder)
+beam.coders.registry.register_coder(WindowHistory, WindowHistoryCoder)
 beam.coders.registry.register_coder(Batch, BatchCoder)
 beam.coders.registry.register_coder(Chunk, ChunkCoder)

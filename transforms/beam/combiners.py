@@ -2,7 +2,7 @@
 
 import copy
 import inspect
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
@@ -149,6 +149,12 @@ class BuildSketchFn(beam.CombineFn):
             parameters of those names.
     """
 
+    def __new__(cls, *arguments: Any, **settings: Any) -> Any:
+        """Without settings Beam YAML takes the class for a function that combines, so it is one too."""
+        if len(arguments) == 1 and not settings and isinstance(arguments[0], list | Iterator):
+            return _combined(arguments[0])
+        return super().__new__(cls)
+
     def __init__(
         self,
         sketch: Callable[..., Sketch] = UniversalSketch,
@@ -194,6 +200,11 @@ class BuildSketchFn(beam.CombineFn):
                 return keyed
         raise ArgumentError("with `hash_keys`, the function given as `sketch` must take `seed`, and use it")
 
+    def _for_columns(self) -> Self:
+        """This function for elements whose fields have been taken already."""
+        (plain := copy.copy(self))._fields = None
+        return plain
+
     def display_data(self) -> dict[str, Any]:
         return dict(self._description)
 
@@ -217,6 +228,19 @@ class BuildSketchFn(beam.CombineFn):
 
     def get_accumulator_coder(self) -> beam.coders.Coder:
         return AccumulatorCoder()
+
+
+def _combined(elements: Iterable[Any]) -> Sketch:
+    """Of events, and of its own earlier results. Beam lets only the first be changed."""
+    accumulator = SketchAccumulator(UniversalSketch)
+    for place, element in enumerate(elements):
+        if not isinstance(element, Sketch):
+            add_element(accumulator, element)
+        elif place:
+            accumulator.merge(SketchAccumulator(element))
+        else:
+            accumulator = SketchAccumulator(element)
+    return accumulator.sketch
 
 
 def as_sketch(element: SketchLike) -> Sketch:

@@ -52,6 +52,36 @@ def add_element(accumulator: SketchAccumulator, element: Any) -> None:
         accumulator.add_event(element, 1.0)
 
 
+def events_in(element: Any, *, are_rows: bool) -> list[Any] | None:
+    """An element of many events as elements of one each; None if it cannot be taken apart."""
+    if (table := _table(element)) is not None:
+        names, columns = [name for name, _ in table], [_listed(column) for _, column in table]
+        if are_rows:
+            return [dict(zip(names, row, strict=True)) for row in zip(*columns, strict=True)]
+    elif are_rows:
+        return element if isinstance(element, list) else None
+    elif isinstance(element, tuple) and len(element) == 2 and _is_column(element[0]):
+        columns = [_listed(column) for column in element if _is_column(column)]
+        if len(columns) == 1 and element[1] is not None:
+            return None
+    elif _is_column(element) and not isinstance(element, Mapping | beam.Row):
+        columns = [_listed(element)]
+        try:
+            _refuse_pair_in_a_list(element)
+        except ArgumentError:
+            return None
+    else:
+        return None
+    if len(columns) == 1:
+        return [(key, 1) for key in columns[0]]
+    is_even = len(columns) == 2 and len(columns[0]) == len(columns[1])
+    return list(zip(*columns, strict=True)) if is_even else None
+
+
+def _listed(column: Any) -> list[Any]:
+    return list(column.to_pylist() if hasattr(column, "to_pylist") else column)
+
+
 @dataclass(frozen=True)
 class RowFields:
     """The fields of a row or table that hold its key and its value. `a.b` is a nested field."""
@@ -96,7 +126,7 @@ class RowFields:
 
 
 def _field(row: Any, path: str, setting: str) -> Any:
-    fields = _fields_of(row)
+    fields = fields_of(row)
     if fields is None:
         raise ArgumentError(f"`{setting}` names the field {path!r}, and {row!r:.60} is not a row")
     if path in fields:
@@ -107,7 +137,7 @@ def _field(row: Any, path: str, setting: str) -> Any:
     raise ArgumentError(f"a row has no `{setting}` field {path!r}{suggest(path, list(map(str, fields)))}")
 
 
-def _fields_of(row: Any) -> Mapping[Any, Any] | None:
+def fields_of(row: Any) -> Mapping[Any, Any] | None:
     if isinstance(row, Mapping):
         return row
     if isinstance(row, tuple) and hasattr(row, "_fields"):

@@ -8,7 +8,7 @@ import apache_beam as beam
 from ...sketches.errors import ArgumentError
 from ...sketches.statistics import Over, Statistic, StatisticLike, Top, as_statistic
 from ..model.estimates import Record, estimate_records
-from ..model.records import WindowSketch
+from ..model.records import Answerable, WindowHistory, WindowSketch
 from .combiners import SketchLike, as_sketch
 from .graph import has_one_pane
 from .labels import grouped, labelled
@@ -77,7 +77,9 @@ class EstimateRecords(beam.PTransform):
         self._statistics, self._where = as_statistics(statistics), where
 
     def expand(self, sketches: beam.PCollection[Any]) -> beam.PCollection[Record]:
-        estimate = beam.FlatMap(_records, self._statistics, self._where, has_one_pane(sketches.windowing))
+        estimate = beam.FlatMap(
+            records_in_window, self._statistics, self._where, has_one_pane(sketches.windowing)
+        )
         return sketches | "Estimate" >> estimate.with_output_types(Record)
 
 
@@ -91,21 +93,25 @@ def as_statistics(statistics: StatisticLike | Iterable[StatisticLike]) -> list[S
     return found
 
 
-def _records(
+def records_in_window(
     element: Any,
     statistics: list[Statistic],
     where: KeyFilter | None,
     final: bool,
     window: Any = beam.DoFn.WindowParam,
 ) -> list[Record]:
-    if not isinstance(element, WindowSketch):
+    if not isinstance(element, Answerable):
         element = labelled(grouped(element), (), window, final=final)
     return records_of(element, statistics, where)
 
 
-def records_of(result: WindowSketch, statistics: list[Statistic], where: KeyFilter | None) -> list[Record]:
+def records_of(result: Answerable, statistics: list[Statistic], where: KeyFilter | None) -> list[Record]:
     """An amendment has none: it is only a part of its window."""
-    return [] if result.is_amendment else estimate_records(result, statistics, where)
+    return (
+        []
+        if isinstance(result, WindowSketch) and result.is_amendment
+        else estimate_records(result, statistics, where)
+    )
 
 
 def _named(statistics: Statistics) -> dict[str, Statistic]:
@@ -119,9 +125,9 @@ def _named(statistics: Statistics) -> dict[str, Statistic]:
 
 
 def _estimates(
-    sketch: SketchLike, statistics: dict[str, Statistic], where: KeyFilter | None
+    sketch: SketchLike | WindowHistory, statistics: dict[str, Statistic], where: KeyFilter | None
 ) -> dict[str, Any]:
-    sample = as_sketch(sketch).sample()
+    sample = (sketch.sketch if isinstance(sketch, WindowHistory) else as_sketch(sketch)).sample()
     return {
         name: sample.top(statistic.count, where=where)
         if isinstance(statistic, Top)

@@ -87,9 +87,3 @@ def view_among(feeds: Sequence[Feed]) -> View:
             f"the views {names} must not be added up: give each its own SketchWindows and sinks"
         )
     return next(iter(views), None)
-
-
-def check_name(source: object) -> str:
-    if not isinstance(source, str) or not source:
-        raise ArgumentError(f"`source` must be a name, not {source!r:.60}")
-    return source

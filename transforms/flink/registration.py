@@ -11,7 +11,7 @@ from ...sketches.universal.sketch import UniversalSketch
 def register_flink_functions(
     tables: Any, *, size: int | None = None, seed: int = 0, prefix: str = "sketch_"
 ) -> None:
-    """Registers `sketch_build`, `sketch_merge`, `sketch_estimate`, `sketch_top` and `sketch_record`.
+    """Registers `sketch_build`, `sketch_merge`, and likewise `estimate`, `top`, `over` and `record`.
 
     They are temporary system functions of Flink SQL. The task managers' Python needs freqsketch too.
     The session's state backend becomes RocksDB, and must stay so.
@@ -19,7 +19,7 @@ def register_flink_functions(
     Args:
         tables: a PyFlink `TableEnvironment`.
         size, seed: those of the `UniversalSketch`es that are built.
-        prefix: the start of the five names. A second call, with another, can build another size.
+        prefix: the start of their names. A second call, with another, can build another size.
     """
     if find_spec("pyflink") is None:
         raise ArgumentError(

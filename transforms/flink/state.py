@@ -8,7 +8,7 @@ it rises, and not each time that another arrives.
 from itertools import chain
 
 from ...sketches.sketch import Sketch
-from ..beam.combiners import MERGE
+from ..sql import functions
 
 Tiers = list[list[bytes]]
 
@@ -36,5 +36,4 @@ def add_all(state: Tiers, other: Tiers) -> None:
 
 
 def merged(state: Tiers) -> Sketch | None:
-    accumulator = MERGE.add_inputs(MERGE.create_accumulator(), chain.from_iterable(reversed(state)))
-    return None if accumulator is None else accumulator.sketch
+    return functions.merged(chain.from_iterable(reversed(state)))

@@ -37,6 +37,16 @@ def is_local(path: str) -> bool:
     return _URL.match(path) is None
 
 
+def is_known(path: str) -> bool:
+    """Whether it is of a file system, though that may need an extra. Only a strange scheme loads Beam."""
+    if is_local(path) or path.partition("://")[0] in (*_EXTRAS, "s3a", "s3n", "hdfs", "azfs"):
+        return True
+    try:
+        return bool(_beam(path))
+    except ArgumentError:
+        return False
+
+
 def is_pipe(path: str) -> bool:
     return path == STDIN or (is_local(path) and (Path(path).is_fifo() or Path(path).is_char_device()))
 

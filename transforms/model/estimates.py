@@ -24,7 +24,7 @@ _parse = lru_cache(maxsize=256)(as_statistic)
 
 
 def estimate_records(
-    window_sketch: WindowSketch, statistics: Iterable[StatisticLike], where: Where = None
+    window_sketch: Answerable, statistics: Iterable[StatisticLike], where: Where = None
 ) -> list[Record]:
     """One record for each statistic, and for each key of a list; none for a sketch without events."""
     if not window_sketch.sketch.events:

@@ -14,6 +14,12 @@ _MARK = "+view:"
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,39}")
 
 
+def check_name(source: object) -> str:
+    if not isinstance(source, str) or not source:
+        raise ArgumentError(f"`source` must be a name, not {source!r:.60}")
+    return source
+
+
 def check_view(name: object) -> str:
     if not isinstance(name, str) or not _NAME.fullmatch(name):
         raise ArgumentError(f"a view's name is up to 40 ASCII letters, digits, _ and -, unlike {name!r:.60}")

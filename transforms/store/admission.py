@@ -3,7 +3,7 @@
 import logging
 
 from ...sketches.errors import ArgumentError, suggest
-from ..io.storage.record import Row, window_of
+from ..io.storage.record import Row, is_retraction, window_of
 from ..model.views import View, view_of
 from .selection import Selection
 
@@ -19,7 +19,7 @@ class Selector:
         self._selection = selection
         self._views: set[View] = set()
         self._groups: set[str] = set()
-        self._cut = 0
+        self._cut, self._has_failed = 0, False
 
     @property
     def view(self) -> View:
@@ -36,18 +36,25 @@ class Selector:
 
     def notice(self, row: Row) -> bool:
         """Remembers a record's view and group, and says whether they are wanted."""
-        selection, group = self._selection, row["group"]
+        selection = self._selection
         self._views.add(view := view_of(row["sources"]))
         if selection.view not in (None, view or ""):
             return False
+        if not selection.passes(row):
+            self._has_failed = True
+            return False
+        group = selection.group_of(row)
         if group is not None and (len(self._groups) < _GROUPS_TO_SUGGEST or group in selection.groups):
             self._groups.add(group)
-        return selection.has_group(group)
+        return selection.has_group(group) or (bool(selection.by) and is_retraction(row))
 
     def admits(self, row: Row) -> bool:
         selection, window = self._selection, window_of(row)
         if not self.notice(row):
             return False
+        if selection.cuts and is_retraction(row):
+            return selection.clip(window) == window
+        selection.require_uncut(window)
         if (inside := selection.clip(window)) != window:
             self._cut += inside is not None and inside.start < inside.end
         return inside == window
@@ -73,6 +80,8 @@ class Selector:
         for group in self._selection.groups:
             if group not in stored:
                 some = ", ".join(map(repr, sorted(stored)[:5])) + (", …" if len(stored) > 5 else "")
+                if self._has_failed:
+                    raise ArgumentError(f"no stored sketch that passes `where` has the group {group!r}")
                 hint = suggest(group, stored) or (
                     f"; there are {some}" if stored else "; they were made without `by`"
                 )
@@ -83,6 +92,10 @@ class Selector:
             _log.warning(
                 "the time range cuts through stored windows; sketches left out: %s", f"{self._cut:,}"
             )
+        elif not has_results and self._selection.cuts:
+            return  # Another reader may have some.
+        elif not has_results and self._has_failed:
+            _log.warning("no stored sketch in range has a group that passes `where`")
         elif not has_results:
             _log.warning(
                 "no stored sketch is in the range asked for"

@@ -13,7 +13,7 @@ from ..model.records import WindowSketch
 from ..model.windows import Window
 from .pairing import Missing, Side, mention_partial, survey
 from .progress import tracked
-from .questions import check_pattern, matching
+from .questions import KeySelection
 from .rollup import stage_records
 from .selection import Rollup
 from .staging import Result, StagingStore, open_staging
@@ -25,7 +25,7 @@ _PERIODS_KEPT_WHOLE = 16
 
 
 def cohort_records(
-    side: Side, rollup: Rollup, pattern: str | None, kafka_config: str | None
+    side: Side, rollup: Rollup, choice: KeySelection, kafka_config: str | None
 ) -> tuple[list[list[Record]], tuple[str, ...]]:
     """The records of each later period and group, in that order; and the sketches' sources."""
     cells: dict[Result, list[Record]] = defaultdict(list)
@@ -43,10 +43,10 @@ def cohort_records(
         for group in groups:
             periods = list(_periods(staging, windows, group, side, missing))
             for period in periods:
-                check_pattern(pattern, period.sketch)
+                choice.check(period.sketch)
                 sources = max(sources, period.sources, key=len)
             count = len(periods) * (len(periods) + 1) // 2
-            for later, record in tracked("cohorts", _cells(periods, pattern), count):
+            for later, record in tracked("cohorts", _cells(periods, choice), count):
                 cells[Result(later.window, group)].append(record)
         missing.close()
     order = sorted(cells, key=lambda result: (result.window, result.group is not None, result.group or ""))
@@ -68,14 +68,14 @@ def _periods(
         missing.note(Window(covered, windows[-1].end), group)
 
 
-def _cells(periods: Sequence[WindowSketch], pattern: str | None) -> Iterator[tuple[WindowSketch, Record]]:
+def _cells(periods: Sequence[WindowSketch], choice: KeySelection) -> Iterator[tuple[WindowSketch, Record]]:
     """A cell needs three sketches: all the periods before its cohort's, the cohort's, and the later one."""
     earlier: list[Sketch] = []
     for number, first in enumerate(periods):
         for last, later in enumerate(periods[number:], number):
             sides = [*earlier, first.sketch, *([later.sketch] if last > number else [])]
             try:
-                found = Joint(sides).estimate(Cohort(has_earlier=bool(earlier)), matching(pattern))
+                found = Joint(sides).estimate(Cohort(has_earlier=bool(earlier)), choice.where)
             except ArgumentError as error:
                 raise ArgumentError(f"for the cohort of {first.window} in {later.window}: {error}") from None
             record = estimate_record(later, window_labels(later), Cohort.name, found) | before_labels(first)

@@ -15,7 +15,7 @@ from ..model.views import View, in_view, view_of
 from .cohorts import cohort_records
 from .merge_settings import name_of
 from .pairing import Pair, Side, consecutive, side_by_side
-from .questions import check_pattern, matching
+from .questions import KeySelection
 from .selection import Rollup, Selection
 from .settings import DEFAULT_COMPARISONS, Split
 
@@ -61,13 +61,14 @@ class Comparison:
         asked = DEFAULT_COMPARISONS if self.statistics is None else self.statistics
         self._statistics = tuple(dict.fromkeys(map(as_pair_statistic, asked)))
         self._view: View = None
+        self._choice = KeySelection(self.pattern, selection.of_keys)
         self._sides = [Side(self.locations, selection)] if is_periodic and not split else self._two_sides()
 
     def records(self) -> Iterator[list[Record]]:
         """Those of each pair. Without any pair it raises."""
         if self.cohorts:
             records, self.sources = cohort_records(
-                self._sides[0], self.rollup, self.pattern, self.kafka_config
+                self._sides[0], self.rollup, self._choice, self.kafka_config
             )
             if not records:
                 raise ArgumentError("there are no cohorts: no stored sketch has events")
@@ -79,14 +80,15 @@ class Comparison:
             raise ArgumentError("there is nothing to compare: no stored sketch has one on the other side")
         for pair in chain([first], pairs):
             for side in pair:
-                check_pattern(self.pattern, side.sketch)
+                self._choice.check(side.sketch)
                 self.sources = max(self.sources, side.sources, key=len)
             self._view = view_of(pair[1].sources)
-            yield comparison_records(*pair, self._statistics, matching(self.pattern))
+            yield comparison_records(*pair, self._statistics, self._choice.where)
 
-    def write(self, destination: Destination) -> None:
+    def write(self, destination: Destination, lists: Iterable[list[Record]] | None = None) -> None:
+        """`lists` are the `records`, if the caller has them."""
         destination.check("estimates")
-        first = next(records := self.records())
+        first = next(records := iter(lists or self.records()))
         # The windows in a record's identity are those after, so a range before is a part of the name.
         names = (name_of(side.locations, self.rollup, side.selection, self.pattern) for side in self._sides)
         # Which keys are first seen in a period depends on where the range starts.

@@ -19,7 +19,7 @@ from .contents import folded_into
 from .counting import Notices
 from .locations import Found, is_path, read_file
 from .progress import tracked
-from .selection import Rollup
+from .selection import Rollup, Selection
 from .tiers import Ledger, Successors, Version, is_sole, mark_of, read_ledger, tier_of, tier_windows
 
 _MOST_LISTINGS = 20
@@ -37,6 +37,7 @@ class Need:
     is_live: bool = False
     """Whether the reader follows the folder, and so goes on without damaged files and expired windows."""
     notices: Notices = field(default_factory=Notices)
+    selection: Selection = field(default_factory=Selection)
 
     def fits(self, window: Window) -> bool:
         assert self.rollup is not None
@@ -160,6 +161,7 @@ class _TierReading:
             assert need.rollup is not None
             is_finest = need.rollup.each or need.is_finest
             return is_inside and not is_finest and need.fits(window) and not changed.meet(window)
+        need.selection.require_uncut(window)
         self._sole[window] = is_inside and need.fits(window)
         self._folded.update(folded_into(row))
         if not self._sole[window]:

@@ -109,5 +109,5 @@ def _staged(rows: Sequence[Row], rollup: Rollup) -> Iterator[tuple[StagingStore,
     origins = {f"element {number + 1}": number for number in range(len(rows))}
     with open_staging() as staging:
         for origin, row in zip(origins, rows, strict=True):
-            staging.put(found := Found(origin, row), result_for(found, rollup))
+            staging.put(found := Found(origin, row), result_for(found, rollup, Selection()))
         yield staging, origins

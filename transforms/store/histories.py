@@ -6,8 +6,9 @@ from operator import attrgetter
 
 from ...sketches.errors import ArgumentError, MergeError
 from ...sketches.history.history import History
+from ...sketches.history.measures import Measure
 from ..io.storage.record import window_of
-from ..model.calendar import usual_length
+from ..model.calendar import as_windows, usual_length
 from ..model.clock import DAY, format_duration, format_instant
 from ..model.records import WindowHistory, WindowSketch
 from ..model.windows import Window
@@ -15,7 +16,8 @@ from .contents import StagedRecord
 from .locations import Locations
 from .progress import tracked
 from .rollup import stage_records
-from .selection import PER_GROUP, Across, Rollup, Selection
+from .selection import PER_GROUP, Rollup, Selection
+from .sliding import result_sets
 from .staging import Result, StagingStore, open_staging
 from .summing import merge_records, sum_of
 
@@ -31,22 +33,26 @@ def histories(
     with open_staging() as staging:
         stage_records(staging, locations, across.parts, selection, kafka_config)
         span = staging.span()
-        per, results = _per_group(staging) if across.is_per_group else _per_window(staging, rollup, across)
+        per, results = (_per_group if across.is_per_group else _per_window)(staging, rollup, selection)
         for (window, group), parts in results:
-            history, sources, final = History(across.measure), set[str](), True
-            for part in tracked("taking each key's history", parts):
-                if part.sketch.events:
-                    try:
-                        history.add(part.sketch)
-                    except ArgumentError as error:
-                        raise MergeError(f"at {part.window or 'the whole input'}: {error}") from None
-                sources.update(part.sources)
-                final &= part.final
-            labels = selection.clip(window) if window else span, group, tuple(sorted(sources)), final
-            yield WindowHistory(history, *labels, str(across.measure), per)
+            label = Result(selection.clip(window) if window else span, group)
+            yield history_of(parts, across.measure, label, per)
 
 
-def _per_group(staging: StagingStore) -> tuple[str, _Parts]:
+def history_of(parts: Iterable[WindowSketch], measure: Measure, label: Result, per: str) -> WindowHistory:
+    history, sources, final = History(measure), set[str](), True
+    for part in tracked("taking each key's history", parts):
+        if part.sketch.events:
+            try:
+                history.add(part.sketch)
+            except ArgumentError as error:
+                raise MergeError(f"at {part.window or 'the whole input'}: {error}") from None
+        sources.update(part.sources)
+        final &= part.final
+    return WindowHistory(history, *label, tuple(sorted(sources)), final, str(measure), per)
+
+
+def require_groups(staging: StagingStore) -> None:
     for result in staging.results():
         for record in staging.records(result):
             if result.group is None and record.labels["events"]:
@@ -54,13 +60,19 @@ def _per_group(staging: StagingStore) -> tuple[str, _Parts]:
                     f"`per` group needs groups, and {record.origin} has a sketch that was made without `by`, "
                     "or whose groups were merged"
                 )
+
+
+def _per_group(staging: StagingStore, rollup: Rollup, selection: Selection) -> tuple[str, _Parts]:
+    require_groups(staging)
     return PER_GROUP, (
-        (Result(window, None), (merge_records(staging, one, one.window) for one in results))
-        for window, results in groupby(staging.results(), attrgetter("window"))
+        (Result(window, None), (merge_records(staging, staged, window) for _, staged in groups))
+        for window, groups in groupby(result_sets(staging, rollup, selection), lambda one: one[0].window)
     )
 
 
-def _per_window(staging: StagingStore, rollup: Rollup, across: Across) -> tuple[str, _Parts]:
+def _per_window(staging: StagingStore, rollup: Rollup, selection: Selection) -> tuple[str, _Parts]:
+    across = rollup.across
+    assert across is not None
     is_sliding = sum(
         one.start < later.start < one.end < later.end for one, later in pairwise(_windows(staging))
     )
@@ -75,7 +87,8 @@ def _per_window(staging: StagingStore, rollup: Rollup, across: Across) -> tuple[
         if is_sliding and rollup.windows:
             return rollup.windows.earliest(part.end - 1)
         if across.parts.windows and not rollup.holds(part):
-            raise ArgumentError(f"each `window` must be made of whole windows of `per`, and {part} is cut")
+            setting = "slide" if rollup.overlap > 1 else "window"
+            raise ArgumentError(f"each `{setting}` must be made of whole windows of `per`, and {part} is cut")
         return rollup.window_for(part)
 
     def part_window(record: StagedRecord) -> Window | None:
@@ -84,17 +97,17 @@ def _per_window(staging: StagingStore, rollup: Rollup, across: Across) -> tuple[
     def records(result: Result) -> Iterator[StagedRecord]:
         return staging.records_apart(result) if is_sliding else staging.records(result)
 
-    def parts(result: Result) -> Iterator[WindowSketch]:
-        for window, same in groupby(records(result), part_window):
-            yield sum_of(staging, same, Result(window, result.group))
+    def parts(staged: list[Result]) -> Iterator[WindowSketch]:
+        for window, same in groupby(chain.from_iterable(map(records, staged)), part_window):
+            yield sum_of(staging, same, Result(window, staged[0].group))
 
     staging.regroup(result_window)
     counted = chain.from_iterable(map(records, staging.results()))
     lasts = _last_by_length(part_window(record) for record in counted if record.labels["events"])
     if not across.parts.windows:
-        _require_one_length(lasts)
+        require_one_length(lasts)
     per = str(across.parts.windows or next(iter(lasts), ""))
-    return per, ((result, parts(result)) for result in staging.results())
+    return per, ((result, parts(staged)) for result, staged in result_sets(staging, rollup, selection))
 
 
 def _windows(staging: StagingStore) -> Iterator[Window]:
@@ -113,9 +126,10 @@ def _last_by_length(windows: Iterable[Window | None]) -> dict[str, Window]:
     return lasts
 
 
-def _require_one_length(lasts: dict[str, Window]) -> None:
+def require_one_length(lasts: dict[str, Window]) -> None:
+    """Given, by each length, a time whose end is that of its last window."""
     if len(lasts) > 1:
-        longest = max(lasts, key=lambda name: usual_length(lasts[name]))
+        longest = max(lasts, key=lambda name: as_windows(name).length)
         *_, since, end = sorted(window.end for window in lasts.values())
         later = f", or `since` {format_instant(since)}" if since < end else ""
         raise ArgumentError(

@@ -54,6 +54,8 @@ def name_of(
     """The same whenever these places, groups and keys are asked for, so a later result supersedes."""
     places = {str(Path(place).absolute()) if filesystem.is_local(place) else place for place in locations}
     name = digest((tuple(sorted(places)), tuple(sorted(selection.groups)), rollup.merge_groups, pattern))
+    if selection.by or selection.of_groups or selection.of_keys or rollup.overlap > 1:
+        name = digest((name, selection.by, selection.of_groups, selection.of_keys, rollup.overlap))
     if across := rollup.across:
         return digest((name, str(across.measure), str(across.parts.windows), across.is_per_group))
     return name

@@ -9,7 +9,7 @@ from ..model.records import WindowSketch
 from .earlier_results import EarlierResults
 from .merge_settings import Merge
 from .rollup import stage_records
-from .staging import open_staging
+from .staging import StagingStore, open_staging
 
 
 @dataclass
@@ -32,17 +32,21 @@ class Summary:
 
 def merge_once(merge: Merge) -> Summary:
     merge.check()
-    summary = Summary()
     with open_staging() as staging:
         stage_records(
             staging, merge.locations, merge.rollup, merge.selection, merge.kafka_config, finest=True
         )
-        staging.check()
-        earlier = EarlierResults(staging, merge)
-        earlier.read()
-        writer = merge.destination.writer("sketches", settled=merge.destination.kind != "file")
-        with contextlib.closing(writer):
-            writer.write_elements(merge.named(summary.counting(earlier.merged())))
-            if earlier.outdated:
-                writer.write(CONTENTS["sketches"].entry([row]) for row in earlier.outdated)
+        return write_merge(staging, merge)
+
+
+def write_merge(staging: StagingStore, merge: Merge) -> Summary:
+    """Writes the results of the records that are staged."""
+    staging.check()
+    summary, earlier = Summary(), EarlierResults(staging, merge)
+    earlier.read()
+    writer = merge.destination.writer("sketches", settled=merge.destination.kind != "file")
+    with contextlib.closing(writer):
+        writer.write_elements(merge.named(summary.counting(earlier.merged())))
+        if earlier.outdated:
+            writer.write(CONTENTS["sketches"].entry([row]) for row in earlier.outdated)
     return summary

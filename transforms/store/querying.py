@@ -3,9 +3,11 @@
 import contextlib
 from collections import deque
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from itertools import chain, islice, starmap
 from typing import TYPE_CHECKING, Any
 
+from ...sketches.errors import ArgumentError
 from ..io.sinks.contents import ContentName
 from ..io.sinks.destination import Destination
 from ..model.estimates import Record
@@ -42,48 +44,67 @@ def answers(result: Answerable, questions: Questions, export: "SampleExport | No
     return questions.answers(result, sample, chosen)
 
 
-def write_answers(
-    locations: Sequence[str],
-    rollup: Rollup,
-    selection: Selection,
-    kafka_config: str | None,
-    questions: Questions,
-    destination: Destination,
-    samples: str | None,
-) -> tuple[str, ...]:
-    """Writes the answers to `destination` and, given `samples`, the sample table to that Parquet file.
+@dataclass(frozen=True)
+class Query:
+    """The settings of a query that ends."""
 
-    It returns the sources of the result that has most.
-    """
-    export = None
-    most: tuple[str, ...] = ()
+    locations: Sequence[str]
+    rollup: Rollup
+    selection: Selection
+    kafka_config: str | None
+    questions: Questions
+    samples: str | None = None
+    """The Parquet file that gets the sample table."""
 
-    def answer(result: Answerable) -> tuple[tuple[str, ...], list[Record]]:
-        return result.sources, answers(result, questions, export)
+    def __post_init__(self) -> None:
+        if (path := self.samples) is not None and not path.lower().endswith(".parquet"):
+            raise ArgumentError(f"`samples` writes one Parquet file; name it {path.rstrip('/')}.parquet")
 
-    def noted(sources: tuple[str, ...], records: list[Record]) -> list[Record]:
-        nonlocal most
-        most = max(most, sources, key=len)
-        return records
+    def run(
+        self, destination: Destination | None, kept: list[Record] | None = None, *, forks: bool = False
+    ) -> tuple[str, ...]:
+        """Writes the answers, adds them to `kept`, and returns the sources of the result that has most."""
+        export, questions, rollup = None, self.questions, self.rollup
+        most: tuple[str, ...] = ()
 
-    with contextlib.ExitStack() as stack:
-        reading = locations, rollup, selection, kafka_config
-        if samples is not None:
-            from .export import export_samples
+        def answer(result: Answerable) -> tuple[tuple[str, ...], list[Record]]:
+            return result.sources, answers(result, questions, export)
 
-            export = stack.enter_context(export_samples(samples))
-        if export or rollup.across:
-            answered: Iterator[Any] = map(answer, results_of(*reading))
-        else:
-            answered = stack.enter_context(contextlib.closing(map_rollup(answer, *reading)))
-        if questions:
-            destination.check("estimates")
-        first = list(islice(answered, 1))
-        if questions:
-            name = name_of(locations, rollup, selection, questions.pattern)
-            source = in_view(name, view_of(first[0][0] if first else ()))
-            with contextlib.closing(destination.writer(content_for(rollup), source=source)) as writer:
-                writer.write_elements(starmap(noted, chain(first, answered)))
-        if export:  # It is whole even if the reader of the estimates left early.
-            deque(starmap(noted, chain(first, answered)), 0)
-    return most
+        def noted(sources: tuple[str, ...], records: list[Record]) -> list[Record]:
+            nonlocal most
+            most = max(most, sources, key=len)
+            if kept is not None:
+                kept.extend(records)
+            return records
+
+        with contextlib.ExitStack() as stack:
+            reading = self.locations, rollup, self.selection, self.kafka_config
+            if self.samples is not None:
+                from .export import export_samples
+
+                export = stack.enter_context(export_samples(self.samples))
+            if export or rollup.across or not forks:
+                answered: Iterator[Any] = map(answer, results_of(*reading))
+            else:
+                answered = stack.enter_context(contextlib.closing(map_rollup(answer, *reading)))
+            if destination and questions:
+                destination.check("estimates")
+            first = list(islice(answered, 1))
+            lists = starmap(noted, chain(first, answered))
+            if destination and questions:
+                name = name_of(self.locations, rollup, self.selection, questions.choice.pattern)
+                source = in_view(name, view_of(first[0][0] if first else ()))
+                with contextlib.closing(destination.writer(content_for(rollup), source=source)) as writer:
+                    writer.write_elements(lists)
+            if export or kept is not None:  # They are whole even if the reader of the estimates left early.
+                deque(lists, 0)
+        return most
+
+
+def estimates_destination(
+    place: str, locations: Sequence[str], rollup: Rollup, kafka_config: str | None
+) -> Destination:
+    destination = replace(Destination.parse(place, kafka_config), windows=rollup.windows)
+    # A folder of sketches may hold estimates too, since its readers pass over them.
+    destination.check_apart("estimates", [each for each in locations if each.endswith(".avro")])
+    return destination

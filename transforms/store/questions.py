@@ -3,8 +3,10 @@
 import fnmatch
 import re
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
 
 from ...sketches.analysis.first_fields import top_first_fields
 from ...sketches.analysis.histogram import frequency_histogram
@@ -12,6 +14,7 @@ from ...sketches.analysis.ranks import frequency_quantile, key_rank
 from ...sketches.arrays import Bools
 from ...sketches.errors import ArgumentError
 from ...sketches.estimate import Estimate
+from ...sketches.estimation.filters import ColumnTest
 from ...sketches.history.history import History
 from ...sketches.keys import Keys
 from ...sketches.sample import Sample, Where
@@ -23,6 +26,33 @@ from ..model.estimates import Record, estimate_record, sample_records, window_la
 from ..model.records import Answerable
 from .settings import DEFAULT_STATISTICS, parse_statistics
 
+if TYPE_CHECKING:
+    from .conditions import Condition
+
+
+@dataclass(frozen=True)
+class KeySelection:
+    """The keys that count: those that match a shell-style pattern and pass a condition."""
+
+    pattern: str | None = None
+    condition: "Condition | None" = None
+
+    @property
+    def where(self) -> Where:
+        return None if self.pattern is None and self.condition is None else ColumnTest(self._test)
+
+    def check(self, sketch: Sketch | History) -> None:
+        if self.where is not None and fingerprint_in(sketch.seed) is not None:
+            setting = "where" if self.pattern is None else "key_pattern"
+            raise ArgumentError(f"`{setting}` cannot match these sketches' keys, which are hashed")
+
+    def _test(self, texts: list[str]) -> Bools:
+        passed = self.condition(texts) if self.condition else np.ones(len(texts), np.bool_)
+        if self.pattern is None:
+            return passed
+        matches = map(re.compile(fnmatch.translate(self.pattern)).match, texts)
+        return passed & np.fromiter(map(bool, matches), np.bool_, len(texts))
+
 
 @dataclass(frozen=True)
 class Questions:
@@ -31,9 +61,8 @@ class Questions:
     statistics: tuple[StatisticLike, ...] = ()
     quantiles: tuple[float, ...] = ()
     keys: tuple[str, ...] = ()
-    """Keys whose frequency and rank are wanted. The pattern does not apply to them."""
-    pattern: str | None = None
-    """Only keys that match this shell-style pattern count."""
+    """Keys whose frequency and rank are wanted. `choice` does not apply to them."""
+    choice: KeySelection = field(default_factory=KeySelection)
     hasher: KeyHasher | None = None
     """What makes the sketches' keys of `keys`, if they were hashed."""
     histogram: bool = False
@@ -46,7 +75,7 @@ class Questions:
         statistics: Iterable[StatisticLike] | None,
         quantiles: tuple[float, ...],
         keys: tuple[str, ...],
-        pattern: str | None,
+        choice: KeySelection,
         hash_keys: str | None,
         histogram: bool,
         first_fields: int | None,
@@ -56,7 +85,7 @@ class Questions:
             asks_more = quantiles or keys or histogram
             statistics = ("distinct",) if first_fields else () if asks_more else DEFAULT_STATISTICS
         hasher = SecretFile.examine(hash_keys).open() if hash_keys is not None and keys else None
-        return cls(parse_statistics(statistics), quantiles, keys, pattern, hasher, histogram, first_fields)
+        return cls(parse_statistics(statistics), quantiles, keys, choice, hasher, histogram, first_fields)
 
     def __post_init__(self) -> None:
         for statistic in map(as_statistic, self.statistics if self.first_fields else ()):
@@ -72,7 +101,7 @@ class Questions:
     def check(self, sketch: Sketch | History) -> None:
         """Refuses to look for keys in another form than the sketch holds, which would find none."""
         theirs, ours = fingerprint_in(sketch.seed), self.hasher and self.hasher.fingerprint
-        check_pattern(self.pattern, sketch)
+        self.choice.check(sketch)
         if theirs is not None and self.first_fields:
             raise ArgumentError("`first_fields` cannot split these sketches' keys, which are hashed")
         if not self.keys or theirs == ours:
@@ -93,7 +122,7 @@ class Questions:
         return stored_key(key, self.hasher)
 
     def chosen(self, sample: Sample) -> Bools | None:
-        return sample.select(matching(self.pattern))
+        return sample.select(self.choice.where)
 
     def answers(self, result: Answerable, sample: Sample, chosen: Bools | None) -> list[Record]:
         labels = window_labels(result)
@@ -118,8 +147,8 @@ class Questions:
         """The statistic, key and estimate of each ranked first field and each bin."""
         if count := self.first_fields:
             for statistic in map(as_statistic, self.statistics):
-                for field, estimate in top_first_fields(sample, statistic, count, chosen):
-                    yield f"first-fields:{count}:{statistic}", field, estimate
+                for first, estimate in top_first_fields(sample, statistic, count, chosen):
+                    yield f"first-fields:{count}:{statistic}", first, estimate
         bins = frequency_histogram(sample, chosen) if self.histogram else []
         for above, up_to, keys, _ in bins:
             yield "histogram", f"({_plain(above)}, {_plain(up_to)}]", keys
@@ -130,16 +159,6 @@ class Questions:
 def stored_key(key: str, hasher: KeyHasher | None) -> bytes:
     """A key from the command line, as sketches hold it."""
     return hasher.hash(Keys.of_bytes([_as_bytes(key)])).as_bytes()[0] if hasher else _as_bytes(key)
-
-
-def matching(pattern: str | None) -> Where:
-    """The filter of the keys that match a shell-style pattern."""
-    return None if pattern is None else re.compile(fnmatch.translate(pattern)).match
-
-
-def check_pattern(pattern: str | None, sketch: Sketch | History) -> None:
-    if pattern is not None and fingerprint_in(sketch.seed) is not None:
-        raise ArgumentError("`key_pattern` cannot match these sketches' keys, which are hashed")
 
 
 def _plain(number: float) -> str:

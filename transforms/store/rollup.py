@@ -25,6 +25,7 @@ from .locations import Deleted, Found, GoneError, Locations, is_path, reading
 from .places import read_locations
 from .progress import tracked
 from .selection import Rollup, Selection
+from .sliding import result_sets
 from .staging import Result, StagingStore, open_staging
 from .summing import merge_task
 
@@ -78,8 +79,8 @@ def _merge_tasks(
     span = None if rollup.each else staging.span()
     if len(list(islice(staging.results(), 2))) > 1:
         staging.check()
-    for result in tracked("merging windows", staging.results()):
-        merge, load = merge_task(staging, result)
+    for result, parts in tracked("merging windows", result_sets(staging, rollup, selection)):
+        merge, load = merge_task(staging, result, parts)
         yield partial(labelled, merge), load
 
 
@@ -163,7 +164,9 @@ def stage_records(
     places = [
         os.fspath(one) for one in ([locations] if isinstance(locations, str | os.PathLike) else locations)
     ]
-    need = Need(selection.times, None if as_stored else rollup, finest, notices=staging.notices)
+    need = Need(
+        selection.times, None if as_stored else rollup, finest, notices=staging.notices, selection=selection
+    )
     for attempts_left in reversed(range(_MOST_READINGS)):
         selector = Selector(selection)
         try:
@@ -171,7 +174,7 @@ def stage_records(
                 if isinstance(found, Deleted):
                     staging.delete(found)
                 elif selector.admits(found.row):
-                    window, group = result_for(found, rollup)
+                    window, group = result_for(found, rollup, selection)
                     if mixed:
                         group = (
                             f"{'' if group is None else '=' + group}\0{view_of(found.row['sources']) or ''}"
@@ -202,7 +205,7 @@ def _look_around(selector: Selector, places: Sequence[str]) -> None:
                 return
 
 
-def result_for(found: Found, rollup: Rollup) -> Result:
+def result_for(found: Found, rollup: Rollup, selection: Selection) -> Result:
     """The result that a stored record goes into."""
     window = rollup.window_for(found.within or window_of(found.row))
-    return Result(window, None if rollup.merge_groups else found.row["group"])
+    return Result(window, None if rollup.merge_groups else selection.group_of(found.row))

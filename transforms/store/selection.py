@@ -1,18 +1,22 @@
 """Which stored sketches to use, and into which windows and groups to merge them."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 from ...sketches.errors import ArgumentError, MergeError
 from ..model.calendar import CalendarWindows
 from ..model.clock import HOUR, format_duration, format_instant
+from ..model.errors import SourceError
 from ..model.ranges import ALL_TIME, Spans
 from ..model.windows import Window, Windows
 
 if TYPE_CHECKING:
     from ...sketches.history.measures import Measure
+    from ..io.storage.record import Row
+    from .conditions import Condition
+    from .group_fields import GroupFields
 
 PER_GROUP = "group"
 _SHORTEST_DAY = 22 * HOUR
@@ -27,6 +31,13 @@ class Selection:
     groups: tuple[str, ...] = ()
     view: str | None = None
     """The view to use, or "" for the sketches that are of none."""
+    by: tuple[str, ...] = ()
+    """The fields of a stored group that are kept, and of which `groups` then are."""
+    of_groups: "Condition | None" = None
+    of_keys: "Condition | None" = None
+    """The two halves of `where`. That of keys is for whoever estimates."""
+    cuts: tuple[int, ...] = field(default=(), compare=False)
+    """Ends of the range at which other readers go on, so that no stored window may cross them."""
 
     def __post_init__(self) -> None:
         if self.since is not None and self.until is not None and self.since >= self.until:
@@ -38,6 +49,35 @@ class Selection:
         return Spans(
             [(since if self.since is None else self.since, until if self.until is None else self.until)]
         )
+
+    @cached_property
+    def _fields(self) -> "GroupFields":
+        from .group_fields import GroupFields
+
+        return GroupFields()
+
+    def group_of(self, row: "Row") -> str | None:
+        """The name of its group, with only the fields that are kept."""
+        if not self.by or (fields := self._fields.pick(row, self.by)) is None:
+            group: str | None = row["group"]
+            return group
+        return self._fields.as_group(fields)
+
+    def passes(self, row: "Row") -> bool:
+        """Counts of rejects are of no group, and fail. A retraction that cannot be told passes."""
+        if self.of_groups is None:
+            return True
+        if (fields := self._fields.pick(row, self.of_groups.fields)) is None:
+            return row["group"] is not None
+        return self.of_groups.passes(*map(self._fields.as_text, fields))
+
+    def refuse_keys(self, what: str) -> None:
+        if self.of_keys:
+            raise ArgumentError(f"{what} has all the keys, so its `where` can test only the group's fields")
+
+    def require_uncut(self, window: Window | None) -> None:
+        if window and any(window.start < cut < window.end for cut in self.cuts):
+            raise SourceError(f"a sketch of {window} was stored while the others were being read; run again")
 
     def has_group(self, group: str | None) -> bool:
         return not self.groups or group in self.groups
@@ -74,6 +114,8 @@ class Rollup:
     window: int | CalendarWindows | None = None
     each: bool = False
     merge_groups: bool = False
+    overlap: int = 1
+    """With a slide, `window` is that, and a result is made of so many."""
     across: Across | None = None
     """If given, a result's parts are not added up."""
     setting: str = "window"

@@ -8,8 +8,9 @@ from datetime import date, timedelta
 from typing import TYPE_CHECKING
 
 from ...sketches.errors import ArgumentError
-from ..model.calendar import CalendarWindows, mention_calendar, parse_window
-from ..model.clock import SECOND, as_duration, parse_instant, parse_zone
+from ..model.calendar import UNITS, CalendarWindows, mention_calendar, parse_window
+from ..model.clock import DAY, SECOND, as_duration, parse_instant, parse_zone
+from ..model.windows import Windows
 from .selection import PER_GROUP, Across, Rollup, Selection
 
 if TYPE_CHECKING:
@@ -22,6 +23,8 @@ Range = tuple[Time | None, Time | None]
 
 DEFAULT_STATISTICS = ("distinct", "total", "moment:2", "top:5")
 DEFAULT_COMPARISONS = ("new", "both", "gone", "retention", "changes:5")
+EVERY, QUERY_LATENESS, MERGE_LATENESS = "10s", "1m", "1h"
+"""The defaults of those who follow."""
 _AGE = re.compile(r"([0-9.]+(ms|[smhdw]))+")
 
 
@@ -71,7 +74,7 @@ def parse_per(text: str) -> int | str:
     return text if text == PER_GROUP else parse_window(text)
 
 
-def with_across(
+def _with_across(
     rollup: Rollup, measure: "MeasureLike", per: int | str | None, timezone: str | None
 ) -> Rollup:
     """`per` is as `parse_per` gives it."""
@@ -94,11 +97,56 @@ def with_across(
     return replace(rollup, across=Across(measure, replace(parts, setting="per")))
 
 
+def _with_slide(rollup: Rollup, slide: int | str | None, timezone: str | None) -> Rollup:
+    """`slide` is a length, or `day`."""
+    if slide is None:
+        return rollup
+    if not isinstance(rollup.window, int) or slide in ("week", "month"):
+        raise ArgumentError("`slide` needs `window` as a length, and is one or day, as in 7d and 1d")
+    overlap = Windows(rollup.window, DAY if isinstance(slide, str) else slide).overlap
+    panes = parse_rollup(slide, timezone, False, rollup.merge_groups, lenient=True)
+    return replace(panes, overlap=overlap, setting="slide")
+
+
+def parse_query_rollup(
+    window: int | str | None,
+    timezone: str | None,
+    each: bool,
+    merge_groups: bool,
+    slide: int | str | None = None,
+    across: "MeasureLike" = "sum",
+    per: int | str | None = None,
+    *,
+    lenient: bool = False,
+) -> Rollup:
+    """As `parse_rollup`, with the settings that only a query has."""
+    has_calendar = per in UNITS or slide in UNITS
+    rollup = parse_rollup(
+        window, None if slide else timezone, each, merge_groups, lenient=lenient or has_calendar
+    )
+    if slide and timezone and not (lenient or has_calendar):
+        raise ArgumentError("`timezone` needs `slide` day; other windows follow UTC")
+    rollup = _with_slide(rollup, slide, timezone)
+    return rollup if across == "sum" and per is None else _with_across(rollup, across, per, timezone)
+
+
 def parse_selection(
-    since: Time | None, until: Time | None, groups: tuple[str, ...], view: str | None, rollup: Rollup
+    since: Time | None,
+    until: Time | None,
+    groups: tuple[str, ...],
+    view: str | None,
+    rollup: Rollup,
+    by: tuple[str, ...] = (),
+    where: str | None = None,
 ) -> Selection:
     start, end = parse_times(since, until, timezone=rollup.zone)
-    return Selection(start, end, groups, view)
+    if by and (rollup.across.parts if rollup.across else rollup).merge_groups:
+        raise ArgumentError("give `by` or `merge_groups`, not both")
+    if where is None:
+        return Selection(start, end, groups, view, by)
+    from .conditions import parse_where
+
+    return Selection(start, end, groups, view, by, *parse_where(where))
 
 
 def parse_statistics(given: Iterable["StatisticLike"]) -> tuple["Statistic", ...]:

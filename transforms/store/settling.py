@@ -41,7 +41,7 @@ def mention_replacing(replay: Replay, destination: Destination) -> None:
         _log.warning("replacing %s, whose sketches are of other input; a folder would keep both", destination)
 
 
-def _open_catalog(destination: Destination, source: str, since: int | None, *, live: bool) -> Catalog:
+def open_catalog(destination: Destination, source: str, since: int | None, *, live: bool) -> Catalog:
     """Raises `SourceError` or `ArgumentError` if the destination cannot be read."""
     if destination.kind == "topic":
         return TopicCatalog(destination, since)
@@ -72,7 +72,7 @@ class SettlingWriter:
         """If it can race: the last write's rows, and the revisions that it saw or wrote in each window."""
         source = replay.holding.source
         try:
-            self._catalog = _open_catalog(destination, source, replay.since, live=live)
+            self._catalog = open_catalog(destination, source, replay.since, live=live)
         except (SourceError, ArgumentError) as error:
             self._blindness = str(error)
         self._writer = destination.writer("sketches", source=source, live=live, settled=not self._blindness)

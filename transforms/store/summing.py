@@ -71,8 +71,10 @@ def sum_of(
     return whole.result(result.window, None, folded or ())
 
 
-def merge_task(staging: StagingStore, result: Result) -> tuple[Callable[[], WindowSketch], float]:
-    """`merge_records` of a result that has records, as a task for `in_forks`, and its load."""
+def merge_task(
+    staging: StagingStore, result: Result, staged: Sequence[Result]
+) -> tuple[Callable[[], WindowSketch], float]:
+    """`merge_records` of `staged` results that have records, as a task for `in_forks`, and its load."""
 
     def merge() -> WindowSketch:
         whole = _Sum(staging, result.group, covered=False)
@@ -80,7 +82,7 @@ def merge_task(staging: StagingStore, result: Result) -> tuple[Callable[[], Wind
             whole.add(*part)
         return whole.result(result.window, None)
 
-    parts = ((record, staging.sketch_bytes(record)) for record in staging.records(result))
+    parts = ((record, staging.sketch_bytes(record)) for record in staging.records(*staged))
     fetched, load = [], 0.0
     for part in parts:
         fetched.append(part)

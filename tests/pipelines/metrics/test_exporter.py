@@ -7,12 +7,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from freqsketch.pipelines.metrics import exporter as exporting
-from freqsketch.pipelines.metrics.labels import label_of
-from freqsketch.pipelines.metrics.server import serving
-from freqsketch.pipelines.metrics.settings import Address, MetricsSettings, SeriesLimits, parse_address
-from freqsketch.pipelines.metrics.window import Answers, WindowSeries
 from freqsketch.sketches.errors import ArgumentError
+from freqsketch.transforms.metrics import exporter as exporting
+from freqsketch.transforms.metrics.labels import label_of
+from freqsketch.transforms.metrics.server import serving
+from freqsketch.transforms.metrics.settings import Address, MetricsSettings, SeriesLimits, parse_address
+from freqsketch.transforms.metrics.window import Answers, WindowSeries
 from freqsketch.transforms.store.questions import Questions
 from tests.support.broker import free_ports
 from tests.support.prometheus import Page, get

@@ -15,17 +15,17 @@ from pathlib import Path
 
 import pytest
 
-from freqsketch.pipelines.metrics.settings import MetricsSettings, parse_address
-from freqsketch.pipelines.rollups.following import LiveQuery, follow_query
 from freqsketch.sketches.errors import FreqsketchError
 from freqsketch.transforms.io import filesystem
 from freqsketch.transforms.io.sinks.destination import Destination
 from freqsketch.transforms.io.storage.record import identity_of, to_row
+from freqsketch.transforms.metrics.settings import MetricsSettings, parse_address
 from freqsketch.transforms.model.clock import parse_instant
 from freqsketch.transforms.model.windows import Window
 from freqsketch.transforms.store import folders
 from freqsketch.transforms.store.following import intake, latest
 from freqsketch.transforms.store.following.latest import LatestWindow
+from freqsketch.transforms.store.following.query import LiveQuery, follow_query
 from freqsketch.transforms.store.following.rolling import Pace
 from freqsketch.transforms.store.questions import Questions
 from freqsketch.transforms.store.selection import Rollup, Selection

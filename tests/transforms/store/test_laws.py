@@ -19,7 +19,6 @@ import apache_beam as beam
 import pytest
 
 from freqsketch.pipelines.advice import load_advice
-from freqsketch.pipelines.rollups.following import LiveQuery, follow_query
 from freqsketch.sketches.advice.sources import as_advice
 from freqsketch.sketches.errors import FreqsketchError, MergeError
 from freqsketch.transforms import CompareSketches, MergeSketches, MergeSketchesFn, open_store, read_sketches
@@ -30,6 +29,7 @@ from freqsketch.transforms.model.records import WindowSketch
 from freqsketch.transforms.store import gathering
 from freqsketch.transforms.store.following import intake
 from freqsketch.transforms.store.following.merge import follow_topics
+from freqsketch.transforms.store.following.query import LiveQuery, follow_query
 from freqsketch.transforms.store.following.rolling import Pace
 from freqsketch.transforms.store.locations import Found
 from freqsketch.transforms.store.merging import Merge

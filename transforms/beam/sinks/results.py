@@ -20,6 +20,7 @@ from ...io.sinks.sorted_runs import SortedRun, pack, unpack
 from ...io.sinks.writer import PORTION, Writer
 from ...io.storage.record import Row
 from ...model.views import in_view, view_of
+from ...store.panes import PaneWriter
 from ...store.replay import Replay
 from ...store.settling import SettlingWriter, continues, mention_replacing
 from ..graph import in_global_window
@@ -28,13 +29,14 @@ if TYPE_CHECKING:
     from ...io.kafka.source import KafkaPlan
 
 _TOPIC_SHARDS = 4
+_AnyWriter = Writer | SettlingWriter | PaneWriter
 _Keyed = tuple[str, Any]
 _WAITING = beam.DoFn.StateParam(userstate.BagStateSpec("waiting", beam.coders.FastPrimitivesCoder()))
 _CLEARED = beam.DoFn.StateParam(userstate.ReadModifyWriteStateSpec("cleared", beam.coders.BooleanCoder()))
 _DUE = beam.DoFn.StateParam(userstate.ReadModifyWriteStateSpec("due", beam.coders.VarIntCoder()))
 
 # Runners may set a DoFn up anew for each bundle, while a connection or a table's heading must outlast them.
-_writers: dict[str, tuple[Writer | SettlingWriter, threading.Lock]] = {}
+_writers: dict[str, tuple[_AnyWriter, threading.Lock]] = {}
 _writers_lock = threading.Lock()
 
 
@@ -66,6 +68,7 @@ class _Sink:
     anew: bool
     plans: Sequence["KafkaPlan"]
     settling: Settling | None = None
+    run: int | None = None
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     def route(self, element: Any) -> Iterator[_Keyed]:
@@ -74,6 +77,8 @@ class _Sink:
             yield self.shard_of(rows), rows
 
     def shard_of(self, rows: list[Row]) -> str:
+        if self.run is not None:  # Any window may change an earlier run's file of late panes.
+            return ""
         if self.destination.kind == "folder":
             return CONTENTS[self.content].file_stem(rows[0], self.source, self.live)
         if self.destination.kind == "topic":
@@ -83,7 +88,7 @@ class _Sink:
         return ""
 
     @contextmanager
-    def writer(self) -> Iterator[Writer | SettlingWriter]:
+    def writer(self) -> Iterator[_AnyWriter]:
         """This process's writer, for one thread at a time, unless a newer run has taken over."""
         with _writers_lock:
             if self.token not in _writers:
@@ -101,9 +106,11 @@ class _Sink:
         if not (self.settling and continues(self.settling.replay, self.destination)):
             self.destination.clear(self.content, self.source)
 
-    def _open(self) -> Writer | SettlingWriter:
+    def _open(self) -> _AnyWriter:
         if self.settling:
             return SettlingWriter(self.destination, *self.settling, live=self.live)
+        if self.run is not None:
+            return PaneWriter(self.destination, self.source, self.run, live=self.live)
         return self.destination.writer(self.content, source=self.source, live=self.live)
 
     def write(self, ordered: Iterable[Entry], watermark: int | None = None) -> int:
@@ -207,6 +214,7 @@ class WriteResults(beam.PTransform):
             stops if a newer run takes over.
         settling: given if the elements are one run's sketches, with coverage. A single file of the same
             history is then continued too.
+        run: given if the elements are panes of Beam's windows: the number in the names of the late ones.
     """
 
     def __init__(
@@ -217,9 +225,11 @@ class WriteResults(beam.PTransform):
         source: str = "",
         plans: Sequence["KafkaPlan"] = (),
         settling: Settling | None = None,
+        run: int | None = None,
     ) -> None:
         super().__init__(f"Write{content.title()}")
         self._content, self._destination, self._source = content, destination, source
+        self._run = run
         goes_on = any(plan.resumed for plan in plans) or bool(
             settling and continues(settling.replay, destination)
         )
@@ -234,7 +244,14 @@ class WriteResults(beam.PTransform):
     def expand(self, elements: beam.PCollection[Any]) -> beam.PCollection[int]:
         live = not elements.is_bounded or bool(self._plans)  # every run on a topic names its files alike
         sink = _Sink(
-            self._destination, self._content, self._source, live, self._anew, self._plans, self._settling
+            self._destination,
+            self._content,
+            self._source,
+            live,
+            self._anew,
+            self._plans,
+            self._settling,
+            self._run,
         )
         keyed = in_global_window(elements | "Route" >> beam.FlatMap(sink.route).with_output_types(_Keyed))
         if not live:

@@ -1,9 +1,10 @@
 """The public sinks: of sketches, estimates and rejects."""
 
 import os
+import time
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import apache_beam as beam
@@ -15,17 +16,20 @@ from ...io.sinks.destination import Destination
 from ...model.amendments import late_range
 from ...model.coverage import Holding, asking, decode, of_run
 from ...model.events import Reject
-from ...model.records import WindowSketch
-from ...model.views import in_view
+from ...model.records import WindowHistory, WindowSketch
+from ...model.views import check_name, in_view
 from ...runners.capabilities import refuse_stock_dask
 from ...store.file_replay import FileReplay
+from ...store.merge_settings import Merge, name_of
+from ...store.querying import content_for
 from ...store.replay import Replay
+from ...store.shards import Reading, stored_part, write_parts
 from ..build import check_mergeable
 from ..combiners import MergeSketchesFn
 from ..estimate import KeyFilter, as_statistics, records_of
-from ..graph import has_one_pane, notes_before
-from ..labels import Grouped, grouped, labelled
-from ..lineage import Feed, Sketched, check_name, names_of, view_among
+from ..graph import has_one_pane, note_on, notes_before
+from ..labels import Grouped, grouped, labelled, labelled_pane
+from ..lineage import Feed, Sketched, names_of, view_among
 from .results import Settling, WriteResults
 
 Place = str | os.PathLike[str] | Destination
@@ -36,14 +40,17 @@ _view_files: "WeakKeyDictionary[beam.Pipeline, dict[str, str]]" = WeakKeyDiction
 class _Write(beam.PTransform):
     """What the sinks share: a destination, and the name under which results are kept there."""
 
-    _content: ClassVar[ContentName]
+    _content: ContentName
 
     def __init__(
         self, destination: Place, *, source: str | None = None, kafka_config: str | None = None
     ) -> None:
         super().__init__()
+        self._kafka_config = kafka_config
         self._source = None if source is None else check_name(source)
         self._destination = Destination.of(destination, kafka_config)
+        self._run: int | None = None
+        """Set if windows have late panes: the time at which the pipeline was built, or 0 if it is bounded."""
 
     def _sources(self, elements: beam.PCollection[Any]) -> tuple[str, ...]:
         feeds = notes_before([elements], Feed)
@@ -75,8 +82,10 @@ class _Write(beam.PTransform):
         if len(windows := {feed.windows for feed in feeds}) == 1:
             destination = replace(destination, windows=windows.pop())
         source = "+".join(self._sources(elements))
+        is_kept = destination.kind in ("folder", "topic") or (destination.kind == "file" and self._run)
+        run = self._run if content == "sketches" and is_kept else None
         return elements | "Write" >> WriteResults(
-            content, destination, source=source, plans=plans, settling=settling
+            content, destination, source=source, plans=plans, settling=settling, run=run
         )
 
     def _window_sketches(
@@ -89,10 +98,9 @@ class _Write(beam.PTransform):
             return named, notes_before([sketches], Feed)
         if not sketches.windowing.is_default():
             refuse_stock_dask(sketches.pipeline, "drops windows")
-        if not has_one_pane(sketches.windowing):
+        if sketches.windowing.triggerfn != beam.trigger.DefaultTrigger():
             raise ArgumentError(
-                "a window's second pane would replace its first: "
-                "write results under the default trigger and no allowed lateness"
+                "a window's second pane would replace its first: write results under the default trigger"
             )
         check_mergeable(sketches)
         # Unmerged, two sketches of one window and group would pass for revisions of one record.
@@ -101,7 +109,17 @@ class _Write(beam.PTransform):
             | "Key" >> beam.Map(grouped).with_output_types(Grouped)
             | "Merge" >> beam.CombinePerKey(MergeSketchesFn())
         )
-        return merged | "Label" >> beam.Map(labelled, sources).with_output_types(WindowSketch), []
+        label = beam.Map(labelled, sources)
+        if not has_one_pane(sketches.windowing):
+            if sketches.windowing.windowfn.is_merging():
+                raise ArgumentError(
+                    "a late event can join two sessions, whose sketches are stored: allow no lateness"
+                )
+            if sketches.windowing.accumulation_mode == beam.trigger.AccumulationMode.ACCUMULATING:
+                raise ArgumentError("a late pane is added to its window, so it must be a discarding one")
+            self._run = 0 if sketches.is_bounded else time.time_ns() // 1_000_000
+            label = beam.Map(labelled_pane, sources, self._run)
+        return merged | "Label" >> label.with_output_types(WindowSketch), []
 
 
 def _named(result: object, sources: tuple[str, ...]) -> WindowSketch:
@@ -123,7 +141,8 @@ class WriteSketches(_Write):
     """A sink that stores sketches where `query`, `merge`, `report` and `read_sketches` can read them.
 
     It takes the results of `SketchWindows`; or sketches or (group, sketch) pairs, which it merges and stores
-    under their Beam windows. Bounded input is written at its end, and unbounded input as the watermark
+    under their Beam windows, with late panes as amendments; or the results of `ReadSketches`, which it stores
+    as `freqsketch merge` does. Bounded input is written at its end, and unbounded input as the watermark
     moves. It gives the number of sketches in each write, once that write is durable.
 
     Args:
@@ -136,6 +155,8 @@ class WriteSketches(_Write):
     _content = "sketches"
 
     def expand(self, sketches: beam.PCollection[Any]) -> beam.PCollection[int]:
+        if reading := note_on(sketches, Reading):
+            return self._merge(sketches, reading)
         results, feeds = self._window_sketches(sketches)
         notes = notes_before([sketches], Sketched) if feeds else []
         for note in notes:
@@ -148,6 +169,26 @@ class WriteSketches(_Write):
         if self._source:
             results |= "Restate" >> beam.Map(_restated, replay.holding).with_output_types(WindowSketch)
         return self._write(results, feeds, Settling(replay, notes[0].new_sketch))
+
+    def _merge(self, results: beam.PCollection[WindowSketch], reading: Reading) -> beam.PCollection[int]:
+        """One worker writes them as `freqsketch merge` would, with that merge's earlier results."""
+        rollup, selection = reading.rollup, reading.selection
+        if rollup.across:
+            raise ArgumentError("a history cannot be stored: write its estimates, or leave `across` out")
+        if selection.by or selection.of_groups:
+            raise ArgumentError("a roll-up is stored by whole groups: leave `by` and `where` to its readers")
+        merge = Merge(
+            reading.locations, self._destination, rollup, selection, self._kafka_config, self._source
+        )
+        merge.check()
+        rows = results | "Store" >> beam.Map(lambda one: ("", stored_part(one))).with_output_types(
+            tuple[str, Any]
+        )
+        return (
+            rows
+            | "Gather" >> beam.GroupByKey()
+            | "Write" >> beam.MapTuple(lambda _, some: write_parts(some, merge))
+        )
 
     def _replay(self, note: Sketched, source: str) -> Replay | None:
         """The run whose results these are, if they have coverage."""
@@ -186,7 +227,7 @@ class WriteEstimates(_Write):
     Its input, its output and its other arguments are as for `WriteSketches`.
     """
 
-    _content = "estimates"
+    _content: ContentName = "estimates"
 
     def __init__(
         self,
@@ -201,7 +242,14 @@ class WriteEstimates(_Write):
         self._statistics, self._where = as_statistics(statistics), where
 
     def expand(self, sketches: beam.PCollection[Any]) -> beam.PCollection[int]:
-        results, feeds = self._window_sketches(sketches)
+        if readings := notes_before([sketches], Reading):
+            reading = readings[0]
+            self._source = self._source or name_of(reading.locations, reading.rollup, reading.selection)
+            self._content = content_for(reading.rollup)
+            if reading.selection.view:
+                self._source = in_view(self._source, reading.selection.view)
+        is_read = readings and sketches.element_type in (WindowSketch, WindowHistory)
+        results, feeds = (sketches, []) if is_read else self._window_sketches(sketches)
         return self._write(results | "Estimate" >> beam.Map(records_of, self._statistics, self._where), feeds)
 
 

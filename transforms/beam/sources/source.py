@@ -16,12 +16,12 @@ from ...model.calendar import CalendarWindows, as_windows, mention_calendar
 from ...model.chunks import Chunk
 from ...model.clock import EARLIEST, Duration, format_instant
 from ...model.events import Reject
-from ...model.views import View, in_view
+from ...model.views import View, check_name, in_view
 from ...model.windows import TICK, Windows
 from ...runners import capabilities
 from .. import coders  # noqa: F401 (registers the coder of Batch)
 from ..graph import FutureUse, annotate, flattened, with_side_outputs
-from ..lineage import Feed, check_name
+from ..lineage import Feed
 from ..monitor import Monitor
 
 _FIELDS = [field.name for field in dataclasses.fields(Fields) if field.repr]

@@ -60,6 +60,12 @@ class Destination:
             if len(topics) != 1:
                 raise ArgumentError(f"a destination is one topic, and {text} names {len(topics)}")
             return cls("topic", topics[0], cluster=Cluster(bootstrap, kafka_config))
+        if not filesystem.is_known(text):
+            raise ArgumentError(  # The rest of such an address may hold a password.
+                f"results cannot be written to {text.partition('://')[0]}://; give a file or folder "
+                "(local, s3:// or gs://) and load its Parquet or CSV, a topic as kafka://host:port/topic, "
+                "or - for a pipe"
+            )
         if pattern := _FOLDER_OF.fullmatch(text):
             return cls("folder", _absolute(pattern[1]), pattern[2].lower())
         if "*" in text:

@@ -1,7 +1,9 @@
 """One pass of `compact` over a folder."""
 
 import contextlib
+import logging
 import tempfile
+import threading
 import time
 from collections.abc import Iterator
 from dataclasses import replace
@@ -12,6 +14,7 @@ from ...io import filesystem
 from ...io.hashed_keys import SecretFile
 from ...io.sinks.names import GATHERED, LOOSE, TIER
 from ...model.clock import SECOND
+from ...model.errors import SinkError, SourceError
 from ..folders import list_folder, list_folders
 from ..locations import WHO_WRITES
 from ..tiers import is_sole, tier_name, tier_of
@@ -23,6 +26,10 @@ from .outcome import Outcome
 from .rolling_up import Tiers, window_in
 from .settings import Compaction, Layout
 from .workspace import Workspace
+
+_PAUSE_SECONDS = 60.0
+_REST_PER_PASS = 4
+_log = logging.getLogger(__name__)
 
 
 def compact(settings: Compaction, now: int | None = None) -> Outcome:
@@ -44,6 +51,29 @@ def compact(settings: Compaction, now: int | None = None) -> Outcome:
                 erasure.run(workspace, dry_run=settings.dry_run)
     erasure.require_all_reached()
     return outcome
+
+
+def keep_compacting(settings: Compaction, stop: threading.Event) -> Iterator[Outcome]:
+    """What each pass does, until `stop` is set. One that cannot read or write is tried again."""
+    if settings.dry_run or settings.forget:
+        raise ArgumentError(
+            f"`follow` has no end, and takes no `{'forget' if settings.forget else 'dry_run'}`"
+        )
+    is_waiting = False
+    while not stop.is_set():
+        began = time.monotonic()
+        try:
+            if not is_folder(settings.folder):
+                if not is_waiting:
+                    _log.warning("there are no files in %s; waiting for them", settings.folder)
+                is_waiting = True
+            elif outcome := compact(settings):
+                yield outcome
+        except (SinkError, SourceError) as error:
+            _log.warning("%s; it is tried again", error)
+        due = began + max(_PAUSE_SECONDS, _REST_PER_PASS * (time.monotonic() - began))
+        while not stop.is_set() and time.monotonic() < due:
+            time.sleep(0.25)  # `stop.wait` holds a lock that a signal handler would need
 
 
 def is_folder(path: str) -> bool:

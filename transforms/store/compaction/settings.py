@@ -22,9 +22,11 @@ class Keep(NamedTuple):
     age: int | None
 
 
-def parse_keeps(texts: Iterable[str], timezone: str | None) -> tuple[Keep, ...]:
-    """From the shortest windows to the longest."""
+def parse_keeps(texts: Iterable[str], timezone: str | None, *, lenient: bool = False) -> tuple[Keep, ...]:
+    """From the shortest windows to the longest. Unless `lenient`, a `timezone` must have a use."""
     keeps = sorted((_parse_keep(text, timezone) for text in texts), key=lambda keep: keep.windows.length)
+    if timezone and not lenient and not any(isinstance(keep.windows, CalendarWindows) for keep in keeps):
+        raise ArgumentError("`timezone` needs `keep` day, week or month; other windows follow UTC")
     for finer, coarser in pairwise(keeps):
         _require_nesting(finer.windows, coarser.windows)
         if coarser.age is not None and (finer.age is None or finer.age > coarser.age):

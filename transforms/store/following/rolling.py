@@ -11,7 +11,7 @@ from ...model.clock import EARLIEST, LATEST, MINUTE, SECOND
 from ...model.records import WindowSketch
 from ...model.windows import Window
 from ..locations import Found
-from ..selection import Rollup
+from ..selection import Rollup, Selection
 from ..staging import Result, StagingStore
 from ..summing import merge_records
 from ..tiers import tier_of
@@ -58,8 +58,15 @@ class RollingView:
     `now` is in epoch seconds.
     """
 
-    def __init__(self, staging: StagingStore, rollup: Rollup, pace: Pace, marks: Marks) -> None:
-        self.marks = marks
+    def __init__(
+        self,
+        staging: StagingStore,
+        rollup: Rollup,
+        pace: Pace,
+        marks: Marks,
+        selection: Selection | None = None,
+    ) -> None:
+        self.marks, self._selection = marks, selection or Selection()
         self.latest_end = marks.forgotten
         """The end of the last window that has a record."""
         self.kept_after = _AFTER_ALL
@@ -182,7 +189,7 @@ class RollingView:
         return [staged.labels for staged in self._staging.records(result)]
 
     def _stage(self, found: Arrival, window: Window) -> None:
-        result = Result(window, None if self._rollup.merge_groups else found.row["group"])
+        result = Result(window, None if self._rollup.merge_groups else self._selection.group_of(found.row))
         if isinstance(found, Tombstone):
             found.apply(self._staging, result)
         else:

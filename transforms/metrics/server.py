@@ -12,7 +12,7 @@ from typing import Any
 
 from prometheus_client import CollectorRegistry, MetricsHandler, ProcessCollector
 
-from ...transforms.model.errors import SinkError
+from ..model.errors import SinkError
 from .exporter import Exporter
 from .settings import Address, MetricsSettings
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 from ...sketches.analysis.first_fields import first_field
 from ...sketches.sample import Sample
-from ...transforms.model.estimates import Record
-from ...transforms.model.windows import Window
+from ..model.estimates import Record
+from ..model.windows import Window
 from .labels import is_ambiguous, label_of
 from .settings import SeriesLimits
 

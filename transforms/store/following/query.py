@@ -9,31 +9,31 @@ from dataclasses import dataclass, replace
 from functools import partial
 from itertools import groupby
 
-from ...sketches.comparison.statistics import JointStatistic
-from ...sketches.errors import ArgumentError
-from ...transforms.io.filesystem import is_pipe
-from ...transforms.io.sinks.contents import CONTENTS, ContentName, Entry, digest
-from ...transforms.io.sinks.destination import Destination
-from ...transforms.io.sinks.writer import Writer
-from ...transforms.io.storage.topics import open_tails
-from ...transforms.model.estimates import Record, comparison_records
-from ...transforms.model.records import WindowSketch
-from ...transforms.model.views import View, in_view, view_of
-from ...transforms.model.windows import Window
-from ...transforms.store.following.folders import FolderIntake
-from ...transforms.store.following.intake import Admission, in_rounds
-from ...transforms.store.following.latest import LatestWindow, StoredTally
-from ...transforms.store.following.rolling import Marks, Pace, RollingView
-from ...transforms.store.following.spans import Trailing
-from ...transforms.store.following.topics import TopicIntake
-from ...transforms.store.merge_settings import name_of
-from ...transforms.store.questions import Questions, matching
-from ...transforms.store.selection import Rollup, Selection
-from ...transforms.store.staging import Result, open_staging
-from ..metrics.exporter import Exporter, Health
-from ..metrics.server import serving
-from ..metrics.settings import MetricsSettings
-from ..metrics.window import Answers, WindowSeries
+from ....sketches.comparison.statistics import JointStatistic
+from ....sketches.errors import ArgumentError
+from ...io.filesystem import is_pipe
+from ...io.sinks.contents import CONTENTS, ContentName, Entry, digest
+from ...io.sinks.destination import Destination
+from ...io.sinks.writer import Writer
+from ...io.storage.topics import open_tails
+from ...metrics.exporter import Exporter, Health
+from ...metrics.server import serving
+from ...metrics.settings import MetricsSettings
+from ...metrics.window import Answers, WindowSeries
+from ...model.estimates import Record, comparison_records
+from ...model.records import WindowSketch
+from ...model.views import View, in_view, view_of
+from ...model.windows import Window
+from ..merge_settings import name_of
+from ..questions import Questions
+from ..selection import Rollup, Selection
+from ..staging import Result, open_staging
+from .folders import FolderIntake
+from .intake import Admission, in_rounds
+from .latest import LatestWindow, StoredTally
+from .rolling import Marks, Pace, RollingView
+from .spans import Trailing
+from .topics import TopicIntake
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,6 +58,12 @@ class LiveQuery:
             raise ArgumentError(f"`follow` reads topics, folders and files, and {pipe} is a pipe")
         if len({place.startswith("kafka:") for place in self.locations}) > 1:
             raise ArgumentError("`follow` reads topics or files, and not both at once")
+        if self.rollup.across:
+            raise ArgumentError("`follow` takes no `across`; `stat` over:T names the keys over a limit now")
+        if self.rollup.overlap > 1:
+            raise ArgumentError(
+                "`follow` takes no `slide`: give `trailing`, the span to answer for as it moves"
+            )
         if self.selection.until is not None:
             raise ArgumentError("`follow` has no end, and takes no `until`")
         if self.comparisons and self.trailing is None:
@@ -78,7 +84,7 @@ def follow_query(query: LiveQuery, stop: threading.Event) -> None:
     with contextlib.ExitStack() as stack:
         exporter = stack.enter_context(serving(query.metrics)) if query.metrics else None
         rollup = replace(query.rollup, each=query.rollup.window is None)
-        view = RollingView(stack.enter_context(open_staging()), rollup, query.pace, Marks())
+        view = RollingView(stack.enter_context(open_staging()), rollup, query.pace, Marks(), query.selection)
         admission = Admission(query.selection, stop)
         intake: TopicIntake | FolderIntake
         if query.locations[0].startswith("kafka:"):
@@ -110,7 +116,7 @@ class _Output:
 
     def __init__(self, query: LiveQuery) -> None:
         self._destination = query.destination
-        name = name_of(query.locations, query.rollup, query.selection, query.questions.pattern)
+        name = name_of(query.locations, query.rollup, query.selection, query.questions.choice.pattern)
         self._source = digest((name, query.trailing)) if query.trailing else name
         self._writers: dict[ContentName, Writer] = {}
 
@@ -216,9 +222,7 @@ class _Follower:
             answers = self._answers(after)
             estimates.append(answers.records)
             if before:
-                compared = comparison_records(
-                    before, after, query.comparisons, matching(query.questions.pattern)
-                )
+                compared = comparison_records(before, after, query.comparisons, query.questions.choice.where)
                 comparisons.append(compared)
                 answers = replace(answers, records=answers.records + compared, before=before.sketch.sample())
             if series and answers.records:

@@ -1,4 +1,4 @@
-"""What stored sketches are, without estimating anything from them."""
+"""The descriptions of stored sketches, printed."""
 
 import sys
 from collections.abc import Iterable, Iterator
@@ -6,64 +6,26 @@ from collections.abc import Iterable, Iterator
 from rich.cells import cell_len
 from rich.text import Text
 
-from ...sketches.stored import decode
 from ...transforms.io.sinks.encodings import JsonLines
 from ...transforms.io.sinks.stream import quiet_pipe, write_stdout
 from ...transforms.io.sinks.terminal import format_number, format_window, printable, show
 from ...transforms.io.sinks.writer import writing
-from ...transforms.io.storage.record import Row, late_range_of, sources_of
-from ...transforms.model.clock import format_instant
-from ...transforms.model.coverage import Holding
-from ...transforms.model.coverage import decode as decode_coverage
-from ...transforms.model.ranges import PARTITION, partition_of
-from ...transforms.store.locations import Found, reading
+from ...transforms.io.storage.record import Row
+from ...transforms.store.description import description_of
+from ...transforms.store.locations import Found
 
 _NUMBERS = ("events", "total", "rejected", "late", "size", "seed", "bytes")
 
 
 def print_descriptions(records: Iterable[Found]) -> None:
     """A table on a terminal, and JSON Lines otherwise."""
-    descriptions = map(_describe, records)
+    descriptions = map(description_of, records)
     with writing("descriptions", "standard output"), quiet_pipe():
         if sys.stdout.isatty():
             show(_table(list(descriptions)))
         else:
             for description in descriptions:
                 write_stdout(JsonLines().encode([description]))
-
-
-def _describe(found: Found) -> Row:
-    row = found.row
-    with reading(found.origin):
-        header, _ = decode(row["sketch"])
-        holdings = None if row["coverage"] is None else decode_coverage(row["coverage"])
-    late = late_range_of(row)
-    return {
-        **{
-            name: None if row[name] is None else format_instant(row[name])
-            for name in ("window_start", "window_end")
-        },
-        "group": row["group"],
-        "sources": list(sources_of(row)),
-        **({"amendment": late._asdict()} if late else {}),
-        **{name: row[name] for name in ("merged_by", "final", "rejected", "late")},
-        **header._asdict(),
-        "bytes": len(row["sketch"]),
-        "location": found.origin,
-        "coverage": holdings and list(map(_holding, holdings)),
-    }
-
-
-def _holding(holding: Holding) -> Row:
-    offsets = [
-        {"topic_id": f"{topic:010x}", "partition": partition, "first": first, "last": stop - 1}
-        for log, own in holding.ranges.items()
-        if log.startswith(PARTITION)
-        for topic, partition in [partition_of(log)]
-        for first, stop in own
-    ]
-    files = [log.hex() for log in holding.ranges if not log.startswith(PARTITION)]
-    return {"question": holding.question, "offsets": offsets, "files": files}
 
 
 def _table(descriptions: list[Row]) -> Iterator[Text]:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from decimal import Decimal
 from typing import Any
+from uuid import UUID
 
 import numpy as np
 
@@ -12,12 +13,11 @@ from ...sketches.canonical import as_keys, canonical
 from ...sketches.errors import ArgumentError
 from ...sketches.keys import MAX_KEY_BYTES, Keys
 from ...sketches.sketch import Sketch
-from ..beam.accumulators import SketchAccumulator
 
 # A sum that overflowed would fail the job at every restart. No count of events can add these up to that.
 MAX_VALUE = 1e280
 _NUMBER = int | float | Decimal
-_KEY = str | bytes | bytearray | _NUMBER
+_KEY = str | bytes | bytearray | UUID | _NUMBER
 
 
 def sketch_of(
@@ -30,9 +30,8 @@ def sketch_of(
         weights = weights[kept]
         if not (valid := (weights >= 0) & (weights <= MAX_VALUE)).all():
             column, weights = Keys(column.data, column.starts[valid], column.ends[valid]), weights[valid]
-    accumulator = SketchAccumulator(new_sketch)
-    accumulator.add_columns(column, weights)
-    return accumulator.sketch
+    (sketch := new_sketch()).update(column, weights)
+    return sketch
 
 
 def _weights(values: Sequence[Any], count: int) -> Floats:
@@ -65,8 +64,8 @@ def _keys(keys: Sequence[Any]) -> tuple[Keys, Any]:
 
 
 def _spelt(key: Any) -> bytes | None:
-    is_row = hasattr(key, "get_row_kind")
-    parts = tuple(key) if is_row else (key,)
+    is_row = isinstance(key, tuple) or hasattr(key, "get_row_kind")
+    parts = tuple(key.values()) if isinstance(key, dict) else tuple(key) if is_row else (key,)
     for part in parts:
         if not isinstance(part, _KEY | None):
             raise ArgumentError(

@@ -13,6 +13,8 @@ from ...transforms.beam.graph import notes_before
 from ...transforms.beam.lineage import Feed
 from ...transforms.beam.monitor import Monitor
 from ...transforms.beam.sinks.commit import SETTLED, WatermarkOnly
+from ...transforms.metrics.exporter import Exporter, Health
+from ...transforms.metrics.window import Answers, WindowSeries
 from ...transforms.model.chunks import Chunk
 from ...transforms.model.estimates import sample_records
 from ...transforms.model.events import Tally
@@ -20,8 +22,6 @@ from ...transforms.model.records import WindowSketch
 from ...transforms.model.views import View
 from ...transforms.model.windows import Window
 from ...transforms.runners.pickling import ByReference
-from .exporter import Exporter, Health
-from .window import Answers, WindowSeries
 
 _Keyed = tuple[str, Any]
 

@@ -8,10 +8,10 @@ from typing import NamedTuple
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from ...transforms.model.clock import SECOND
-from ...transforms.model.events import Tally
-from ...transforms.model.views import View
-from ...transforms.model.windows import Window
+from ..model.clock import SECOND
+from ..model.events import Tally
+from ..model.views import View
+from ..model.windows import Window
 from .settings import SeriesLimits
 from .window import Exported, WindowSeries
 

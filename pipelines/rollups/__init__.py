@@ -1,1 +1,0 @@
-"""What the commands show of stored sketches: their descriptions, and answers as they arrive."""
