@@ -84,7 +84,7 @@ def test_sliding_windows_of_rows_with_nulls_in_a_zone_that_is_not_utc(tables, tm
     hop = "(t, INTERVAL '30' SECOND, INTERVAL '60' SECOND)"
     result = tables.execute_sql(f"""
         SELECT sketch_record(sums, n, 'events', first_time, last_time, NULL), sketch_top(counts, 9),
-            sketch_estimate(sums, 'total')
+            sketch_estimate(sums, 'total'), sketch_over(counts, CAST(1 AS DOUBLE))
         FROM (
             SELECT HOP_START{hop} AS first_time, HOP_END{hop} AS last_time, SUM(n) AS n,
                 sketch_merge(sums) AS sums, sketch_merge(counts) AS counts
@@ -93,7 +93,8 @@ def test_sliding_windows_of_rows_with_nulls_in_a_zone_that_is_not_utc(tables, tm
     with result.collect() as rows:
         found = list(rows)
     assert len(found) == 4
-    for first, ((_, message), heaviest, total) in zip(range(-30, 90, 30), found, strict=True):
+    for first, ((_, message), heaviest, total, over) in zip(range(-30, 90, 30), found, strict=True):
+        assert over[:9] == heaviest
         sums, counts = Counter(), Counter()
         for second, key, _, value in events:
             if first <= second < first + 60:
