@@ -2,16 +2,16 @@
 
 # ruff: noqa: UP045 (Beam finds no schema in `str | None`)
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple, Optional
 
 import apache_beam as beam
 
 from ...sketches.errors import ArgumentError
 from ...sketches.sketch import Sketch
-from ...sketches.statistics import Statistic, StatisticLike
+from ...sketches.statistics import Statistic
 from .elements import fields_of
-from .estimate import KeyFilter, as_statistics, records_in_window
+from .estimate import EstimateRecords, KeyFilter, records_in_window
 from .graph import has_one_pane
 
 
@@ -39,22 +39,12 @@ class EstimateRow(NamedTuple):
 beam.coders.registry.register_coder(EstimateRow, beam.coders.RowCoder)
 
 
-class EstimateRows(beam.PTransform):
+class EstimateRows(EstimateRecords):
     """`EstimateRecords`, but giving rows with a schema, in which a field that does not apply is null.
 
     It also takes rows that have one sketch, as a `Combine` of Beam YAML gives. Their other fields are the
     group.
-
-    Args:
-        statistics: one or several texts, objects or functions of frequencies.
-        where: keeps only the keys for which it is true.
     """
-
-    def __init__(
-        self, statistics: StatisticLike | Iterable[StatisticLike], *, where: KeyFilter | None = None
-    ) -> None:
-        super().__init__()
-        self._statistics, self._where = as_statistics(statistics), where
 
     def expand(self, sketches: beam.PCollection[Any]) -> beam.PCollection[EstimateRow]:
         estimate = beam.FlatMap(_rows, self._statistics, self._where, has_one_pane(sketches.windowing))

@@ -40,13 +40,15 @@ class Selector:
         self._views.add(view := view_of(row["sources"]))
         if selection.view not in (None, view or ""):
             return False
+        if (selection.by or selection.of_groups) and is_retraction(row):
+            return True  # It names no fields, and must reach whatever it takes back.
         if not selection.passes(row):
             self._has_failed = True
             return False
         group = selection.group_of(row)
         if group is not None and (len(self._groups) < _GROUPS_TO_SUGGEST or group in selection.groups):
             self._groups.add(group)
-        return selection.has_group(group) or (bool(selection.by) and is_retraction(row))
+        return selection.has_group(group)
 
     def admits(self, row: Row) -> bool:
         selection, window = self._selection, window_of(row)

@@ -185,7 +185,10 @@ class Store:
     ) -> Summary | None:
         """Does what `freqsketch merge` does. Unless it follows, it counts `sketches` and `events`."""
         keywords.need_follow(bool(follow), every=every, lateness=lateness, consumer_group=consumer_group)
-        destination, name = Destination.of(sketches, self.kafka_config), source and check_name(source)
+        destination, name = (
+            Destination.of(sketches, self.kafka_config),
+            None if source is None else check_name(source),
+        )
         merge = Merge(self.locations, destination, *parse_choice(choice, Choice), self.kafka_config, name)
         if not follow:
             return merge_once(merge)

@@ -64,12 +64,11 @@ class Selection:
         return self._fields.as_group(fields)
 
     def passes(self, row: "Row") -> bool:
-        """Counts of rejects are of no group, and fail. A retraction that cannot be told passes."""
+        """Counts of rejects are of no group, and fail."""
         if self.of_groups is None:
             return True
-        if (fields := self._fields.pick(row, self.of_groups.fields)) is None:
-            return row["group"] is not None
-        return self.of_groups.passes(*map(self._fields.as_text, fields))
+        fields = self._fields.pick(row, self.of_groups.fields)
+        return fields is not None and self.of_groups.passes(*map(self._fields.as_text, fields))
 
     def refuse_keys(self, what: str) -> None:
         if self.of_keys:

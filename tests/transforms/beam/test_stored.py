@@ -110,6 +110,13 @@ def test_a_stored_roll_up_is_that_of_merge_and_keeps_what_has_been_deleted(place
             _ = pipeline() | ReadSketches(place, **choice) | WriteSketches(hours)
 
 
+def test_two_readings_do_not_share_a_sink(place):
+    job = pipeline()
+    both = [job | name >> ReadSketches(place) for name in "ab"] | beam.Flatten()
+    with pytest.raises(ArgumentError, match="would replace each other"):
+        _ = both | WriteEstimates("-", "total")
+
+
 def test_views_are_not_added_up_though_workers_have_one_each(tmp_path):
     place = write(tmp_path / "s", [part(100 * n, "a", source=f"s+view:v{n}") for n in (1, 2)])
     with pytest.raises(Exception, match="different views"):

@@ -1,10 +1,11 @@
 """The public sinks: of sketches, estimates and rejects."""
 
+import copy
 import os
 import time
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 from weakref import WeakKeyDictionary
 
 import apache_beam as beam
@@ -242,15 +243,24 @@ class WriteEstimates(_Write):
         self._statistics, self._where = as_statistics(statistics), where
 
     def expand(self, sketches: beam.PCollection[Any]) -> beam.PCollection[int]:
-        if readings := notes_before([sketches], Reading):
-            reading = readings[0]
-            self._source = self._source or name_of(reading.locations, reading.rollup, reading.selection)
-            self._content = content_for(reading.rollup)
-            if reading.selection.view:
-                self._source = in_view(self._source, reading.selection.view)
-        is_read = readings and sketches.element_type in (WindowSketch, WindowHistory)
-        results, feeds = (sketches, []) if is_read else self._window_sketches(sketches)
+        readings = notes_before([sketches], Reading)
+        if readings and sketches.element_type in (WindowSketch, WindowHistory):
+            return self._for_reading(*readings)._estimate(sketches, [])
+        return self._estimate(*self._window_sketches(sketches))
+
+    def _estimate(self, results: beam.PCollection[Any], feeds: list[Feed]) -> beam.PCollection[int]:
         return self._write(results | "Estimate" >> beam.Map(records_of, self._statistics, self._where), feeds)
+
+    def _for_reading(self, reading: Reading, *others: Reading) -> Self:
+        """This sink, under the name and with the columns that `freqsketch query` would use."""
+        if others:
+            raise ArgumentError(
+                "two readings' estimates would replace each other: read all the places in one"
+            )
+        sink, selection = copy.copy(self), reading.selection
+        name = self._source or name_of(reading.locations, reading.rollup, selection)
+        sink._source, sink._content = in_view(name, selection.view), content_for(reading.rollup)
+        return sink
 
 
 class WriteRejects(_Write):

@@ -167,7 +167,7 @@ def _cells(rows: list[Row]) -> Iterator[tuple[str, ...]]:
             interval = f"{format_number(lower, False)} or more"
         else:
             least, most = (sign + format_number(end, False) for end in (lower, upper))
-            interval = "within rounding" if least == most else f"{least} to {most}"
+            interval = "within rounding" if least == most and lower != upper else f"{least} to {most}"
         bounded = not exact and value != 0 and math.isfinite(upper - lower) and math.isfinite(value)
         size, error = row.get("certified_size"), row.get("certified_error")
         yield (
