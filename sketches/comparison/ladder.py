@@ -46,7 +46,6 @@ class JointLadder:
             [form.floors[own] for form, own in zip(forms, own_levels, strict=True)]
         )
         self._totals = np.array(totals)[:, None]
-        self._others = (1 - np.eye(len(forms))) / max(len(forms) - 1, 1)
         hashes: Hashes = np.zeros(max(int(place.max(initial=-1)) for place in places) + 1, np.uint64)
         steps = []
         for form, place, start in zip(forms, places, starts, strict=True):
@@ -69,9 +68,12 @@ class JointLadder:
         return np.where(counted > 0, counted, np.minimum(alike, _SHARE_OF_FLOOR * floors) * light)
 
     def _alike(self, counted: Floats) -> Floats:
-        """On each side, the frequencies that have the same share of the total as on the others."""
+        """On each side, the frequencies with the key's least share of the total on the others."""
         shares = np.divide(counted, self._totals, out=np.zeros(counted.shape), where=self._totals > 0)
-        alike: Floats = np.minimum(self._others @ shares, 1) * self._totals
+        if len(shares) == 1:
+            return np.zeros(shares.shape)
+        least, second = np.partition(shares, 1, axis=0)[:2]
+        alike: Floats = np.minimum(np.where(shares == least, second, least), 1) * self._totals
         return alike
 
     def _rows(self, steps: list["_Steps"]) -> tuple[Ints, Floats, Floats]:

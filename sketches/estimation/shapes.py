@@ -72,8 +72,15 @@ def inequality_of(rows: Rows, statistic: Gini | TopShare) -> Estimate:
     value = min(max(found[0], least), 1.0)
     if rows.exact or least == 1:
         return Estimate.known(value)
-    error = rows.estimate(found[1])
-    lower, upper = (found[0] + end - error.value for end in (error.lower, error.upper))
+    influences = [found[1]]
+    if isinstance(
+        statistic, TopShare
+    ):  # The keys' influence leaps with the boundary, which is itself in doubt.
+        ends = set(quantile_of(rows, 1 - statistic.share)[1:3]) - {math.inf}
+        influences += (_top_share(statistic.share, end, rows.frequencies, rows.weights)[1] for end in ends)
+    errors = list(map(rows.estimate, influences))
+    lower = found[0] + min(error.lower - error.value for error in errors)
+    upper = found[0] + max(error.upper - error.value for error in errors)
     return Estimate(value, min(value, max(lower, least)), max(value, min(upper, 1.0)), False)
 
 
@@ -85,14 +92,8 @@ def linearised(
     if not (keys > 0 and 0 < total < math.inf):
         return None
     if isinstance(statistic, TopShare):
-        share, boundary = statistic.share, _boundary(curve_of(frequencies, weights), statistic.share)
-
-        def among_top(of: Floats) -> Floats:
-            terms: Floats = share * boundary * (of > 0) + np.maximum(of - boundary, 0)
-            return terms / total
-
-        value = float((among_top(frequencies) * weights).sum())
-        return value, lambda of: among_top(of) - value * (of / total)
+        boundary = _boundary(curve_of(frequencies, weights), statistic.share)
+        return _top_share(statistic.share, boundary, frequencies, weights)
 
     # Gini's coefficient is 1 less the sum over all pairs of the smaller share, divided by the keys.
     falling, ranks = _raw_curve(frequencies, weights)
@@ -105,6 +106,17 @@ def linearised(
         return (evenness * (of > 0) - pairs) / keys + evenness * (of / total)
 
     return (0.0 if len(falling) == 1 else 1 - evenness), influence
+
+
+def _top_share(share: float, boundary: float, frequencies: Floats, weights: Floats) -> tuple[float, Function]:
+    total = float((frequencies * weights).sum())
+
+    def among_top(of: Floats) -> Floats:
+        terms: Floats = share * boundary * (of > 0) + np.maximum(of - boundary, 0)
+        return terms / total
+
+    value = float((among_top(frequencies) * weights).sum())
+    return value, lambda of: among_top(of) - value * (of / total)
 
 
 def _raw_curve(frequencies: Floats, weights: Floats) -> tuple[Floats, Floats]:

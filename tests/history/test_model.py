@@ -81,3 +81,16 @@ def test_a_job_does_not_rely_on_an_amendment_whose_file_was_deleted(direct):
         Step("stop", (0,)),
     ]
     assert play(direct, Setup(feed="topic", grouped=True), steps) is None
+
+
+def test_a_sketch_does_not_claim_what_retention_took_while_it_was_made(direct):
+    steps = [
+        Step("produce", ((50, "y", 0), (47, "y", 0))),
+        Step("run", (Run(group="a", mode="live"),)),
+        Step("produce", ((38, "y", 0), (133, "y", 0))),
+        Step("start", (Run(group=None, mode="bounded"), 1)),
+        Step("drop_records", (None, 0.42)),
+        Step("compact", (-9789, -9789, "1h", None)),
+        Step("advance", (1, 3)),
+    ]
+    assert play(direct, Setup(feed="topic", grouped=True), steps) is None

@@ -1,18 +1,19 @@
 """Where a batch's events lie in their input, kept up as batches are added, and made into coverage."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...sketches.arrays import Ints
 from .coverage import Holding, of_run
-from .ranges import partition_log
+from .ranges import Range, partition_log, union, without
 
 Extent = Ints
 """Rows of a log's number, a least and a greatest position, and a count of events.
 
 A topic's positions are offsets. A file's are times, since a worker does not know its split's first line.
+A row without events is a gap: offsets from the least up to the greatest that were never read.
 """
 
 
@@ -34,11 +35,18 @@ def extent_of(
     return extent, [*np.searchsorted(starts, firsts).tolist(), len(starts)]
 
 
+def with_gaps(extent: Extent, gaps: Mapping[int, Sequence[Range]]) -> Extent:
+    rows = [(log, *gap, 0) for log in set(extent[:, 0].tolist()) for gap in gaps.get(log, ())]
+    return np.concatenate((extent, rows)) if rows else extent
+
+
 def folded(extents: Sequence[Extent]) -> Extent:
-    """One row for each log."""
+    """One row for each log, and then each gap once."""
     rows = np.concatenate(extents)
     if len(rows) == 1:
         return rows
+    if (is_gap := rows[:, 3] == 0).any() and not is_gap.all():
+        return np.concatenate((folded([rows[~is_gap]]), np.unique(rows[is_gap], axis=0)))
     logs, least, greatest, counts = rows[rows[:, 0].argsort()].T
     starts = np.flatnonzero(np.concatenate(([True], logs[1:] != logs[:-1])))
     reduced = (
@@ -64,8 +72,9 @@ class Provenance:
     def coverage(self, extents: Sequence[Extent]) -> bytes:
         rows = folded(extents).tolist() if extents else []
         if self.files is None:
-            ranges = {partition_log(log): [(first, last + 1)] for log, first, last, _ in rows}
-            return of_run(self.holding, ranges)
+            ranges = {partition_log(log): [(first, last + 1)] for log, first, last, count in rows if count}
+            gaps = [{partition_log(log): [(first, stop)]} for log, first, stop, count in rows if not count]
+            return of_run(self.holding, without(ranges, union(gaps)) if gaps else ranges)
         times = (min(row[1] for row in rows), max(row[2] for row in rows)) if rows else None
         ranges = {self.files[log]: [(0, count)] for log, _, _, count in rows}
         late = bool(rows) and all(greatest < self.beginnings[log] for log, _, greatest, _ in rows)

@@ -32,6 +32,8 @@ class LateEvents(NamedTuple):
     """The windows that end by then have them already, from the run before."""
     until: int
     """Sliding windows that end later are still open, and have them on time."""
+    gap: int = 0
+    """The end of the last gap before them, since an amendment's offsets must span none."""
 
 
 class LateRecords:
@@ -83,7 +85,7 @@ class LateRecords:
             return []
         self._serial = max(self._serial + 1, time.time_ns() // 1_000_000)
         amendments = []
-        for (partition, log, after, until), parts in self._held.items():
+        for (partition, log, after, until, _), parts in self._held.items():
             events = Events.concat(parts)
             first, last = int(events.positions[0]), int(events.positions[-1])
             offsets = LateRange(self._serial, partition.topic, partition.partition, first, last)

@@ -10,6 +10,8 @@ import numpy as np
 
 from ...model.batches import Batch, Span, batches_of
 from ...model.events import Events, Tally
+from ...model.extents import with_gaps
+from ...model.ranges import Range
 from ...model.rejects import Rejects
 from ...model.windows import Windows
 from .late_records import LateEvents
@@ -41,6 +43,8 @@ class Output:
     late: list[tuple[LateEvents, Events]] = field(default_factory=list)
     delay: int = 0
     """The lateness under which none of them would have been late."""
+    gaps: dict[int, tuple[Range, ...]] = field(default_factory=dict)
+    """By log, the offsets that were never read."""
     _parts: dict[tuple[Windows | None, int], list[_Part]] = field(default_factory=lambda: defaultdict(list))
 
     def add(
@@ -52,7 +56,12 @@ class Output:
 
     @property
     def items(self) -> list[Batch | Rejects]:
-        return [*self.rejects, *self.counts, *self._batches()]
+        return [*self.rejects, *self.counts, *map(self._with_gaps, self._batches())]
+
+    def _with_gaps(self, batch: Batch) -> Batch:
+        if not self.gaps or batch.extent is None:
+            return batch
+        return replace(batch, extent=with_gaps(batch.extent, self.gaps))
 
     def _batches(self) -> Iterator[Batch]:
         for (windows, written), parts in self._parts.items():

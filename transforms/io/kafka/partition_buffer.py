@@ -82,6 +82,8 @@ class PartitionBuffer:
         tracker = self.tracker
         while self._piece is None and self._queue:
             fetch = self._queue[0]
+            if fetch.start > tracker.position:
+                tracker.skip_to(fetch.start if self._stop is None else min(fetch.start, self._stop))
             found = fetch.take(pool)
             if found is None or found.stop == fetch.stop:
                 self._queue.popleft()

@@ -6,6 +6,7 @@ enter together, and are all judged by the clock before it.
 """
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -16,7 +17,7 @@ from ....sketches.arrays import Bools, Ints
 from ...model.batches import Span, counts_only
 from ...model.clock import MINUTE, format_instant
 from ...model.events import NO_TIME, Decoded, Events, Reject, Tally, Timeline
-from ...model.ranges import partition_number
+from ...model.ranges import Range, partition_number
 from ...model.rejects import EARLY, LATE, Rejects
 from ...model.windows import Windows
 from .checkpoint import Checkpoint
@@ -88,6 +89,8 @@ class PartitionTracker:
         self._replayed_until, self._written = start.read, start.closed
         self._floors = list(start.floors)
         self._needs: list[Need] = []
+        self._gaps: list[Range] = []
+        """The offsets that retention took before they were read, while an open window may lie around them."""
         self._unplaced: Counter[int] = Counter()
         """Rejects from before any time was known, which no window counts yet, by the view's number."""
         self._unplaced_from = start.offset
@@ -102,13 +105,25 @@ class PartitionTracker:
     def state(self) -> list[object]:
         first, *others = (self._unplaced[view] for view in range(max(self._unplaced, default=0) + 1))
         places = [self.position, self.clock, self.previous, first, self._unplaced_from, *others]
-        return [places, self._floors, self._needs]
+        return [places, self._floors, self._needs, *([self._gaps] if self._gaps else [])]
 
-    def restore(self, places: list[int], floors: list[list[int]], needs: list[list[int]]) -> None:
+    def restore(
+        self,
+        places: list[int],
+        floors: list[list[int]],
+        needs: list[list[int]],
+        gaps: Sequence[list[int]] = (),
+    ) -> None:
+        self._gaps = [(first, stop) for first, stop in gaps]
         self.position, self.clock, self.previous, first, self._unplaced_from, *others = places
         self._unplaced = +Counter(dict(enumerate([first, *others])))
         self._floors = [(offset, time) for offset, time in floors]
         self._needs = [Need(*need) for need in needs]
+
+    def skip_to(self, offset: int) -> None:
+        if offset > self.position:
+            self._gaps.append((self.position, offset))
+            self.position = offset
 
     def clocks(self, times: Ints) -> Ints:
         """The clock before each of the next records, and after the last."""
@@ -150,6 +165,8 @@ class PartitionTracker:
         else:
             events, refused = self._judge(piece, view, watermark, self._windows, out)
         out.add(events, self._spans(piece, refused, events), self._log, self._windows, self._written)
+        if self._gaps:
+            out.gaps[self._log] = tuple(self._gaps)
 
     def place_rejects(self, time: int, *outs: Output) -> None:
         """Counts the rejects that had no time to go by in the window of `time`, which must be open."""
@@ -172,6 +189,8 @@ class PartitionTracker:
             ]
         _, *start = self._needs[0] if self._needs else (time, self.position, self.clock, self.previous)
         offset, clock, previous = (self._unplaced_from, NEVER, NEVER) if self._unplaced else start
+        if self._windows:
+            self._gaps = [gap for gap in self._gaps if gap[0] >= offset]
         read = max(self.position, self._replayed_until)
         return Checkpoint(offset, clock, previous, read, time, tuple(self._floors), self._recent_lead())
 
@@ -234,7 +253,13 @@ class PartitionTracker:
             for again in (True, False):
                 rows = (is_again == again) & ((closed == time) | (time == -NEVER))
                 if rows.any():
-                    kind = LateEvents(self.partition, self._log, self._written if again else NEVER, time)
+                    kind = LateEvents(
+                        self.partition,
+                        self._log,
+                        self._written if again else NEVER,
+                        time,
+                        self._gaps[-1][1] if self._gaps else 0,
+                    )
                     out.late.append((kind, late.take(rows)))
 
     def _floors_at(self, offsets: Ints, latest: tuple[int, int]) -> Ints:
