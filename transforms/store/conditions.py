@@ -1,4 +1,4 @@
-"""A reader's `where`: SQL over a group's fields and `key`, all of which are text."""
+"""A reader's `where`: SQL over a group's fields and `key`, which means what that of a run does."""
 
 import os
 import threading
@@ -10,25 +10,34 @@ import pyarrow as pa
 
 from ...sketches.arrays import Bools
 from ...sketches.errors import ArgumentError
-from ..io.decoders.expressions.engine import Node, Queries, Syntax
+from ..io.decoders.arrow_columns import from_arrow
+from ..io.decoders.expressions.engine import Node, Syntax
+from ..io.decoders.expressions.evaluator import Evaluator
+from ..io.decoders.expressions.inference import column
 from ..io.decoders.expressions.parsing import FIELD, Parser, children, descendants, rebuilt
+from ..io.decoders.expressions.programs import compile_programs
+from ..io.decoders.failures import Failures
+from ..io.decoders.fields import Fields
 
 KEY = "key"
 
 
 @dataclass(frozen=True)
 class Condition:
-    """A test in SQL, whose columns are these `fields` in order."""
+    """A test in SQL, which is called with a column of texts for each of its `fields`."""
 
     sql: str
     fields: tuple[str, ...]
 
-    def __call__(self, *columns: Sequence[str]) -> Bools:
-        batch = pa.record_batch({f"c{at}": pa.array(one, pa.string()) for at, one in enumerate(columns)})
-        results = _queries(os.getpid(), threading.get_ident()).run(batch, [self.sql])
-        if isinstance(results, str):
-            raise ArgumentError(f"`where` fails: {results}; all its fields are text, which TRY_CAST converts")
-        passed: Bools = results[0].fill_null(False).to_numpy(zero_copy_only=False)
+    def __call__(self, *texts: Sequence[str]) -> Bools:
+        columns = {
+            name: from_arrow(pa.array(one, pa.string())) for name, one in zip(self.fields, texts, strict=True)
+        }
+        evaluator, failures = _evaluator(self.sql, os.getpid(), threading.get_ident()), Failures()
+        (result,) = evaluator.arrays(columns, len(texts[0]), None, failures)
+        for _, reason in failures.items():
+            raise ArgumentError(f"{reason}; to leave such ones out, use TRY_CAST")
+        passed: Bools = result.fill_null(False).to_numpy(zero_copy_only=False)
         return passed
 
     @lru_cache(maxsize=1 << 16)  # noqa: B019 (a few texts)
@@ -37,26 +46,22 @@ class Condition:
 
 
 @lru_cache(maxsize=32)
-def _queries(process: int, thread: int) -> Queries:
-    return Queries(None)
+def _evaluator(sql: str, process: int, thread: int) -> Evaluator:
+    fields = Fields((KEY,), where=sql)
+    assert fields.programs.where is not None
+    return Evaluator([fields.programs.where], fields)
 
 
 def parse_where(text: str) -> tuple[Condition | None, Condition | None]:
     """Its test of groups, and its test of keys."""
-    syntax = Syntax()
-    root = (parser := Parser(syntax, "`where`", text)).parse({})
-    try:
-        kind = syntax.type_of(_with_columns(syntax, root, None), ["VARCHAR"], run=True)
-    except ArgumentError as error:
-        raise parser.error(f"{error}; all its fields are text, so write numbers as status::INT") from None
-    if kind != "BOOLEAN":
-        raise parser.error(f"it must be true or false, not {kind}")
+    compile_programs(text, ())
+    parser = Parser(syntax := Syntax(), "`where`", text)
     terms: dict[bool, list[Node]] = {False: [], True: []}
-    for term in _terms(root):
+    for term in _terms(parser.parse({})):
         if KEY in (fields := _fields(term)) and len(fields) > 1:
             raise parser.error("a test of key can be joined to those of the group's fields only by AND")
         terms[KEY in fields or not fields].append(term)
-    return _condition(syntax, terms[False], ()), _condition(syntax, terms[True], (KEY,))
+    return _condition(syntax, terms[False]), _condition(syntax, terms[True])
 
 
 def _terms(node: Node) -> list[Node]:
@@ -69,13 +74,10 @@ def _fields(*nodes: Node) -> tuple[str, ...]:
     return tuple({one["path"]: 0 for node in nodes for one in descendants(node) if one["class"] == FIELD})
 
 
-def _with_columns(syntax: Syntax, node: Node, fields: Sequence[str] | None) -> Node:
-    if node["class"] == FIELD:
-        return syntax.node('"VARCHAR"' if fields is None else f"c{fields.index(node['path'])}")
-    return rebuilt(node, lambda child: _with_columns(syntax, child, fields))
+def _as_typed(node: Node) -> Node:
+    return column(node["path"]) if node["class"] == FIELD else rebuilt(node, _as_typed)
 
 
-def _condition(syntax: Syntax, terms: Sequence[Node], fields: tuple[str, ...]) -> Condition | None:
-    fields = fields or _fields(*terms)
-    sql = " AND ".join(f"({syntax.sql(_with_columns(syntax, term, fields))})" for term in terms)
-    return Condition(sql, fields) if terms else None
+def _condition(syntax: Syntax, terms: Sequence[Node]) -> Condition | None:
+    sql = " AND ".join(f"({syntax.sql(_as_typed(term))})" for term in terms)
+    return Condition(sql, _fields(*terms) or (KEY,)) if terms else None

@@ -98,6 +98,14 @@ def test_groups_without_names_are_sliced_by_position(run_cli, tmp_path):
     assert "fields and another has" in run_cli("query", place, "--by=1").err
 
 
+def test_fields_are_typed_by_their_use_as_in_a_run(run_cli, tmp_path):
+    groups = {"99|true": "a", "500|true": ["10.0.0.1", "10.0.1.1"], "503|false": "b"}
+    place = write(tmp_path / "s", [part(0, keys, group=group) for group, keys in groups.items()])
+    where = """"1" >= 100 AND "2" AND ip_prefix(key, 24, 48) = '10.0.0.0/24'"""
+    records = run_cli("query", place, "--where", where, "--stat=total").records
+    assert [(one["group"], one["value"]) for one in records] == [("500|true", 1)]
+
+
 def test_a_retracted_sketch_is_in_no_slice(run_cli, tmp_path):
     kept, gone = part(0, "a", group="eu|ios"), part(0, "bc", group="eu|web")
     places = write(tmp_path / "a.avro", [kept, gone]), tmp_path / "both.avro"
@@ -121,9 +129,9 @@ def test_a_settings_file_keeps_its_top_level_for_events(place, run_cli, tmp_path
         (("--where=devise = 'x'",), "did you mean 'device'"),
         (("--by=country", "--merge-groups"), "not both"),
         (("--where=device = 'ios' OR key = 'k1'",), "only by AND"),
-        (("--where=device > 3",), "fields are text"),
+        (("--where=device > 3",), "not a number"),
         (("--where=device::INT > 3",), "TRY_CAST"),
-        (("--where=device",), "true or false"),
+        (("--where=upper(device) || 1 + ",), "--where is wrong"),
         (("--where=key IN (SELECT * FROM 'x.csv')",), "cannot be used"),
         (("--slide=1d",), "needs --window"),
         (("--slide=2d", "--window=7d"), "must divide"),
