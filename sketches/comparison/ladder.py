@@ -67,14 +67,23 @@ class JointLadder:
         light = self._steady[:, level, None] & (alike / _BURST <= self.floors[:, :1])
         return np.where(counted > 0, counted, np.minimum(alike, _SHARE_OF_FLOOR * floors) * light)
 
+    def _shares(self, counted: Floats) -> Floats:
+        shares: Floats = np.divide(counted, self._totals, out=np.zeros(counted.shape), where=self._totals > 0)
+        return np.minimum(shares, 1)
+
     def _alike(self, counted: Floats) -> Floats:
         """On each side, the frequencies with the key's least share of the total on the others."""
-        shares = np.divide(counted, self._totals, out=np.zeros(counted.shape), where=self._totals > 0)
-        if len(shares) == 1:
+        if len(shares := self._shares(counted)) == 1:
             return np.zeros(shares.shape)
         least, second = np.partition(shares, 1, axis=0)[:2]
-        alike: Floats = np.minimum(np.where(shares == least, second, least), 1) * self._totals
+        alike: Floats = np.where(shares == least, second, least) * self._totals
         return alike
+
+    def _usual(self, counted: Floats) -> Floats:
+        """The same with its mean share there."""
+        others = (1 - np.eye(len(counted))) / max(len(counted) - 1, 1)
+        usual: Floats = (others @ self._shares(counted)) * self._totals
+        return usual
 
     def _rows(self, steps: list["_Steps"]) -> tuple[Ints, Floats, Floats]:
         counted, taken = np.zeros((2, len(steps), len(self.depths)))
@@ -85,7 +94,7 @@ class JointLadder:
                 counted[side, step.keys[here]] = step.counted[here]
             seen = np.flatnonzero(self.depths >= level)
             known = counted[:, seen]
-            expected = self._alike(known) > self.floors[:, level, None]
+            expected = self._usual(known) > self.floors[:, level, None]
             self._steady[:, level] = (expected & (known > 0)).sum(axis=1) > _STEADY * expected.sum(axis=1)
             guessed = self.guess(known, level)
             news = (guessed != taken[:, seen]).any(axis=0)

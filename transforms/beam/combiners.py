@@ -149,10 +149,12 @@ class BuildSketchFn(beam.CombineFn):
             parameters of those names.
     """
 
-    def __new__(cls, *arguments: Any, **settings: Any) -> Any:
+    def __new__(
+        cls, sketch: Any = UniversalSketch, *, key: Any = None, value: Any = None, **settings: Any
+    ) -> Any:
         """Without settings Beam YAML takes the class for a function that combines, so it is one too."""
-        if len(arguments) == 1 and not settings and isinstance(arguments[0], list | Iterator):
-            return _combined(arguments[0])
+        if isinstance(sketch, list | Iterator) and not (key or value or settings):
+            return _combined(sketch)
         return super().__new__(cls)
 
     def __init__(

@@ -36,7 +36,7 @@ RUN = "run events.csv --key client"
         ("query out.avro --estimates out.avro", "among the inputs"),
         ("query out/ --stat treshold:5", "did you mean 'threshold'?"),
         (f"{RUN} --stat distinct,total", "repeat the flag"),
-        (f"{RUN} --stat quantile:0.5", "query --quantile"),
+        (f"{RUN} --stat quantile:50", "a share from 0 to 1"),
         (f"{RUN} --region eu", "--region is Beam's flag for a cluster"),
         (f"{RUN} --dry_run true", "--dry_run is Beam's flag for a cluster"),
         (f"{RUN} --num_workers 2", "use --direct_num_workers"),
