@@ -2,11 +2,9 @@
 
 from collections.abc import Iterable
 from functools import lru_cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ...sketches.analysis.certificate import certify
-from ...sketches.comparison.comparison import compare
-from ...sketches.comparison.statistics import Changes, PairStatisticLike, as_pair_statistic
 from ...sketches.errors import ArgumentError
 from ...sketches.estimate import Estimate
 from ...sketches.sample import Sample, Where, design_of
@@ -14,6 +12,9 @@ from ...sketches.statistics import Custom, Over, Statistic, StatisticLike, Top, 
 from .clock import format_instant
 from .records import Answerable, WindowHistory, WindowSketch
 from .views import view_of
+
+if TYPE_CHECKING:
+    from ...sketches.comparison.statistics import PairStatisticLike
 
 Record = dict[str, Any]
 
@@ -60,13 +61,16 @@ def sample_records(
 
 
 def comparison_records(
-    before: WindowSketch, after: WindowSketch, statistics: Iterable[PairStatisticLike], where: Where = None
+    before: WindowSketch, after: WindowSketch, statistics: Iterable["PairStatisticLike"], where: Where = None
 ) -> list[Record]:
     """One record for each statistic of two sketches, and for each key of a `changes:N`.
 
     They are estimate records of `after`, with four more fields that describe `before`, and are final if both
     sketches are. Two sketches without events have none.
     """
+    from ...sketches.comparison.comparison import compare  # A query of tiers is mostly start-up.
+    from ...sketches.comparison.statistics import Changes, as_pair_statistic
+
     if not (before.sketch.events or after.sketch.events):
         return []
     about_both = before_labels(before) | {"final": before.final and after.final}

@@ -1,11 +1,14 @@
 """A sketch together with what it is a sketch of."""
 
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
-from ...sketches.history.history import History
 from ...sketches.sketch import Sketch
 from .amendments import late_range
 from .windows import Window
+
+if TYPE_CHECKING:
+    from ...sketches.history.history import History
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,7 +45,7 @@ class WindowSketch:
 class WindowHistory:
     """The keys' history over the parts of one window and group. It is asked as a `WindowSketch` is."""
 
-    sketch: History
+    sketch: "History"
     window: Window | None
     group: str | None
     sources: tuple[str, ...]

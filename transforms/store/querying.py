@@ -13,7 +13,6 @@ from ..io.sinks.destination import Destination
 from ..model.estimates import Record
 from ..model.records import Answerable
 from ..model.views import in_view, view_of
-from .histories import histories
 from .merge_settings import name_of
 from .questions import Questions
 from .rollup import map_rollup, roll_up
@@ -26,7 +25,11 @@ if TYPE_CHECKING:
 def results_of(
     locations: Sequence[str], rollup: Rollup, selection: Selection, kafka_config: str | None
 ) -> Iterator[Answerable]:
-    return (histories if rollup.across else roll_up)(locations, rollup, selection, kafka_config)
+    if not rollup.across:
+        return roll_up(locations, rollup, selection, kafka_config)
+    from .histories import histories  # A query of tiers is mostly start-up.
+
+    return histories(locations, rollup, selection, kafka_config)
 
 
 def content_for(rollup: Rollup) -> ContentName:

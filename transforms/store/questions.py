@@ -15,7 +15,6 @@ from ...sketches.arrays import Bools
 from ...sketches.errors import ArgumentError
 from ...sketches.estimate import Estimate
 from ...sketches.estimation.filters import ColumnTest
-from ...sketches.history.history import History
 from ...sketches.keys import Keys
 from ...sketches.sample import Sample, Where
 from ...sketches.seeds import fingerprint_in
@@ -27,6 +26,7 @@ from ..model.records import Answerable
 from .settings import DEFAULT_STATISTICS, parse_statistics
 
 if TYPE_CHECKING:
+    from ...sketches.history.history import History
     from .conditions import Condition
 
 
@@ -41,7 +41,7 @@ class KeySelection:
     def where(self) -> Where:
         return None if self.pattern is None and self.condition is None else ColumnTest(self._test)
 
-    def check(self, sketch: Sketch | History) -> None:
+    def check(self, sketch: "Sketch | History") -> None:
         if self.where is not None and fingerprint_in(sketch.seed) is not None:
             setting = "where" if self.pattern is None else "key_pattern"
             raise ArgumentError(f"`{setting}` cannot match these sketches' keys, which are hashed")
@@ -98,7 +98,7 @@ class Questions:
     def __bool__(self) -> bool:
         return bool(self.statistics or self.quantiles or self.keys or self.histogram)
 
-    def check(self, sketch: Sketch | History) -> None:
+    def check(self, sketch: "Sketch | History") -> None:
         """Refuses to look for keys in another form than the sketch holds, which would find none."""
         theirs, ours = fingerprint_in(sketch.seed), self.hasher and self.hasher.fingerprint
         self.choice.check(sketch)

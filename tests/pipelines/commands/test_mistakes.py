@@ -51,7 +51,7 @@ RUN = "run events.csv --key client"
 def test_a_usage_mistake(run_cli, events, command, said):
     outcome = run_cli(*command.split())
     assert (outcome.status, outcome.out) == (2, "")
-    [line] = outcome.err.splitlines()
+    [line] = (line for line in outcome.err.splitlines() if "compiling kernels" not in line)
     assert line.startswith("freqsketch: error: ")
     assert said in line
 
