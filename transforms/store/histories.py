@@ -82,6 +82,9 @@ def _per_window(staging: StagingStore, rollup: Rollup, selection: Selection) -> 
             "that has it: ask for peak, or store windows that do not slide"
         )
 
+    if is_sliding and not rollup.each:
+        _require_all_slide(staging)
+
     def result_window(part: Window) -> Window | None:
         """A sliding window belongs where it ends."""
         if is_sliding and rollup.windows:
@@ -115,6 +118,23 @@ def _windows(staging: StagingStore) -> Iterator[Window]:
         if window is None:
             raise ArgumentError("a sketch made without `window` has no history in time; `per` can be group")
         yield window
+
+
+def _require_all_slide(staging: StagingStore) -> None:
+    """Days of two zones overlap too, and there no window has all of a key's events."""
+    last: dict[str, tuple[int, int]] = {}
+    sliding = set()
+    for record in chain.from_iterable(map(staging.records, staging.results())):
+        for source in record.sources:
+            start, end = last.get(source, record.span)
+            if start < record.span[0] < end:
+                sliding.add(source)
+            last[source] = record.span
+    if others := last.keys() - sliding:
+        raise ArgumentError(
+            f"the stored windows overlap, and those of the source {min(others)!r} do not slide, so none has "
+            "all the events of its time: ask of sketches with the same windows"
+        )
 
 
 def _last_by_length(windows: Iterable[Window | None]) -> dict[str, Window]:

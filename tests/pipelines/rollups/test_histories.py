@@ -103,6 +103,11 @@ def test_sliding_windows_give_a_peak_and_no_sum(run_cli, tmp_path):
         assert "the stored windows slide" in run_cli("query", place, "--across", measure).err
 
 
+def test_sources_with_staggered_windows_have_no_peak(run_cli, tmp_path):
+    days = [part(3 * n + at, "a", length=3, source=name) for n in range(3) for at, name in enumerate("xy")]
+    assert "'x' do not slide" in run_cli("query", write(tmp_path / "s", days), "--across=peak").err
+
+
 def test_a_roll_up_beside_its_parts_adds_no_window(run_cli, tmp_path):
     (events := tmp_path / "events.csv").write_text(
         "key,time\n" + "".join(f"a,2026-01-31T00:0{n}\n" for n in range(5))
