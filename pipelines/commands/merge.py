@@ -3,12 +3,11 @@
 import threading
 
 import click
-from click.core import ParameterSource
 
 from ...transforms.store.selection import Rollup
 from ...transforms.store.settings import EVERY, MERGE_LATENESS
 from ..terminal.progress import showing_progress
-from .options import DURATION, NAME
+from .options import DURATION, NAME, typed
 from .signals import stopping_on_signals
 from .stored_options import Stored, mention_sources, rollup_options, stored_options
 
@@ -34,9 +33,7 @@ from .stored_options import Stored, mention_sources, rollup_options, stored_opti
     help="With --follow: how long to wait for a silent source, and to keep a closed window at hand.",
 )
 @click.option("--consumer-group", metavar="NAME", help="With --follow: resume from this group's offsets.")
-@click.pass_context
 def command(
-    context: click.Context,
     stored: Stored,
     rollup: Rollup,
     sketches: str,
@@ -57,9 +54,8 @@ def command(
       freqsketch merge kafka://eu:9092/minutes kafka://us:9092/minutes \\
           --follow --window 1h --sketches kafka://eu:9092/hours
     """
-    for name in ("every", "lateness", "consumer_group"):
-        if not follow and context.get_parameter_source(name) is ParameterSource.COMMANDLINE:
-            raise click.UsageError(f"--{name.replace('_', '-')} needs --follow")
+    if not follow and (flag := typed("every", "lateness", "consumer_group")):
+        raise click.UsageError(f"{flag} needs --follow")
 
     from ...transforms.io.sinks.destination import Destination
     from ...transforms.store.merge_settings import Merge

@@ -73,9 +73,8 @@ def inequality_of(rows: Rows, statistic: Gini | TopShare) -> Estimate:
     if rows.exact or least == 1:
         return Estimate.known(value)
     influences = [found[1]]
-    if isinstance(
-        statistic, TopShare
-    ):  # The keys' influence leaps with the boundary, which is itself in doubt.
+    if isinstance(statistic, TopShare):
+        # The keys' influence leaps with the boundary, which is itself in doubt.
         ends = set(quantile_of(rows, 1 - statistic.share)[1:3]) - {math.inf}
         influences += (_top_share(statistic.share, end, rows.frequencies, rows.weights)[1] for end in ends)
     errors = list(map(rows.estimate, influences))

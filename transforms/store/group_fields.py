@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from functools import lru_cache
 
 from ...sketches.errors import ArgumentError, suggest
 from ..io.storage.record import Row, is_retraction
@@ -30,7 +31,7 @@ class GroupFields:
                 )
             return None
         if not is_empty:
-            self._names = _names_in(row)
+            self._names = _names_in(row.get("coverage"))
         names = self._names
         values = [group.replace("\\", "\\\\").replace("|", "\\|")] if len(names) == 1 else _split(group)
         names = names if len(names) == len(values) else ()
@@ -79,7 +80,9 @@ def _split(group: str) -> list[str]:
     return [*fields, group[at:]]
 
 
-def _names_in(row: Row) -> tuple[str, ...]:
-    holdings = coverage.decode(row["coverage"]) if row.get("coverage") else ()
+@lru_cache(maxsize=1)
+def _names_in(encoded: bytes | None) -> tuple[str, ...]:
+    """Each step of choosing a record asks this of its coverage."""
+    holdings = coverage.decode(encoded) if encoded else ()
     named = {one.question.get("by", "") for one in holdings if one.question} - {""}
     return tuple(named.pop().split(",")) if len(named) == 1 else ()
