@@ -18,6 +18,11 @@ settings.load_profile("seeded")
 pytest_plugins = ["tests.support.broker", "tests.support.installation", "tests.support.s3"]
 
 
+def pytest_make_parametrize_id(val, argname):
+    """Keeps binary data out of names: gzip stamps the time, and all processes must find the same tests."""
+    return argname if isinstance(val, bytes) and not val.isascii() else None
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """Marks each test with what it needs.
