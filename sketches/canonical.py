@@ -77,10 +77,12 @@ def as_keys(keys: Any) -> Keys:
     if len(column.data) > MAX_KEY_BYTES and longest(column.starts, column.ends) > MAX_KEY_BYTES:
         lengths = column.lengths
         row = int(lengths.argmax())
-        raise ArgumentError(
-            f"keys[{row}]: the key has {lengths[row]:,} bytes; the limit is {MAX_KEY_BYTES:,}"
-        )
+        raise ArgumentError(f"keys[{row}]: {too_long(lengths[row])}")
     return column
+
+
+def too_long(length: int) -> str:
+    return f"the key has {length:,} bytes; the limit is {MAX_KEY_BYTES:,}"
 
 
 def _convert(keys: Any) -> Keys:

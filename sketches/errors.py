@@ -21,11 +21,16 @@ class MergeError(FreqsketchError):
     """The error for a merge that would give wrong estimates."""
 
 
-def suggest(word: str, choices: Iterable[str]) -> str:
-    """A clause to end a message with, when `word` looks like a misspelling of one of `choices`."""
+def closest(word: str, choices: Iterable[str]) -> str | None:
+    """The one of `choices` of which `word` looks like a misspelling."""
     by_folded = {choice.casefold(): choice for choice in choices}
     close = difflib.get_close_matches(word.casefold(), by_folded, n=1)
-    return f"; did you mean {by_folded[close[0]]!r}?" if close else ""
+    return by_folded[close[0]] if close else None
+
+
+def suggest(word: str, choices: Iterable[str]) -> str:
+    """A clause to end a message with, when `word` looks like a misspelling of one of `choices`."""
+    return "" if (meant := closest(word, choices)) is None else f"; did you mean {meant!r}?"
 
 
 def whole_number(name: str, value: object, least: int, most: int) -> int:

@@ -7,9 +7,9 @@ import apache_beam as beam
 import numpy as np
 
 from ...sketches.arrays import Floats
-from ...sketches.canonical import as_keys
+from ...sketches.canonical import canonical, too_long
 from ...sketches.errors import ArgumentError
-from ...sketches.keys import Keys
+from ...sketches.keys import MAX_KEY_BYTES, Keys
 from .elements import RowFields, add_element, events_in
 
 BAD = "bad"
@@ -22,10 +22,9 @@ class _Columns:
         self.pairs: list[tuple[Keys, Floats | None]] = []
 
     def add_event(self, key: object, value: float) -> None:
-        try:
-            self.add_columns(as_keys([key]), np.array([value]))
-        except ArgumentError as error:
-            raise ArgumentError(str(error).removeprefix("keys[0]: ")) from None
+        if len(text := canonical(key)) > MAX_KEY_BYTES:
+            raise ArgumentError(too_long(len(text)))
+        self.add_columns(Keys.of_bytes([text]), np.array([value]))
 
     def add_columns(self, keys: Keys, values: Floats | None) -> None:
         self.pairs.append((keys, values))

@@ -1,7 +1,7 @@
 """The records that were read and not sketched."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, overload
 
 import numpy as np
@@ -10,7 +10,39 @@ from ...sketches.arrays import Bools, Ints
 
 IN_THE_FUTURE = "the time is more than an hour in the future"
 INVALID, LATE, EARLY = range(3)
-"""The kinds of reject. An early one's reason starts with `IN_THE_FUTURE`."""
+"""The kinds of reject. An early one's cause is `IN_THE_FUTURE`."""
+
+
+@dataclass(frozen=True, slots=True)
+class Reason:
+    """Why a record is rejected, in parts. Code reads the parts, and only users read the sentence.
+
+    >>> print(Reason("is negative", "the `value` field 'bytes'", detail="-1", advice="filter it out"))
+    the `value` field 'bytes' is negative: -1; filter it out
+    """
+
+    cause: str
+    """What is wrong, in words that never quote the record."""
+    field: str = ""
+    """What it is wrong with, as the sentence names it."""
+    detail: str = ""
+    """What the record has. This may quote it, and then so may the advice."""
+    advice: str = ""
+    place: str = ""
+    """Which record it is, of several at one position."""
+
+    @property
+    def headline(self) -> str:
+        """What the rejects of one kind have in common."""
+        return f"{self.field} {self.cause}" if self.field else self.cause
+
+    def discreet(self) -> "Reason":
+        """Without what may quote the record. Any field of a damaged one may hold its key, or be named so."""
+        return replace(self, detail="", advice="") if self.detail else self
+
+    def __str__(self) -> str:
+        parts = (": ", self.detail), ("; ", self.advice), (": ", self.place)
+        return self.headline + "".join(mark + part for mark, part in parts if part)
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,6 +58,29 @@ class Reject:
     passed: bool = False
     """Whether it had passed a filter, and was rejected for something else."""
     view: str | None = None
+    _parts: Reason | None = field(default=None, repr=False, compare=False)
+
+
+def rejection(
+    origin: str,
+    partition: int | None,
+    position: int,
+    reason: Reason,
+    late: bool = False,
+    passed: bool = False,
+) -> Reject:
+    return Reject(origin, partition, position, str(reason), late, passed, None, reason)
+
+
+def why(reject: Reject) -> Reason:
+    """The parts of its reason. One that a user's own code made has only a cause."""
+    return reject._parts or Reason(reject.reason)
+
+
+def located(reject: Reject, place: str) -> Reject:
+    """The reject, saying which record it is of several at its position."""
+    reason = replace(why(reject), place=place)
+    return replace(reject, reason=str(reason), _parts=reason)
 
 
 class Rejects(Sequence[Reject]):
@@ -43,9 +98,7 @@ class Rejects(Sequence[Reject]):
             return rejects
         if not rejects:
             return _NONE
-        kinds = [
-            LATE if r.late else EARLY if r.reason.startswith(IN_THE_FUTURE) else INVALID for r in rejects
-        ]
+        kinds = [LATE if r.late else EARLY if why(r).cause == IN_THE_FUTURE else INVALID for r in rejects]
         return Rejects(
             np.array([reject.position for reject in rejects]), np.array(kinds), rejects.__getitem__
         )

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...model.clock import DAY, HOUR, MINUTE, SECOND, format_duration
 from ...model.events import Reject, Tally
-from ...model.rejects import LATE, Rejects
+from ...model.rejects import LATE, Rejects, why
 from ...model.views import View, about
 from .. import metrics
 from ..lineage import LateFate
@@ -88,7 +88,7 @@ class _Period:
             rejects = Rejects.of(poll.rejects)
             rows = np.flatnonzero(rejects.kinds != LATE)
             for reject in rejects.take(rows[:: -(-len(rows) // _EXAMINED)] if len(rows) else rows):
-                cause = reject.reason.partition(": ")[0]
+                cause = why(reject).headline
                 if cause in self.causes or len(self.causes) < _CAUSES:
                     self.causes[cause] += 1
                     self.examples.setdefault(cause, reject)

@@ -11,10 +11,12 @@ import orjson
 from fastavro.io.binary_decoder import BinaryDecoder
 
 from ....sketches.arrays import Bools, Bytes, Ints
+from ...model.rejects import Reason
 from ..limits import MAX_DECIMAL_BYTES, MAX_DECIMAL_SCALE
 from . import tags
 from .failures import Failures
 from .items import Stamp, UnusableError
+from .paths import MISSING, Hint
 
 NO_BYTES = np.frombuffer(b"", np.uint8)
 
@@ -37,7 +39,7 @@ class Column:
     cells: Ints
     symbols: Bytes = field(default_factory=lambda: NO_BYTES)
     objects: dict[int, object] = field(default_factory=dict)
-    absence: Callable[[int, int], str] | None = None
+    absence: Callable[[int, int], Hint] | None = None
     """Given a missing cell's two numbers, says what its record has instead."""
 
     def __len__(self) -> int:
@@ -62,16 +64,20 @@ class Column:
     def reject_empty(self, subject: str, rule: Callable[[object], object], failures: Failures) -> Bools:
         """Rejects at once, and gives, the rows that are missing or null. `rule` will say why."""
 
-        def reason(row: int) -> str:
+        def reason(row: int) -> Reason:
             try:
                 rule(self.item(row))
             except UnusableError as error:
-                return f"{subject} {error}"
+                return error.reason(subject)
             raise AssertionError("the rule takes a null")
 
         empty: Bools = (self.cells[0] == tags.MISSING) | (self.cells[0] == tags.NULL)
         failures.add(empty, reason)
         return empty
+
+    def instead(self, row: int) -> Hint:
+        """What the record of a missing cell has instead, if that is known."""
+        return self.absence(*self.cells[1:, row].tolist()) if self.absence else Hint("")
 
     def put(self, row: int, item: object) -> None:
         self.cells[0, row] = tags.PYTHON
@@ -84,7 +90,8 @@ class Column:
             case tags.PYTHON:
                 return self.objects[row]
             case tags.MISSING:
-                raise UnusableError("is missing" + (f": {self.absence(first, last)}" if self.absence else ""))
+                hint = self.instead(row)
+                raise UnusableError(MISSING, hint.detail, hint.advice)
             case tags.NULL:
                 return None
             case tags.INTEGER:

@@ -11,7 +11,7 @@ from ....sketches.arrays import Bools, Bytes, Ints
 from ....sketches.errors import ArgumentError
 from ....sketches.keys import plain_offsets
 from ...model.events import Decoded
-from ...model.rejects import Rejects
+from ...model.rejects import Reason, located, why
 from ..limits import MAX_MESSAGE_BYTES
 from . import tags
 from .assembly import Assembler
@@ -93,9 +93,8 @@ class Decoder(Assembler):
         starts, ends = _spans(data, messages.value_starts, messages.value_ends, TOMBSTONE, failures)
         if failures and self._is_json:
             for row in np.flatnonzero((starts < 0) & (messages.value_starts >= 0)).tolist():
-                failures[row] += self._path.advice(
-                    data[messages.value_starts[row] :][:EXAMINED_BYTES].tobytes()
-                )
+                if hint := self._path.hint(data[messages.value_starts[row] :][:EXAMINED_BYTES].tobytes()):
+                    failures[row] = replace(failures[row], detail=hint.detail, advice=hint.advice)
         scanned = None
         if self._splitter is None or (self._scans_first and not self._split_last):
             scanned = self._scan(messages, data, starts, ends, Failures(failures))
@@ -146,7 +145,7 @@ class Decoder(Assembler):
         blamed = of_keys if self.fields.views else failures
         for part, paths, scanner in self._scans:
             if part not in spans:
-                if_null = None if self.fields.may_be_missing else "the message has no key"
+                if_null = None if self.fields.may_be_missing else Reason("the message has no key")
                 spans[part] = _spans(data, messages.key_starts, messages.key_ends, if_null, blamed)
             found = Found(data, len(paths), len(messages), blamed if part == "key" else failures, messages)
             scanner.scan(*spans[part], found)
@@ -159,18 +158,8 @@ class Decoder(Assembler):
 
     def _events(self, messages: Messages, positions: Ints, scanned: _Scanned) -> Decoded:
         columns, failures, of_keys, _ = scanned
-        decoded = self._assemble(
+        return self._assemble(
             columns, failures, positions, messages.origin, messages.partition, messages.times, of_keys
-        )
-        return decoded.in_each_view(self._advised) if self._path.path else decoded
-
-    def _advised(self, decoded: Decoded) -> Decoded:
-        """The scanner has seen only a record, so its advice about `records` lacks the start of the path."""
-        lead = self._path.from_the_top
-        return replace(
-            decoded,
-            rejects=Rejects.of(decoded.rejects).changed(lambda one: replace(one, reason=lead(one.reason))),
-            absent=decoded.absent and {field: lead(hint) for field, hint in decoded.absent.items()},
         )
 
 
@@ -198,14 +187,12 @@ def _placed(decoded: Decoded, records: Records, positions: Ints) -> Decoded:
         counts = np.bincount(of_rows)
         firsts = counts.cumsum() - counts
         headers = np.bincount(
-            of_rows[[r.position for r in rejects if r.reason == NO_RECORD]], None, len(counts)
+            of_rows[[r.position for r in rejects if why(r) == NO_RECORD]], None, len(counts)
         )
         rejects = [
-            replace(r, reason=f"{r.reason}: record {r.position - firsts[own] + 1:,} of the message")
-            if counts[own] > 1
-            else r
+            located(r, f"record {r.position - firsts[own] + 1:,} of the message") if counts[own] > 1 else r
             for r, own in zip(rejects, of_rows[[r.position for r in rejects]].tolist(), strict=True)
-            if r.reason != NO_RECORD or (headers[own] == counts[own] and r.position == firsts[own])
+            if why(r) != NO_RECORD or (headers[own] == counts[own] and r.position == firsts[own])
         ]
     return replace(decoded, rejects=rejects).placed(positions)
 
@@ -222,7 +209,7 @@ def make_decoder(fields: Fields, message_format: MessageFormat | None = None) ->
 
 
 def _spans(
-    data: Bytes, starts: Ints, ends: Ints, if_null: str | None, failures: Failures
+    data: Bytes, starts: Ints, ends: Ints, if_null: Reason | None, failures: Failures
 ) -> tuple[Ints, Ints]:
     """Spans that kernels can trust. Null and oversized parts start at -1. A null is rejected `if_null`."""
     starts, ends = plain_offsets(starts), plain_offsets(ends)
@@ -234,7 +221,7 @@ def _spans(
             failures.add(starts < 0, if_null)
         failures.add(
             lengths > MAX_MESSAGE_BYTES,
-            f"the message is larger than the limit of {MAX_MESSAGE_BYTES >> 20} MiB",
+            Reason(f"the message is larger than the limit of {MAX_MESSAGE_BYTES >> 20} MiB"),
         )
         skipped = (starts < 0) | (lengths > MAX_MESSAGE_BYTES)
         starts, ends = np.where(skipped, -1, starts), np.where(skipped, -1, ends)

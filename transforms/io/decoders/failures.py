@@ -7,21 +7,22 @@ from typing import Any
 import numpy as np
 
 from ....sketches.arrays import Bools, Ints
+from ...model.rejects import Reason
 from .failure_kernels import fill, mark, rows_by_fate, unmarked
 
-Reason = str | Callable[[int], str]
-"""A text, or a function of the row that gives it. That is called only for those who ask."""
+Lazy = Reason | Callable[[int], Reason]
+"""A reason, or a function of the row that gives it. That is called only for those who ask."""
 
 _NONE = np.zeros(0, np.int64)
 
 
-class Failures(MutableMapping[int, str]):
+class Failures(MutableMapping[int, Reason]):
     """The reason for each rejected row, in the order of rows. Many rows cost no more than one."""
 
-    def __init__(self, given: Mapping[int, str] | None = None) -> None:
+    def __init__(self, given: Mapping[int, Reason] | None = None) -> None:
         self._codes: Ints = _NONE
         """For each row, 0 or the place of its reason, counted from 1."""
-        self._reasons: list[Reason] = []
+        self._reasons: list[Lazy] = []
         self._count = 0
         if given:
             self.update(given)
@@ -35,13 +36,13 @@ class Failures(MutableMapping[int, str]):
     def __contains__(self, row: Any) -> bool:
         return bool(0 <= row < len(self._codes) and self._codes[row])
 
-    def __getitem__(self, row: int) -> str:
+    def __getitem__(self, row: int) -> Reason:
         if row not in self:
             raise KeyError(row)
         reason = self._reasons[int(self._codes[row]) - 1]
-        return reason if isinstance(reason, str) else reason(row)
+        return reason if isinstance(reason, Reason) else reason(row)
 
-    def __setitem__(self, row: int, reason: str) -> None:
+    def __setitem__(self, row: int, reason: Reason) -> None:
         self._count += row not in self
         self._reasons.append(reason)
         self._codes_of(row + 1)[row] = len(self._reasons)
@@ -51,12 +52,12 @@ class Failures(MutableMapping[int, str]):
             raise KeyError(row)
         self._codes[row], self._count = 0, self._count - 1
 
-    def __or__(self, other: Mapping[int, str]) -> "Failures":
+    def __or__(self, other: Mapping[int, Reason]) -> "Failures":
         both = Failures(self)
         both.update(other)
         return both
 
-    def add(self, rows: Bools, reason: Reason) -> None:
+    def add(self, rows: Bools, reason: Lazy) -> None:
         """Rejects those of `rows` that are not rejected yet: the first reason stands."""
         if rows.any():
             self._reasons.append(reason)
@@ -95,7 +96,8 @@ class Failures(MutableMapping[int, str]):
             taken._codes = self._codes_of(int(rows.max()) + 1)[rows]
             taken._count = int(np.count_nonzero(taken._codes))
             taken._reasons = [
-                reason if isinstance(reason, str) else partial(_at, reason, rows) for reason in self._reasons
+                reason if isinstance(reason, Reason) else partial(_at, reason, rows)
+                for reason in self._reasons
             ]
         return taken
 
@@ -115,5 +117,5 @@ class Failures(MutableMapping[int, str]):
         return self._codes[:rows]
 
 
-def _at(reason: Callable[[int], str], rows: Ints, place: int) -> str:
+def _at(reason: Callable[[int], Reason], rows: Ints, place: int) -> Reason:
     return reason(int(rows[place]))

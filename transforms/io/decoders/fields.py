@@ -173,6 +173,12 @@ class Fields:
         return (self.programs.values if setting == "value" else self.programs.derived).get(name)
 
     @property
+    def records_path(self) -> str:
+        """`records`, also if spelt as in jq or JSONPath. It is empty for a document that is the array."""
+        path = re.sub(r"^\$?\.|\[\*?\]", "", self.records or "")
+        return "" if path == WHOLE_MESSAGE else path
+
+    @property
     def key_paths(self) -> tuple[str, ...]:
         return self.key or (WHOLE_MESSAGE,)
 

@@ -8,14 +8,14 @@ import numpy as np
 
 from ....sketches.errors import ArgumentError
 from ...model.events import Decoded, Reject
-from ...model.rejects import Rejects
+from ...model.rejects import Reason, Rejects, why
 from ...model.views import View, naming
 from .lines.delimited import NO_RECORD
 
-TOMBSTONE = "the message is a tombstone: it has no value"
-NO_RECORDS = "its array of records is empty"
-HARMLESS = (TOMBSTONE, NO_RECORDS, NO_RECORD)
-"""Reasons that do not suggest a wrong setting."""
+TOMBSTONE = Reason("the message is a tombstone", detail="it has no value")
+NO_RECORDS = Reason("its array of records is empty")
+HARMLESS = (TOMBSTONE.cause, NO_RECORDS.cause, NO_RECORD.cause)
+"""Causes that do not suggest a wrong setting."""
 
 _WATCHED = 1000
 _ENOUGH = 100
@@ -53,9 +53,7 @@ class RejectGuard:
             self._absent = {field: hint for field, hint in earlier.items() if field in decoded.absent}
         room = _WATCHED - self._seen
         counting = (
-            r
-            for r in Rejects.of(decoded.rejects).in_order()
-            if not r.late and not r.reason.startswith(HARMLESS)
+            r for r in Rejects.of(decoded.rejects).in_order() if not r.late and why(r).cause not in HARMLESS
         )
         rejects = list(islice(counting, room))
         events = decoded.events.positions
@@ -95,10 +93,10 @@ class RejectGuard:
         if rejected * 2 <= seen or (rejected < seen < _FEW):
             return
         self._refuse_absent()
-        commonest = Counter(map(_cause, rejects)).most_common(1)[0][0]
-        alike = [reject for reject in rejects if _cause(reject) == commonest]
-        advice = Counter(map(_advice, alike)).most_common(1)[0][0]
-        example = next(reject for reject in alike if _advice(reject) == advice)
+        commonest = Counter(why(reject).headline for reject in rejects).most_common(1)[0][0]
+        alike = [reject for reject in rejects if why(reject).headline == commonest]
+        advice = Counter(why(reject).advice for reject in alike).most_common(1)[0][0]
+        example = next(reject for reject in alike if why(reject).advice == advice)
         place = f"{self._units[example.origin]} {example.position}"
         if example.partition is not None:
             place = f"partition {example.partition}, offset {example.position}"
@@ -131,13 +129,3 @@ class ViewGuards:
         for view, guard in self._guards.items():
             with naming(view):
                 guard.finish()
-
-
-def _cause(reject: Reject) -> str:
-    """A reason without its details, which follow a colon."""
-    return reject.reason.partition(": ")[0]
-
-
-def _advice(reject: Reject) -> str:
-    """What follows a reason's semicolon, if it has one."""
-    return reject.reason.partition("; ")[2]

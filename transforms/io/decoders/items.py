@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from datetime import datetime
 
 from ...model.clock import DAY, EARLIEST, LATEST, MICROSECOND
+from ...model.rejects import Reason
 from .rules.zones import WALL_EPOCH
 
 # Without padding, it must have a capital after its first letter and not only capitals, as few words do.
@@ -19,10 +20,17 @@ _VARIABLE_ADVICE = (
 
 
 class UnusableError(Exception):
-    """A field's value that cannot be a key, a value or a time.
+    """A field's value that cannot be a key, a value or a time. The arguments are parts of a `Reason`."""
 
-    This item cannot serve. The text continues a sentence about the field; details follow a colon.
-    """
+    def __init__(self, cause: str, detail: str = "", advice: str = "") -> None:
+        super().__init__(cause, detail, advice)
+
+    def reason(self, subject: str) -> Reason:
+        cause, detail, advice = self.args
+        return Reason(cause, subject, detail, advice)
+
+    def __str__(self) -> str:
+        return str(self.reason(""))
 
 
 @dataclass(frozen=True, slots=True)
@@ -65,13 +73,13 @@ def refuse(item: object, wanted: str, advice: str = "") -> UnusableError:
     if item is None:
         return UnusableError("is null")
     if isinstance(item, dict):
-        decimal = f"; if they are scale and value, {_VARIABLE_ADVICE}" * (wanted == "a number")
-        return UnusableError(f"is not {wanted}: it has fields of its own, so name one of them{decimal}")
+        decimal = f"if they are scale and value, {_VARIABLE_ADVICE}" * (wanted == "a number")
+        return UnusableError(f"is not {wanted}", "it has fields of its own, so name one of them", decimal)
     if isinstance(item, list):
-        return UnusableError(f"is not {wanted}: it is an array")
+        return UnusableError(f"is not {wanted}", "it is an array")
     if wanted == "a number" and not advice and _BASE64.fullmatch(as_text(item) or ""):
-        advice = f"; if it is a decimal in base64, {_CONNECT_ADVICE}"
-    return UnusableError(f"is not {wanted}: {show(item)}{advice}")
+        advice = f"if it is a decimal in base64, {_CONNECT_ADVICE}"
+    return UnusableError(f"is not {wanted}", show(item), advice)
 
 
 def show(item: object) -> str:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ....sketches.arrays import Bools, Ints
+from ...model.rejects import Reason
 from . import tags
 from .scanner import CONFLUENT_HEADER_BYTES, Found, PlainScanner, Scanner, looks_framed
 
@@ -20,6 +21,7 @@ _NUMBERS = {
 """For each of Java's types: how to load its bits, and their tag."""
 KEY_FORMATS = ("text", "json", "confluent", *_NUMBERS, "uuid")
 
+_KEY = "the message's key"
 _WATCHED = 100
 _UUID_DASHES = np.array([8, 13, 18, 23])
 _warned: set[tuple[str, str]] = set()
@@ -63,8 +65,8 @@ class _UuidScanner:
 def _reject_others(fits: Bools, starts: Ints, ends: Ints, found: Found, expected: str) -> None:
     for row in found.failures.untouched(~fits & (starts >= 0)):
         length = ends[row] - starts[row]
-        found.failures[row] = (
-            f"the message's key is not {expected}: its length is {length}; check `key_format`"
+        found.failures[row] = Reason(
+            f"is not {expected}", _KEY, f"its length is {length}", "check `key_format`"
         )
 
 
@@ -77,7 +79,7 @@ class WholeKeyScanner:
     def scan(self, starts: Ints, ends: Ints, found: Found) -> None:
         self._inner.scan(starts, ends, found)
         found.failures.add(
-            found.cells[0, 0] == tags.OBJECT, "the message's key has fields; name one, as in @key.id"
+            found.cells[0, 0] == tags.OBJECT, Reason("has fields", _KEY, advice="name one, as in @key.id")
         )
 
 

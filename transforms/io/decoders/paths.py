@@ -2,19 +2,57 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import islice
 
-from ....sketches.errors import suggest
+from ....sketches.errors import ArgumentError, closest
+from ...model.rejects import Reason
 
 ABSENT = object()
 MAX_NAMES = 200
-INSIDE_TEXT = "holds JSON"
-"""Part of the hint for a path that goes on after a field without fields."""
+MISSING = "is missing"
 
 _NAMES_SHOWN = 12
 _ARRAYS_SEARCHED = 400
 _ITEMS_SEARCHED = 3
+
+
+@dataclass(frozen=True)
+class Hint:
+    """What there is where a field was looked for, and what to do about it."""
+
+    detail: str
+    advice: str = ""
+    is_misspelling: bool = False
+    may_be_in_text: bool = False
+    """Whether the path goes on after a field that may hold JSON."""
+
+    def led_by(self, words: str) -> "Hint":
+        return replace(self, detail=f"{words}, {self.detail}")
+
+    def reason(self, subject: str, cause: str = MISSING) -> Reason:
+        return Reason(cause, subject, self.detail, self.advice)
+
+    def error(self, subject: str, cause: str) -> "NoSuchFieldError":
+        error = NoSuchFieldError(str(self.reason(subject, cause)))
+        error.reason, error.may_be_in_text = self.reason(subject, cause), self.may_be_in_text
+        return error
+
+    def __str__(self) -> str:
+        return f"{self.detail}; {self.advice}" if self.advice else self.detail
+
+
+class NoSuchFieldError(ArgumentError):
+    """A path that a schema or a layout rules out."""
+
+    reason: Reason
+    may_be_in_text: bool
+
+
+def reason_of(error: ArgumentError) -> Reason:
+    """The reason for rejecting the messages whose schema gave this error."""
+    return error.reason if isinstance(error, NoSuchFieldError) else Reason(str(error))
 
 
 def steps(path: str) -> Iterator[tuple[str, str | None]]:
@@ -36,19 +74,21 @@ def look_up(record: object, path: str | None) -> object:
     return ABSENT
 
 
-def describe_absence(record: object, path: str) -> str:
-    """Why `path` leads nowhere in nested dictionaries, and what to do about it."""
+def describe_absence(record: object, path: str, within: str = "") -> Hint:
+    """Why `path` leads nowhere in nested dictionaries, which are an item of the array `within`, if any."""
     leaves = dict(islice(_leaves(record, ""), MAX_NAMES))
     names = tuple(leaves)
     if found := find_records(record, path):
         array, rest = found
+        way = f"give `records` {within}{'.' * bool(within)}{array}"
+        way = "flatten the arrays" if within and array == "@value" else way
         renamed = "" if rest == path else f", and call the field {rest}"
-        return f"it is inside an array; to count its items, give `records` {array}{renamed}"
+        return Hint("it is inside an array", f"to count its items, {way}{renamed}")
     for name, leaf in leaves.items():
         if path.startswith(f"{name}.") and isinstance(leaf, str):
-            return f"{list_names(names)}; {name!r} is text, and holds no JSON object"
+            return Hint(list_names(names), f"{name!r} is text, and holds no JSON object")
         if path.startswith(f"{name}."):
-            return f"{list_names(names)}; {name!r} {'is null' if leaf is None else 'has no fields'}"
+            return Hint(list_names(names), f"{name!r} {'is null' if leaf is None else 'has no fields'}")
     return hint(path, names)
 
 
@@ -94,19 +134,25 @@ def list_names(names: Sequence[str], what: str = "fields") -> str:
 
 
 @lru_cache(maxsize=64)
-def hint(path: str, names: tuple[str, ...], may_enter: bool = True) -> str:
+def hint(path: str, names: tuple[str, ...], may_enter: bool = True) -> Hint:
     """The fields that exist, and the one that `path` probably means. It `may_enter` one that is text."""
-    return list_names(names) + suggest_field(path, names, may_enter)
-
-
-def suggest_field(path: str, names: Sequence[str], may_enter: bool = True) -> str:
-    """A clause to end a message with, if it can be told what `path` was meant to be."""
+    listed = list_names(names)
     for name, rest in steps(path):
         if may_enter and rest and name in names:
             column = name if name.replace(".", "_").isidentifier() else f'\\"{name}\\"'
             way = f"""`let` "found={column}->>'$.{rest}'" and name found"""
-            return f"; if {name!r} {INSIDE_TEXT}, give {way}"
+            return Hint(listed, f"if {name!r} holds JSON, give {way}", may_be_in_text=True)
     if "," in path and all(part.strip() in names for part in path.split(",")):
-        return "; for a key of several fields, give `key` once for each"
+        return Hint(listed, "for a key of several fields, give `key` once for each")
     nested = [name for name in names if name.casefold().endswith(f".{path.casefold()}")]
-    return f"; did you mean {nested[0]!r}?" if nested else suggest(path, names)
+    return misspelt(listed, nested[0] if nested else closest(path, names))
+
+
+def misspelt(detail: str, meant: str | None) -> Hint:
+    return Hint(detail) if meant is None else Hint(detail, f"did you mean {meant!r}?", is_misspelling=True)
+
+
+def suggest_field(path: str, names: Sequence[str]) -> str:
+    """A clause to end a message with, if it can be told what `path` was meant to be."""
+    advice = hint(path, tuple(names)).advice
+    return advice and f"; {advice}"

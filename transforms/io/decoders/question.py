@@ -10,7 +10,7 @@ import numpy as np
 from ....sketches.arrays import Floats, Ints
 from ....sketches.keys import Keys
 from ...model.events import NO_TIME, Decoded, Events, Filtered, Reject
-from ...model.rejects import INVALID, Rejects
+from ...model.rejects import INVALID, Reason, Rejects, rejection
 from . import tags
 from .columns import Column
 from .expressions.evaluator import Evaluator
@@ -109,11 +109,11 @@ class Question:
 
         def reject(number: int) -> Reject:
             reason = failures[row := int(rows[number])]
-            return Reject(
+            return rejection(
                 records.origin,
                 records.partition,
                 int(records.positions[row]),
-                _without_details(reason) if self._discreet else reason,
+                reason.discreet() if self._discreet else reason,
                 passed=bool(self._filter) and row not in records.unread,
             )
 
@@ -161,15 +161,10 @@ class Question:
         for path in self._all_paths:
             column = records.columns[path]
             if column.absence and not column.cells[0].any():
-                hint = column.absence(*column.cells[1:, first].tolist())
-                if path in needed or "did you mean" in hint:
-                    absent[self._fields.describe(path)] = hint
+                hint = column.instead(first)
+                if path in needed or hint.is_misspelling:
+                    absent[self._fields.describe(path)] = str(hint)
         return absent
-
-
-def _without_details(reason: str) -> str:
-    """Any field of a damaged record may hold its key, and so may the names of its fields."""
-    return reason.partition(": ")[0]
 
 
 def _sift(records: Records, where: Evaluator, failures: Failures) -> tuple[Records, Filtered]:
@@ -193,7 +188,9 @@ def _to_groups(name: str, column: Column, subject: str, failures: Failures) -> K
     if (nulls := column.nulls()).any():
         quoted = name if name.replace(".", "_").lstrip("@").isidentifier() else f'\\"{name}\\"'
         advice = f"""`let` "named=coalesce({quoted}, 'none')" and `by` named"""
-        failures.add(nulls, f"{subject} is null; to keep such records in a group, give {advice}")
+        failures.add(
+            nulls, Reason("is null", subject, advice=f"to keep such records in a group, give {advice}")
+        )
     return to_keys(column, subject, failures)
 
 
@@ -203,5 +200,7 @@ def _refuse_rounded(column: Column, subject: str, failures: Failures) -> None:
         sizes = np.abs(column.cells[1].view(np.float64))
         failures.add(
             floats & (sizes >= 2.0**53) & (sizes < np.inf),
-            f"{subject} is too large for a float to be exact; cast its fields to BIGINT or HUGEINT",
+            Reason(
+                "is too large for a float to be exact", subject, advice="cast its fields to BIGINT or HUGEINT"
+            ),
         )

@@ -15,7 +15,7 @@ from .failures import Failures
 from .fields import Fields
 from .messages import Messages
 
-CONFLUENT_HINT = "; it starts like Confluent's framing, which needs `schema_registry`"
+CONFLUENT_HINT = "it starts like Confluent's framing, which needs `schema_registry`"
 CONFLUENT_HEADER_BYTES = 5
 
 _USES = {NUMBER: "value", WHOLE: "value", TIME: "time", BOOLEAN: "presence"}
@@ -34,6 +34,8 @@ class Wanted:
     """The paths that are read as numbers."""
     times: frozenset[str | None] = frozenset()
     """The paths that are read as times, and as nothing else."""
+    within: str = ""
+    """The path of the array whose items the records are."""
 
     @classmethod
     def of(cls, part: str, paths: Mapping[str | None, str], fields: Fields) -> "Wanted":
@@ -52,6 +54,7 @@ class Wanted:
             fields.may_be_missing,
             frozenset(inner for inner, path in paths.items() if "value" in uses[path]),
             frozenset(inner for inner, path in paths.items() if uses[path] - {"presence"} == {"time"}),
+            fields.records_path,
         )
 
     def inside(self, prefix: str) -> "Wanted":
@@ -63,10 +66,9 @@ class Wanted:
             self.part,
             {rest: self.subjects[path] for path, rest in rests.items()},
             True,
-            *(
-                frozenset(rests[path] for path in rests if path in used)
-                for used in (self.numbers, self.times)
-            ),
+            frozenset(rests[path] for path in rests if path in self.numbers),
+            frozenset(rests[path] for path in rests if path in self.times),
+            within=self.within,
         )
 
     @property

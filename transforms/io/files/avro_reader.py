@@ -110,9 +110,8 @@ class AvroReader(Reader):
             try:
                 decoded = decoder.decode(data, count, position, self.file.name)
             except FormatError as error:
-                cause = str(error).removeprefix(f"{self.file.name}: ")
                 raise SourceError(
-                    f"{self.file.name} is damaged in the Avro blocks from byte {offset:,}: {cause}"
+                    f"{self.file.name} is damaged in the Avro blocks from byte {offset:,}: {error}"
                 ) from error
             yield decoded
             position += count

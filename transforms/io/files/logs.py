@@ -8,6 +8,7 @@ import numpy as np
 
 from ....sketches.errors import ArgumentError
 from ...model.events import Decoded
+from ...model.rejects import why
 from ..decoders.decoder import Decoder
 from ..decoders.fields import WHOLE_MESSAGE, Fields
 from ..decoders.formats import MessageFormat
@@ -98,4 +99,4 @@ class LogReader(LineReader):
 
 
 def _without_directives(decoded: Decoded) -> Decoded:
-    return replace(decoded, rejects=[reject for reject in decoded.rejects if reject.reason != NO_RECORD])
+    return replace(decoded, rejects=[reject for reject in decoded.rejects if why(reject) != NO_RECORD])

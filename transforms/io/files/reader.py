@@ -4,8 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from ...model.events import Decoded, Reject
-from ...model.rejects import Rejects
+from ...model.events import Decoded
+from ...model.rejects import Reason, Rejects, rejection
 from ..decoders.fields import Fields
 from .streams import File
 from .text import TextFile
@@ -58,11 +58,11 @@ def even_offsets(size: int, split_bytes: int) -> list[int]:
     return [size * part // parts for part in range(1, parts)]
 
 
-def with_faults(decoded: Decoded, origin: str, faults: list[tuple[int, str]]) -> Decoded:
+def with_faults(decoded: Decoded, origin: str, faults: list[tuple[int, Reason]]) -> Decoded:
     """Add the (line, reason) of rows that never reached the decoder, keeping the rejects in order."""
     if not faults:
         return decoded
-    more = [Reject(origin, None, line, reason) for line, reason in faults]
+    more = [rejection(origin, None, line, reason) for line, reason in faults]
     return decoded.in_each_view(
         lambda view: replace(view, rejects=Rejects.concat([view.rejects, more]).in_order())
     )

@@ -11,6 +11,7 @@ import numpy as np
 
 from ....sketches.errors import ArgumentError
 from ...model.errors import LimitError
+from ...model.rejects import Reason
 from ..limits import BLOCK_BYTES, MAX_LINE_BYTES, MAX_SKIPPED_BYTES
 from .streams import File
 
@@ -82,9 +83,11 @@ class TextFile:
         return self.file.compression is None and self.encoding == "utf-8"
 
     @property
-    def undecodable(self) -> str:
+    def undecodable(self) -> Reason:
         """The reason for which to reject a line whose bytes the encoding does not allow."""
-        return f"the line is not valid {self.encoding}; if the file has another `encoding`, give it"
+        return Reason(
+            f"the line is not valid {self.encoding}", advice="if the file has another `encoding`, give it"
+        )
 
     def head(self) -> bytes:
         """The first lines, or the start of one that is past the limit, as a JSON array may be."""

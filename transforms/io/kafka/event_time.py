@@ -8,7 +8,7 @@ import numpy as np
 from ....sketches.arrays import Bools, Ints
 from ...model.clock import DAY, EARLIEST, HOUR, LATEST, format_instant
 from ...model.events import NO_TIME, Decoded, Reject
-from ...model.rejects import EARLY, IN_THE_FUTURE, INVALID, Rejects
+from ...model.rejects import EARLY, IN_THE_FUTURE, INVALID, Reason, Rejects, rejection
 from ..decoders.decoder import make_decoder
 from ..decoders.fields import Fields
 from ..decoders.formats import MessageFormat
@@ -72,7 +72,7 @@ class TimedDecoder:
 
         def reject(row: int) -> Reject:
             objection = _objection(int(instants[row]), limit)
-            return Reject(*place, int(offsets[row]), objection, passed=filtered is not None)
+            return rejection(*place, int(offsets[row]), objection, passed=filtered is not None)
 
         untimely = Rejects(offsets, np.where(instants > limit, EARLY, INVALID), reject)
         in_order = Rejects.concat([decoded.rejects, untimely]).in_order()
@@ -88,11 +88,12 @@ class TimedDecoder:
         return wrong if wrong.any() else None
 
 
-def _objection(instant: int, limit: int) -> str:
+def _objection(instant: int, limit: int) -> Reason:
+    milliseconds = str(instant // 1000)
     if instant > limit:
-        return (
-            f"{IN_THE_FUTURE}: {format_instant(instant) if EARLIEST < instant < LATEST else instant // 1000}"
-        )
+        shown = format_instant(instant) if EARLIEST < instant < LATEST else milliseconds
+        return Reason(IN_THE_FUTURE, detail=shown)
     if instant <= _NO_TIMESTAMP:
-        return "the message has no timestamp; name a field with `time`"
-    return f"the message's timestamp looks like seconds, and Kafka counts milliseconds: {instant // 1000}"
+        return Reason("the message has no timestamp", advice="name a field with `time`")
+    cause = "the message's timestamp looks like seconds, and Kafka counts milliseconds"
+    return Reason(cause, detail=milliseconds)

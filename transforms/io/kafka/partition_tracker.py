@@ -18,7 +18,7 @@ from ...model.batches import Span, counts_only
 from ...model.clock import MINUTE, format_instant
 from ...model.events import NO_TIME, Decoded, Events, Reject, Tally, Timeline
 from ...model.ranges import Range, partition_number
-from ...model.rejects import EARLY, LATE, Rejects
+from ...model.rejects import EARLY, LATE, Reason, Rejects, rejection
 from ...model.windows import Windows
 from .checkpoint import Checkpoint
 from .clock_kernels import NEVER
@@ -341,8 +341,10 @@ class PartitionTracker:
     def _too_late(self, offsets: Ints, times: Ints, watermarks: Ints) -> Rejects:
         def reject(row: int) -> Reject:
             time, watermark = format_instant(int(times[row])), format_instant(int(watermarks[row]))
-            reason = f"its window had closed: its time is {time}, and the watermark was {watermark}"
-            return Reject(
+            reason = Reason(
+                "its window had closed", detail=f"its time is {time}, and the watermark was {watermark}"
+            )
+            return rejection(
                 self.partition.topic, self.partition.partition, int(offsets[row]), reason, late=True
             )
 

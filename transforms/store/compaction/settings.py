@@ -6,7 +6,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from ....sketches.errors import ArgumentError, MergeError
-from ...model.calendar import CalendarWindows, as_windows, usual_length
+from ...model.calendar import CalendarWindows, as_windows, parse_window, usual_length
 from ...model.clock import DAY, MINUTE, format_duration, format_instant, parse_duration, parse_instant
 from ...model.windows import Window, Windows
 from ..tiers import tier_name, tier_windows
@@ -37,10 +37,10 @@ def parse_keeps(texts: Iterable[str], timezone: str | None, *, lenient: bool = F
 def _parse_keep(text: str, timezone: str | None) -> Keep:
     window, colon, age = text.partition(":")
     try:
+        parse_window(window)
         return Keep(as_windows(window, None, timezone), parse_duration(age) if colon else None)
     except ArgumentError as error:
-        reason = str(error).removeprefix("`window`: ")
-        raise ArgumentError(f"`keep` is LENGTH or LENGTH:AGE, as in 1m:2d, not {text!r}: {reason}") from None
+        raise ArgumentError(f"`keep` is LENGTH or LENGTH:AGE, as in 1m:2d, not {text!r}: {error}") from None
 
 
 def _require_nesting(finer: Windows, coarser: Windows) -> None:

@@ -3,13 +3,14 @@ import random
 import numpy as np
 
 from freqsketch.transforms.io.decoders.failures import Failures
+from freqsketch.transforms.model.rejects import Reason
 
 
 def changed(rng, steps):
     """Failures after random changes, and a dict after the same."""
     ours, plain = Failures(), {}
     for step in range(steps):
-        row, reason, choice = rng.randrange(20), f"reason {rng.random()}", rng.randrange(6)
+        row, reason, choice = rng.randrange(20), Reason(f"cause {rng.random()}"), rng.randrange(6)
         if choice == 0:
             ours[row] = plain[row] = reason
         elif choice == 1:

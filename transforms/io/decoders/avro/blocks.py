@@ -62,7 +62,7 @@ class BlockDecoder(Assembler):
         """
         data = frozen(np.frombuffer(block, np.uint8))
         if not 0 <= count <= max(len(block), _MAX_EMPTY_RECORDS) or (len(block) and not count):
-            raise FormatError(f"{origin}: an Avro block of {len(block):,} bytes claims {count:,} records")
+            raise FormatError(f"an Avro block of {len(block):,} bytes claims {count:,} records")
         if count > MAX_BLOCK_RECORDS:
             raise LimitError(
                 f"{origin}: an Avro block has {count:,} records; the limit is {MAX_BLOCK_RECORDS:,}"
@@ -72,7 +72,7 @@ class BlockDecoder(Assembler):
             self._scanner.scan(np.zeros(count, np.int64), np.full(count, len(block)), found)
         except _MisfitError as error:
             row, fault = error.args
-            place = f"{origin}: record {first_position + row:,}"
+            place = f"record {first_position + row:,}"
             raise FormatError(f"{place} does not fit the Avro schema: {fault}") from None
         columns = dict(zip(self._subjects, found.columns, strict=True))
         return self._assemble(

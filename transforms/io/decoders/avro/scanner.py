@@ -1,5 +1,6 @@
 """Avro messages that were all written with one schema."""
 
+from dataclasses import replace
 from functools import partial
 from uuid import UUID
 
@@ -7,11 +8,12 @@ import numpy as np
 
 from .....sketches.arrays import Bytes, Ints
 from .....sketches.errors import ArgumentError
+from ....model.rejects import Reason
 from ...limits import MAX_NESTING, TOO_DEEP
 from .. import tags
 from ..failures import Failures
-from ..parts.connect_types import DATELESS, NO_DATE, VARIABLE_DECIMAL, put_decimals
-from ..paths import hint
+from ..parts.connect_types import DATELESS, VARIABLE_DECIMAL, no_date, put_decimals
+from ..paths import Hint, hint
 from ..scanner import CONFLUENT_HINT, Found, Wanted, looks_framed
 from . import kernels
 from .program import Names, compile_program, enters_text, reaches, types_at
@@ -42,14 +44,14 @@ class AvroScanner:
     ) -> None:
         self._framed = schema_id is not None
         schema = "the Avro schema" if schema_id is None else f"schema {schema_id}"
-        self._lacking: dict[int, str] = {}
+        self._lacking: dict[int, Hint] = {}
         for slot, (path, subject) in enumerate(wanted.subjects.items()):
             if not reaches(root, path):
                 instead = hint(path, field_names(root), enters_text(root, str(path)))
-                self._lacking[slot] = f"in {schema}, {instead}"
+                self._lacking[slot] = instead.led_by(f"in {schema}")
                 if not (wanted.optional and self._framed):  # a topic's other schemas may have it
-                    raise ArgumentError(f"{subject} is not in {schema}: {instead}")
-        self._misfit = f"{wanted.name} does not fit {schema}"
+                    raise instead.error(subject, f"is not in {schema}")
+        self._misfit = Reason(f"does not fit {schema}", wanted.name)
         self._names = names or Names()
         self._program = compile_program(root, wanted, self._names)
         self._subjects = list(wanted.subjects.values())
@@ -59,7 +61,7 @@ class AvroScanner:
         for slot, path in enumerate(wanted.paths):
             for kind in types_at(root, path):
                 if kind.connect in DATELESS and path in wanted.times:
-                    raise ArgumentError(f"{wanted.subjects[path]} {NO_DATE}")
+                    raise ArgumentError(str(no_date(wanted.subjects[path])))
                 if kind.connect == VARIABLE_DECIMAL:
                     members = (f"{path}.{name}" if path else name for name in ("scale", "value"))
                     both = Wanted(wanted.part, dict.fromkeys(members, wanted.subjects[path]))
@@ -76,7 +78,7 @@ class AvroScanner:
         found.cells[:, :, verdicts != kernels.VALID] = 0
         for row in found.failures.untouched(verdicts != kernels.VALID):
             advice = "" if self._framed else _advice(found.data[starts[row] : ends[row]][:16].tobytes())
-            found.failures[row] = f"{self._misfit}: {FAULTS[verdicts[row]]}{advice}"
+            found.failures[row] = replace(self._misfit, detail=FAULTS[verdicts[row]], advice=advice)
 
     def run(self, starts: Ints, ends: Ints, found: Found, chained: bool) -> Bytes | None:
         """Each datum's verdict, or None if all are valid."""
@@ -116,15 +118,15 @@ class AvroScanner:
         return verdicts if bad else None
 
 
-def _constant(text: str, *_: int) -> str:
-    return text
+def _constant(instead: Hint, *_: int) -> Hint:
+    return instead
 
 
 def _advice(head: bytes) -> str:
     if looks_framed(head):
         return CONFLUENT_HINT
     if head.startswith(b"\xc3\x01"):
-        return "; it starts like Avro's single-object encoding, which is not supported"
+        return "it starts like Avro's single-object encoding, which is not supported"
     if head.startswith(b"Obj\x01"):
-        return "; it starts like an Avro container file, and a message must be one bare datum"
-    return "; it starts like JSON, for which `format` is json" if head.startswith(b'{"') else ""
+        return "it starts like an Avro container file, and a message must be one bare datum"
+    return "it starts like JSON, for which `format` is json" if head.startswith(b'{"') else ""

@@ -1,6 +1,7 @@
 """Messages in Confluent's framing: a zero byte and a schema id before the datum, or an id in a header."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 from uuid import UUID
 
@@ -8,12 +9,14 @@ import numpy as np
 
 from .....sketches.arrays import Ints
 from .....sketches.errors import ArgumentError
+from ....model.rejects import Reason
 from .. import tags
 from ..avro.program import Names
 from ..avro.scanner import AvroScanner
 from ..avro.schema import parse_schema
 from ..json.scanner import JsonScanner
 from ..messages import Messages
+from ..paths import reason_of
 from ..protobuf.scanner import FramedProtobufScanner
 from ..scanner import CONFLUENT_HEADER_BYTES, Found, PlainScanner, Scanner, Wanted
 from .kernels import find_alike, read_schema_ids
@@ -21,9 +24,10 @@ from .registry import Registered, Registry
 
 _MAX_UNKNOWN_AT_FIRST = 20
 _GUID_HEADER_BYTES = 17
-_APICURIO_ADVICE = (
-    "has its schema's id in Apicurio's header, which is not read; producers write Confluent's framing with "
-    "apicurio.registry.headers.enabled=false, .as-confluent=true and .use-id=contentId"
+_APICURIO = Reason(
+    "has its schema's id in Apicurio's header, which is not read",
+    advice="producers write Confluent's framing with "
+    "apicurio.registry.headers.enabled=false, .as-confluent=true and .use-id=contentId",
 )
 
 SchemaId = int | UUID
@@ -32,7 +36,7 @@ SchemaId = int | UUID
 class _Group(NamedTuple):
     """The messages of a batch that name one schema in one way. The starts of the others are -1."""
 
-    schema: SchemaId | str
+    schema: SchemaId | Reason
     """The schema, or what is wrong with the messages."""
     starts: Ints
     rest_of_header: tuple[Ints, Ints] | None = None
@@ -45,7 +49,7 @@ class ConfluentScanner:
         self._wanted = wanted
         self._registry = registry
         self._names = Names()
-        self._scanners: dict[tuple[SchemaId, str | None], Scanner | str] = {}
+        self._scanners: dict[tuple[SchemaId, str | None], Scanner | Reason] = {}
         self._unknown_at_first: set[SchemaId] = set()
 
     def scan(self, starts: Ints, ends: Ints, found: Found) -> None:
@@ -55,7 +59,7 @@ class ConfluentScanner:
         protobuf = []
         for group in self._groups(starts, ends, found):
             scanner = self._scanner(group.schema, subject)
-            if isinstance(scanner, str):
+            if isinstance(scanner, Reason):
                 found.failures.add(group.starts >= 0, scanner)
             elif isinstance(scanner, FramedProtobufScanner):
                 protobuf.append((scanner, group))
@@ -89,17 +93,19 @@ class ConfluentScanner:
         if messages:
             for kind in ("globalId", "contentId"):
                 firsts, _ = messages.header(f"apicurio.{self._wanted.part}.{kind}")
-                yield _Group(_APICURIO_ADVICE, np.where(firsts >= 0, starts, -1))
+                yield _Group(_APICURIO, np.where(firsts >= 0, starts, -1))
         setting = "key_format" if self._wanted.part == "key" else "format"
-        yield _Group(f"is not in Confluent's framing: check `{setting}`", starts)
+        yield _Group(Reason("is not in Confluent's framing", detail=f"check `{setting}`"), starts)
 
-    def _scanner(self, schema_id: SchemaId | str, subject: str | None) -> Scanner | str:
+    def _scanner(self, schema_id: SchemaId | Reason, subject: str | None) -> Scanner | Reason:
         """The scanner for this id, or the reason for rejecting its messages."""
-        if isinstance(schema_id, str):
-            return f"{self._wanted.name} {schema_id}"
+        if isinstance(schema_id, Reason):
+            return replace(schema_id, field=self._wanted.name)
         if (schema_id, subject) not in self._scanners:
             self._fetch(schema_id, subject)
-        unknown = f"{self._wanted.name} names a schema that `schema_registry` does not have: id {schema_id}"
+        unknown = Reason(
+            "names a schema that `schema_registry` does not have", self._wanted.name, f"id {schema_id}"
+        )
         return self._scanners.get((schema_id, subject), unknown)
 
     def _fetch(self, schema_id: SchemaId, subject: str | None) -> None:
@@ -119,7 +125,7 @@ class ConfluentScanner:
         except ArgumentError as error:
             if isinstance(error.__context__, ImportError):  # a missing library is no fault of the messages
                 raise
-            self._scanners[schema_id, subject] = str(error)
+            self._scanners[schema_id, subject] = reason_of(error)
 
     def _compile(self, schema_id: SchemaId, registered: Registered) -> Scanner:
         if registered.type == "JSON":
@@ -142,7 +148,7 @@ def _by_header(starts: Ints, firsts: Ints, lasts: Ints, found: Found) -> Iterato
         row, alike = int(left.argmax()), np.zeros(len(starts), np.bool_)
         find_alike(found.data, firsts, lasts, row, alike)
         header = found.data[firsts[row] : lasts[row]][:_GUID_HEADER_BYTES].tobytes()
-        schema: SchemaId | str = "has a damaged header for its schema's id"
+        schema: SchemaId | Reason = Reason("has a damaged header for its schema's id")
         length = _GUID_HEADER_BYTES if header.startswith(b"\1") else CONFLUENT_HEADER_BYTES
         if len(header) == length == _GUID_HEADER_BYTES:
             schema = UUID(bytes=header[1:])

@@ -1,11 +1,13 @@
 """Runs expressions on columns. A record on which one fails is rejected, and the others go on."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
 
 from .....sketches.arrays import Ints
+from ....model.rejects import Reason
 from ..arrow_columns import from_arrow
 from ..columns import Column
 from ..failures import Failures
@@ -61,7 +63,7 @@ class Evaluator:
             elif not program.alias_of:
                 results.append(arrays[program.operands[0]])
                 for row, fault in faults[program.operands[0]].items():
-                    failures.setdefault(row, f"{program.subject} fails, as {fault}")
+                    failures.setdefault(row, _failing(program, fault))
         return results
 
     def _query(
@@ -103,13 +105,13 @@ class Evaluator:
                 if row in failures:
                     continue
                 if fault := next((faults[o][row] for o in program.operands if row in faults[o]), None):
-                    failures[row] = f"{program.subject} fails, as {fault}"
+                    failures[row] = _failing(program, fault)
                     continue
                 cells = {o.path: batch[self._name_of[o]][at] for o in program.operands if o.type != BOOLEAN}
                 details = [f"{path} is {_shown(cell)}" for path, cell in cells.items()]
                 if (explained := explained + 1) <= _EXPLAINED:
                     details.insert(0, str(self._run(batch.slice(at, 1), [program.checked_sql])))
-                failures[row] = f"{program.subject} fails: {'; '.join(details)}"
+                failures[row] = Reason("fails", program.subject, "; ".join(details))
             results.append(result)
         return results
 
@@ -127,6 +129,10 @@ class Evaluator:
             self._attempt(program, part) for part in (batch[:half], batch[half:])
         )
         return pa.concat_arrays([first, second]), np.concatenate([failed, later + half])
+
+
+def _failing(program: Program, fault: Reason) -> Reason:
+    return replace(fault, cause=f"fails, as {fault.headline}", field=program.subject)
 
 
 def _shown(cell: pa.Scalar) -> str:

@@ -5,6 +5,7 @@ import pyarrow as pa
 
 from .....sketches.arrays import Bools, Bytes, Ints
 from .....sketches.keys_kernels import pack
+from ....model.rejects import Reason
 from .. import tags
 from ..columns import Column, frozen
 from ..failures import Failures
@@ -58,12 +59,14 @@ class OperandReader:
         if self._operand.prefix_bits:
             data, offsets = prefixes(keys, column.cells[0] == tags.BYTES, *self._operand.prefix_bits)
             for row in faults.untouched(offsets[1:] == offsets[:-1]):
-                faults[row] = f"{self._subject} {refuse(column.item(row), 'an IP address')}"
+                faults[row] = refuse(column.item(row), "an IP address").reason(self._subject)
             return data, offsets
         data, starts, ends = frozen(keys.data), keys.starts, keys.ends
         if self._operand.type != BYTES:
             find_non_text(data, starts, ends, wrong := np.empty(len(column), np.bool_))
-            faults.add(wrong, f"{self._subject} is not UTF-8 text; for its bytes, cast it to BLOB")
+            faults.add(
+                wrong, Reason("is not UTF-8 text", self._subject, advice="for its bytes, cast it to BLOB")
+            )
         if self._operand.part:
             delimiter, position = self._operand.part
             starts, ends = starts.copy(), ends.copy()
@@ -89,7 +92,7 @@ class OperandReader:
             try:
                 numbers[row] = _as_number(column.item(row), decimal, whole)
             except UnusableError as error:
-                faults[row] = f"{self._subject} {error}"
+                faults[row] = error.reason(self._subject)
         return numbers
 
 

@@ -9,10 +9,11 @@ import numpy as np
 import orjson
 
 from .....sketches.arrays import Bools, Bytes, Ints
+from ....model.rejects import Reason
 from ...limits import MAX_NESTING, TOO_DEEP
 from ..columns import frozen
 from ..failures import Failures
-from ..paths import ABSENT, describe_absence, look_up
+from ..paths import ABSENT, Hint, describe_absence, look_up
 from ..scanner import CONFLUENT_HINT, Found, Wanted, looks_framed
 from .kernels import MAX_DEPTH, match_shapes, note_lacks, scan_json
 from .shapes import MOST_NODES, Shapes
@@ -41,7 +42,7 @@ class JsonScanner:
             found.valid &= ~declined
             for row in found.failures.untouched(declined):
                 items = self.read(found.data[starts[row] : ends[row]].tobytes())
-                if isinstance(items, str):
+                if isinstance(items, Reason):
                     found.failures[row] = items
                     continue
                 for column, item in zip(found.columns, items, strict=True):
@@ -56,10 +57,12 @@ class JsonScanner:
             return
         for path, column in zip(self._wanted.paths, found.columns, strict=True):
             if path is not None:
-                column.absence = partial(_absence, found.data, path)
+                column.absence = partial(_absence, found.data, path, self._wanted.within)
 
-    def _reason(self, data: Bytes, starts: Ints, ends: Ints, row: int) -> str:
-        return str(self.read(data[starts[row] : ends[row]].tobytes()))
+    def _reason(self, data: Bytes, starts: Ints, ends: Ints, row: int) -> Reason:
+        reason = self.read(data[starts[row] : ends[row]].tobytes())
+        assert isinstance(reason, Reason)
+        return reason
 
     def _parse(self, starts: Ints, ends: Ints, found: Found) -> Bools:
         scratch, declined = np.full(MAX_DEPTH + 1 + len(self._nodes), -1), np.zeros(len(starts), np.bool_)
@@ -100,22 +103,22 @@ class JsonScanner:
         declined = self._parse(np.array([0]), np.array([len(message)]), found)
         return not declined[0] and self._shapes.learn(message.tobytes())
 
-    def read(self, message: bytes) -> list[object] | str:
+    def read(self, message: bytes) -> list[object] | Reason:
         """The wanted items of one message, or the reason for rejecting it."""
         message = message.removeprefix(codecs.BOM_UTF8)
         try:
             record = orjson.loads(message)
         except orjson.JSONDecodeError as error:
             if "depth" in error.msg or "recursion" in error.msg:
-                return f"{self._wanted.name} {TOO_DEEP}"
-            advice = _advice(message, error)
-            return f"{self._wanted.name} is not JSON: {error.msg} at character {error.pos}{advice}"
+                return Reason(TOO_DEEP, self._wanted.name)
+            detail = f"{error.msg} at character {error.pos}"
+            return Reason("is not JSON", self._wanted.name, detail, _advice(message, error))
         if message.count(b"{") + message.count(b"[") > MAX_NESTING and _too_deep(record):
-            return f"{self._wanted.name} {TOO_DEEP}"
+            return Reason(TOO_DEEP, self._wanted.name)
         items = [look_up(record, path) for path in self._wanted.subjects]
         for (path, subject), item in zip(self._wanted.subjects.items(), items, strict=True):
             if path is not None and item is ABSENT and not self._wanted.optional:
-                return f"{subject} is missing: {describe_absence(record, path)}"
+                return describe_absence(record, path, self._wanted.within).reason(subject)
         if any(isinstance(item, float) and abs(item) >= 2.0**63 for item in items):
             # orjson rounds integers beyond 64 bits, which would make neighbouring keys one.
             del record
@@ -125,21 +128,23 @@ class JsonScanner:
         return [type(item)() if isinstance(item, dict | list) else item for item in items]
 
 
-def _absence(data: Bytes, path: str, start: int, end: int) -> str:
+def _absence(data: Bytes, path: str, within: str, start: int, end: int) -> Hint:
     try:
-        return describe_absence(orjson.loads(data[start:end].tobytes().removeprefix(codecs.BOM_UTF8)), path)
+        return describe_absence(
+            orjson.loads(data[start:end].tobytes().removeprefix(codecs.BOM_UTF8)), path, within
+        )
     except orjson.JSONDecodeError:  # a topic in Confluent's framing can mix JSON and Avro
-        return "its schema lacks it"
+        return Hint("its schema lacks it")
 
 
 def _advice(message: bytes, error: orjson.JSONDecodeError) -> str:
     if looks_framed(message):
         return CONFLUENT_HINT
     if error.pos and error.doc.startswith(("NaN", "Infinity", "-Infinity"), error.pos):
-        return "; JSON has no NaN or Infinity, so write null in their place"
+        return "JSON has no NaN or Infinity, so write null in their place"
     if message.lstrip()[:1] in b'{["':
         return ""
-    return "; for plain text set `format` to text, and for Avro give `schema`"
+    return "for plain text set `format` to text, and for Avro give `schema`"
 
 
 def _too_deep(record: object) -> bool:

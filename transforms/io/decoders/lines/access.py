@@ -1,14 +1,15 @@
 """Access logs: the common and combined formats, and any `log_format` of nginx."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
 
 from .....sketches.arrays import Bytes, Ints
-from .....sketches.errors import ArgumentError
+from ....model.rejects import Reason
 from .. import tags
-from ..paths import suggest_field
+from ..paths import hint
 from ..scanner import Found, Wanted
 from .cells import Spelling, parse_times, put_lines, trimmed
 from .templates import PARTS, Template, compile_template, read_log_format
@@ -61,14 +62,16 @@ class AccessScanner:
     def __init__(self, wanted: Wanted, log: AccessLog, log_format: str) -> None:
         self._log = log
         self._names = [path and path.removeprefix("$").lower() for path in wanted.paths]
-        self._advice = "; for a layout of your own, give `log_format`" * (log_format in STANDARD)
+        self._advice = "for a layout of your own, give `log_format`" * (log_format in STANDARD)
         known = [*log.logged, *log.sources]
         for name, subject in zip(self._names, wanted.subjects.values(), strict=True):
             if name is not None and name not in known:
-                advice = suggest_field(name, known) or self._advice
+                instead = hint(name, tuple(known))
+                advice = instead.advice or self._advice
                 if f"${name}" in log_format.replace("${", "$"):
-                    advice = "; nothing sets it apart from the variable next to it"
-                raise ArgumentError(f"{subject} is not in {log.title}, which has {', '.join(known)}{advice}")
+                    advice = "nothing sets it apart from the variable next to it"
+                cause = f"is not in {log.title}, which has {', '.join(known)}"
+                raise replace(instead, detail="", advice=advice).error(subject, cause)
         self._logged = list(dict.fromkeys(self._root(name) for name in self._names if name))
 
     def _root(self, name: str) -> str:
@@ -78,7 +81,9 @@ class AccessScanner:
         starts, ends = trimmed(found.data, starts, ends)
         left = starts.copy()
         spans = dict(zip(self._logged, self._log.match(found.data, left, ends, self._logged), strict=True))
-        found.failures.add(left >= 0, f"the line does not fit {self._log.title}{self._advice}")
+        found.failures.add(
+            left >= 0, Reason(f"does not fit {self._log.title}", "the line", advice=self._advice)
+        )
         for field, (name, cells) in enumerate(zip(self._names, found.cells, strict=True)):
             if name is None:
                 put_lines(cells, starts, ends)

@@ -6,13 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from .....sketches.arrays import Bools, Bytes, Ints
+from ....model.rejects import Reason
 from .. import tags
 from ..columns import frozen
 from ..rules.time_kernels import DECLINED, read_formatted_times
 from ..scanner import Found
 from .kernels import read_cells, trim_lines
 
-NOT_UTF8 = "the line is not valid utf-8; if it is from a file of another `encoding`, give that"
+NOT_UTF8 = Reason(
+    "the line is not valid utf-8", advice="if it is from a file of another `encoding`, give that"
+)
 
 
 def as_array(text: bytes) -> Bytes:

@@ -3,12 +3,13 @@
 import logging
 import string
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from .....sketches.arrays import Bytes, Ints
-from .....sketches.errors import ArgumentError
 from ....model.clock import EARLIEST
+from ....model.rejects import Reason
 from .. import tags
 from ..fields import Fields
 from ..names import find_column, matching_columns
@@ -19,7 +20,7 @@ from .dialects import Dialect, Directives
 from .kernels import BAD_QUOTE, BLANKS, split_lines
 from .templates import Step, Template
 
-NO_RECORD = "the line is a header or a directive, not a record"
+NO_RECORD = Reason("the line is a header or a directive, not a record")
 
 _NAMES_ONLY = Template([Step("", b"", frozenset((string.ascii_lowercase + "- ").encode()), 1)])
 _CLOCKS = (b"%H:%M:%S", b"%H:%M:%S.%f", b"%H:%M")
@@ -45,7 +46,7 @@ class DelimitedScanner:
                 and directives is None
                 and find_column(path, dialect.names, "`columns`") is None
             ):
-                raise ArgumentError(f"{subject} is not among the `columns`: {hint(path, dialect.names)}")
+                raise hint(path, dialect.names).error(subject, "is not among the `columns`")
 
     def scan(self, starts: Ints, ends: Ints, found: Found) -> None:
         starts, ends = trimmed(found.data, starts, ends)
@@ -53,7 +54,9 @@ class DelimitedScanner:
             if dialect.names:
                 self._split(dialect, own, ends, found)
             else:
-                found.failures.add(own >= 0, "no directive before the line names its fields; give `columns`")
+                found.failures.add(
+                    own >= 0, Reason("no directive before the line names its fields", advice="give `columns`")
+                )
 
     def _by_dialect(self, starts: Ints, ends: Ints, found: Found) -> Iterator[tuple[Dialect, Ints]]:
         """Each dialect in the batch, with the starts of its lines, and -1 for the others."""
@@ -126,7 +129,7 @@ class DelimitedScanner:
             elif self._wanted.optional:
                 found.columns[field].absence = lambda *_, path=path: hint(path, names)
             else:
-                found.failures.add(fits, f"{subject} is missing: {hint(path, names)}")
+                found.failures.add(fits, hint(path, names).reason(subject))
             np.copyto(found.cells[field], cells, where=fits)
 
 
@@ -155,15 +158,17 @@ def _headers(dialect: Dialect, data: Bytes, starts: Ints, ends: Ints) -> Iterato
             yield from rows.tolist()
 
 
-def _misfit(dialect: Dialect, count: int, line: bytes) -> str:
+def _misfit(dialect: Dialect, count: int, line: bytes) -> Reason:
     width = len(dialect.names)
     if count == BAD_QUOTE:
-        return 'a quote is not closed, or a cell goes on after it; inside quotes, write " as ""'
-    reason = f"the line's cell count is not {width}: it has {count}"
+        return Reason(
+            "a quote is not closed, or a cell goes on after it", advice='inside quotes, write " as ""'
+        )
+    reason = Reason(f"the line's cell count is not {width}", detail=f"it has {count}")
     for mark, name in ((b",", "','"), (b";", "';'"), (b"\t", "tab"), (b"|", "'|'"), (b" ", "space")):
         if count == 1 and line.count(mark) == width - 1:
-            return f"{reason}; it would fit if `delimiter` were {name}"
-    return f"{reason}; `columns` must name every cell"
+            return replace(reason, advice=f"it would fit if `delimiter` were {name}")
+    return replace(reason, advice="`columns` must name every cell")
 
 
 def _join_time(data: Bytes, spans: Ints, cells: Ints, is_local: bool) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 import orjson
 
 from .....sketches.arrays import Bytes, Ints
+from ....model.rejects import Reason
 from .. import tags
 from ..columns import Column, frozen
 from ..failures import Failures
@@ -20,10 +21,10 @@ from . import connect_kernels as kernels
 from .connect_types import (
     DATES,
     DECIMAL,
-    NO_DATE,
     TIMESTAMPS,
     VARIABLE_DECIMAL,
     applies,
+    no_date,
     put_decimals,
     scale_of,
 )
@@ -72,7 +73,7 @@ class _Enveloped:
                 elif name in DATES or name in TIMESTAMPS:
                     _read_times(column, rows, name)
                 else:
-                    found.failures.add(meant[groups], f"{subject} {NO_DATE}")
+                    found.failures.add(meant[groups], no_date(subject))
 
     def _variable_decimals(
         self, path: str, rows: Ints, starts: Ints, ends: Ints, data: Bytes
@@ -152,6 +153,6 @@ def _read_decimals(
     out, spans = np.empty(int((ends - starts).sum()), np.uint8), np.empty((2, len(rows)), np.int64)
     used = kernels.read_base64(data, starts, ends, out, spans)
     for row in rows[spans[0] < 0].tolist():
-        failures.setdefault(row, f"{subject} is not base64, though its schema calls it a decimal")
+        failures.setdefault(row, Reason("is not base64, though its schema calls it a decimal", subject))
     spans[0] = np.where(spans[0] < 0, spans[1], spans[0])
     put_decimals(column, rows, spans + extend(column, out[:used]), each_scale, subject, failures)

@@ -5,6 +5,7 @@ from contextlib import suppress
 import numpy as np
 
 from .....sketches.arrays import Ints
+from ....model.rejects import Reason
 from ...limits import MAX_DECIMAL_BYTES, MAX_DECIMAL_SCALE
 from .. import tags
 from ..columns import Column
@@ -27,7 +28,10 @@ DATELESS = (
     f"{_CONNECT}Time",
     *(_DEBEZIUM + name for name in ("Time", "MicroTime", "NanoTime", "MicroDuration", "NanoDuration")),
 )
-NO_DATE = "has no date: its schema calls it a time of day or a duration"
+
+
+def no_date(subject: str) -> Reason:
+    return Reason("has no date", subject, "its schema calls it a time of day or a duration")
 
 
 def applies(name: str | None, path: str | None, wanted: Wanted) -> bool:
@@ -53,7 +57,7 @@ def put_decimals(
     """Make decimals of these rows, from spans of the column's buffer that hold their unscaled values."""
     invalid = (scales < -MAX_DECIMAL_SCALE) | (scales > MAX_DECIMAL_SCALE)
     for row in rows[invalid].tolist():
-        failures.setdefault(row, f"{subject} is a decimal without a valid scale")
+        failures.setdefault(row, Reason("is a decimal without a valid scale", subject))
     scales = np.where(invalid | (spans[1] - spans[0] > MAX_DECIMAL_BYTES), 0, scales)
     column.cells[0, rows], column.cells[1:, rows] = tags.DECIMAL | scales << tags.TYPE_BITS, spans
     for row in rows[scales < 0].tolist():  # the rules take a negative tag for a missing cell

@@ -8,11 +8,12 @@ import numpy as np
 
 from .....sketches.arrays import Bools, Ints
 from .....sketches.errors import ArgumentError
+from ....model.rejects import Reason
 from .. import tags
 from ..columns import Column, frozen
 from ..failures import Failures
 from ..json.scanner import JsonScanner
-from ..paths import INSIDE_TEXT, steps
+from ..paths import Hint, NoSuchFieldError, steps
 from ..rules.keys import to_keys
 from ..scanner import Found, Scanner, Wanted
 from .connect import with_connect_types
@@ -21,7 +22,7 @@ from .record_kernels import find_objects
 from .records import holding
 
 MakeScanner = Callable[[Wanted], Scanner]
-Absence = Callable[[int, int], str]
+Absence = Callable[[int, int], Hint]
 
 IN_JSON, IN_BINARY = b"\\", b"{"
 
@@ -60,10 +61,10 @@ class _Embedded:
         try:
             self._direct = make(wanted)
         except ArgumentError as error:  # a schema has no such field, but it may have the string
-            if INSIDE_TEXT not in str(error):
+            if not _may_be_in_text(error):
                 raise
             for path, subject in wanted.subjects.items():
-                if (refusal := self._refusal(path, subject)) and INSIDE_TEXT not in str(refusal):
+                if (refusal := self._refusal(path, subject)) and not _may_be_in_text(refusal):
                     raise refusal from None
 
     def _refusal(self, path: str | None, subject: str) -> ArgumentError | None:
@@ -176,20 +177,23 @@ def _copy(column: Column) -> Column:
     return replace(column, cells=column.cells.copy(), objects=dict(column.objects))
 
 
-def _lack(subject: str, column: Column, row: int) -> str:
-    instead = f": {column.absence(*column.cells[1:, row].tolist())}" if column.absence else ""
-    return f"{subject} is missing{instead}"
+def _may_be_in_text(error: ArgumentError) -> bool:
+    return isinstance(error, NoSuchFieldError) and error.may_be_in_text
 
 
-def _no_object(prefix: str, *_: int) -> str:
-    return f"{prefix!r} holds no JSON object"
+def _lack(subject: str, column: Column, row: int) -> Reason:
+    return column.instead(row).reason(subject)
+
+
+def _no_object(prefix: str, *_: int) -> Hint:
+    return Hint(f"{prefix!r} holds no JSON object")
 
 
 def _absence_inside(
     prefix: str, inner: Column, damaged: Failures, others: Absence | None, first: int, last: int
-) -> str:
+) -> Hint:
     if first != _INSIDE - len(prefix):
         return others(first, last) if others else _no_object(prefix)
     if last in damaged or inner.absence is None:
-        return f"the text of {prefix!r} starts like JSON, but is not valid"
-    return f"inside {prefix!r}, {inner.absence(*inner.cells[1:, last].tolist())}"
+        return Hint(f"the text of {prefix!r} starts like JSON, but is not valid")
+    return inner.instead(last).led_by(f"inside {prefix!r}")

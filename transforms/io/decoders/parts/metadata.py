@@ -8,14 +8,14 @@ from functools import partial
 import numpy as np
 
 from .....sketches.arrays import Bytes, Ints
-from .....sketches.errors import suggest
+from .....sketches.errors import closest
 from ...varints import read_signed
 from .. import tags
 from ..columns import Column, frozen
 from ..failures import Failures
 from ..json.scanner import JsonScanner
 from ..messages import Messages
-from ..paths import MAX_NAMES, list_names
+from ..paths import MAX_NAMES, Hint, list_names, misspelt
 from ..scanner import Found, Wanted
 from .merging import overlay
 from .records import EXAMINED_BYTES, holding
@@ -59,16 +59,18 @@ class MetadataReader:
         return replace(column, absence=partial(_other_headers, column.data, self._path))
 
 
-def _not_from_kafka(*_: int) -> str:
-    return "only Kafka's messages have it, and Beam's Java reader gives it only with with_metadata=True"
+def _not_from_kafka(*_: int) -> Hint:
+    return Hint("only Kafka's messages have it, and Beam's Java reader gives it only with with_metadata=True")
 
 
-def _other_headers(data: Bytes, path: str, start: int, _: int) -> str:
+def _other_headers(data: Bytes, path: str, start: int, _: int) -> Hint:
     stream, names = io.BytesIO(data[start : start + EXAMINED_BYTES].tobytes() if start >= 0 else b""), []
     with suppress(ValueError, OverflowError):
         for _ in range(min(read_signed(stream), MAX_NAMES)):
             names.append(stream.read(read_signed(stream))[:60].decode(errors="replace"))
             stream.read(max(read_signed(stream), 0))
     if not names:
-        return "the message has no headers"
-    return list_names(list(dict.fromkeys(names)), "headers") + suggest(path.removeprefix(HEADER), names)
+        return Hint("the message has no headers")
+    return misspelt(
+        list_names(list(dict.fromkeys(names)), "headers"), closest(path.removeprefix(HEADER), names)
+    )

@@ -10,11 +10,12 @@ import orjson
 
 from .....sketches.arrays import Bools, Bytes, Ints
 from .....sketches.errors import ArgumentError
+from ....model.rejects import Reason
 from ...limits import MAX_MESSAGE_RECORDS
 from ..failures import Failures
 from ..fields import WHOLE_MESSAGE, Fields
 from ..guard import NO_RECORDS
-from ..paths import describe_absence, find_records, hint, leaf_names
+from ..paths import Hint, describe_absence, find_records, hint, leaf_names
 from . import record_kernels as kernels
 from .record_kernels import DAMAGED, EMPTY, END, MESSAGE, START
 
@@ -43,35 +44,27 @@ class RecordPath:
     def __init__(self, fields: Fields) -> None:
         if fields.records is not None and not (isinstance(fields.records, str) and fields.records):
             raise ArgumentError(f"`records` must be the path of an array, not {fields.records!r}")
-        # The spellings of jq and JSONPath are understood.
-        path = re.sub(r"^\$?\.|\[\*?\]", "", fields.records or "")
-        self.path = "" if path == WHOLE_MESSAGE else path
+        self.path = fields.records_path
         self.encoded = np.frombuffer(f"{self.path}.".lstrip(".").encode(errors="surrogatepass"), np.uint8)
         self._fields = [path for path in fields.paths if path != WHOLE_MESSAGE]
 
-    def reason(self, cause: int, start: bytes) -> str:
+    def reason(self, cause: int, start: bytes) -> Reason:
         """Why the document that starts like this gave no records."""
         if cause == EMPTY:
             return NO_RECORDS
         if cause == DAMAGED:
-            return "the message is not JSON: its brackets and quotes do not make whole objects or arrays"
+            detail = "its brackets and quotes do not make whole objects or arrays"
+            return Reason("is not JSON", "the message", detail)
         document = parse_start(start)
         found = next(filter(None, (find_records(document, path) for path in self._fields)), None)
-        advice = f"give `records` {found[0]}" if found else hint(self.path, leaf_names(document))
-        return f"the `records` field {self.path!r} is missing: {advice}"
+        instead = Hint(f"give `records` {found[0]}") if found else hint(self.path, leaf_names(document))
+        return instead.reason(f"the `records` field {self.path!r}")
 
-    def advice(self, start: bytes) -> str:
-        """A clause about a record that is too large and starts like this, if it holds the records."""
+    def hint(self, start: bytes) -> Hint | None:
+        """What to say of a record that is too large and starts like this, if it holds the records."""
         document = parse_start(start)
         path = next((path for path in self._fields if find_records(document, path)), None)
-        return self.from_the_top(f": {describe_absence(document, path)}") if path else ""
-
-    def from_the_top(self, advice: str) -> str:
-        """Advice about one record, with the path that it gives led from the top of the document."""
-        if self.path:
-            advice = advice.replace(f"give `records` {WHOLE_MESSAGE}", "flatten the arrays")
-            advice = advice.replace("its items, give `records` ", f"its items, give `records` {self.path}.")
-        return advice
+        return describe_absence(document, path, self.path) if path else None
 
 
 class JsonSplitter:
@@ -119,7 +112,7 @@ def _records(spans: Ints) -> Records:
             spans[:MESSAGE, crowded[spans[MESSAGE]]] = -1
             failures.add(
                 crowded[spans[MESSAGE]],
-                f"the message has more than the limit of {MAX_MESSAGE_RECORDS:,} records",
+                Reason(f"the message has more than the limit of {MAX_MESSAGE_RECORDS:,} records"),
             )
     return Records(spans[START], spans[END], spans[MESSAGE], failures)
 

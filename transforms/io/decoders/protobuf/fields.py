@@ -6,7 +6,7 @@ from itertools import islice
 
 from google.protobuf.descriptor import Descriptor, FieldDescriptor
 
-from ..paths import MAX_NAMES, hint, steps
+from ..paths import MAX_NAMES, Hint, hint, steps
 from . import kernels
 
 Route = tuple[str | int, ...]
@@ -113,7 +113,7 @@ def field_names(root: Descriptor) -> tuple[str, ...]:
     return tuple(islice(walk(), MAX_NAMES))
 
 
-def describe_absence(root: Descriptor, path: str) -> str:
+def describe_absence(root: Descriptor, path: str) -> Hint:
     """Why `path` has no route, and what to do about it."""
     message, names = root, path.split(".")
     for count, name in enumerate(names[:-1], 1):
@@ -121,11 +121,11 @@ def describe_absence(root: Descriptor, path: str) -> str:
             break
         reached, message = ".".join(names[:count]), field.message_type
         if is_repeated(field):
-            return f"a path does not enter the repeated field {reached!r}"
+            return Hint(f"a path does not enter the repeated field {reached!r}")
         if is_value(message):
             held = message.fields if message else [field]
             if len(held) == 1 and held[0].cpp_type == field.CPPTYPE_STRING:
                 break  # text may hold JSON
             parts = tuple(f"{reached}.{part.name}" for part in held)
-            return hint(path, parts) if message else f"{reached!r} has no fields"
+            return hint(path, parts) if message else Hint(f"{reached!r} has no fields")
     return hint(path, field_names(root))

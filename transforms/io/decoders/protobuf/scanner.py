@@ -3,6 +3,7 @@
 import io
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from decimal import Decimal
 from functools import partial
 
@@ -12,10 +13,12 @@ from google.protobuf.descriptor_pb2 import DescriptorProto
 
 from .....sketches.arrays import Bools, Bytes, Ints
 from .....sketches.errors import ArgumentError, suggest
+from ....model.rejects import Reason
 from ...limits import MAX_DECIMAL_BYTES, MAX_DECIMAL_SCALE, TOO_DEEP
 from ...varints import read_unsigned
 from .. import tags
 from ..columns import Column
+from ..paths import Hint, reason_of
 from ..scanner import CONFLUENT_HINT, Found, Wanted, looks_framed
 from . import kernels
 from .compiler import spells_map_entries
@@ -53,22 +56,22 @@ class _TypeScanner:
     def __init__(self, wanted: Wanted, types: Types, name: str, prefix: int, *, framed: bool) -> None:
         root = types.message(name)
         routes = [find_route(root, path) for path in wanted.paths]
-        self._absences: dict[int, str] = {}
+        self._absences: dict[int, Hint] = {}
         for slot, (path, subject) in enumerate(wanted.subjects.items()):
             if (route := routes[slot]) is None:
                 instead = describe_absence(root, str(path))
                 if not (wanted.optional and framed):  # a topic's other types may have it
-                    raise ArgumentError(f"{subject} is not in the Protobuf type {name}: {instead}")
-                self._absences[slot] = f"in {name}, {instead}"
+                    raise instead.error(subject, f"is not in the Protobuf type {name}")
+                self._absences[slot] = instead.led_by(f"in {name}")
             elif keys := [step for step in route if isinstance(step, str)]:
-                self._absences[slot] = f"the map has no key {keys[-1]!r}"
+                self._absences[slot] = Hint(f"the map has no key {keys[-1]!r}")
         self._program = compile_program(root, routes, types.unchecked)
         self._unfinished = [
             slot
             for slot, output in enumerate(self._program.outputs.tolist())
             if output[kernels.READING] in _NAMED_READINGS or output[kernels.DEFAULT_TAG] == tags.SYMBOL
         ]
-        self._misfit = f"{wanted.name} does not fit the Protobuf type {name}"
+        self._misfit = Reason(f"does not fit the Protobuf type {name}", wanted.name)
         self._prefix, self._framed = prefix, framed
         self._seen_bare = self._seen_prefixed = False
 
@@ -105,34 +108,34 @@ class _TypeScanner:
         if self._seen_bare and not self._seen_prefixed:
             verdicts[verdicts == kernels.AMBIGUOUS] = kernels.VALID
 
-    def _reason(self, data: Bytes, starts: Ints, ends: Ints, verdicts: Ints, row: int) -> str:
+    def _reason(self, data: Bytes, starts: Ints, ends: Ints, verdicts: Ints, row: int) -> Reason:
         number, verdict = divmod(int(verdicts[row]), 1 << kernels.VERDICT_BITS)
         advice = "" if self._framed else self._advice(verdict, data[starts[row] : ends[row]])
-        return f"{self._misfit}: {_FAULTS[verdict].format(number)}{advice}"
+        return replace(self._misfit, detail=_FAULTS[verdict].format(number), advice=advice)
 
     def _advice(self, verdict: int, message: Bytes) -> str:
         head, length = message[:16].tobytes(), len(message)
         if verdict == kernels.AMBIGUOUS:
-            return "; set `length_prefix` to varint if the messages have one, or else to none"
+            return "set `length_prefix` to varint if the messages have one, or else to none"
         if self._prefix <= kernels.NO_PREFIX or verdict == kernels.BAD_PREFIX:
             if length >= 4 and int.from_bytes(head[:4]) == length - 4:
-                return "; it starts with its length in four bytes, for which `length_prefix` is uint32"
+                return "it starts with its length in four bytes, for which `length_prefix` is uint32"
             with suppress(ValueError):
                 if read_unsigned(stream := io.BytesIO(head)) == length - stream.tell():
-                    return "; it starts with its length as a varint, for which `length_prefix` is varint"
+                    return "it starts with its length as a varint, for which `length_prefix` is varint"
         if looks_framed(head) and (self._prefix != kernels.UINT32_PREFIX or verdict == kernels.BAD_PREFIX):
             return CONFLUENT_HINT
         if head.startswith(b'{"'):
-            return "; it starts like JSON, for which `format` is json"
+            return "it starts like JSON, for which `format` is json"
         if verdict == kernels.BAD_PREFIX:
-            return "; check `length_prefix`, after which there must be just one message"
+            return "check `length_prefix`, after which there must be just one message"
         if verdict == kernels.PREFIXED:
             return (
-                "; it seems to be several messages, each after its length, and `length_prefix` reads only one"
+                "it seems to be several messages, each after its length, and `length_prefix` reads only one"
             )
         if verdict >= kernels.BAD_TIMESTAMP:
             return ""
-        return "; check `message` and `schema`" + ", and `length_prefix`" * (self._prefix == kernels.UNSTATED)
+        return "check `message` and `schema`" + ", and `length_prefix`" * (self._prefix == kernels.UNSTATED)
 
 
 class ProtobufScanner(_TypeScanner):
@@ -156,10 +159,14 @@ class FramedProtobufScanner:
         self._wanted, self._types = wanted, registered_types(text, references)
         self._entries_placed = compiled_form(text) is not None or spells_map_entries(text)
         self._names: dict[int, str] = {}
-        self._scanners: dict[int, _TypeScanner | str] = {
-            kernels.NO_SUCH_TYPE: f"{wanted.name} has message indexes that name no type of its schema",
-            kernels.UNCERTAIN_TYPE: f"{wanted.name} has ambiguous message indexes: they name a type nested "
-            "beside maps, which only some serializers count; declare the type at the top of its file",
+        self._scanners: dict[int, _TypeScanner | Reason] = {
+            kernels.NO_SUCH_TYPE: Reason("has message indexes that name no type of its schema", wanted.name),
+            kernels.UNCERTAIN_TYPE: Reason(
+                "has ambiguous message indexes",
+                wanted.name,
+                "they name a type nested beside maps, which only some serializers count",
+                "declare the type at the top of its file",
+            ),
         }
         tree: list[int] = []
         self._add_to(tree, self._types.files[-1].package, self._types.files[-1].message_type)
@@ -192,12 +199,12 @@ class FramedProtobufScanner:
             bodies = starts
         for place in (types[:1] if uniform else np.unique(types[starts >= 0])).tolist():
             scanner = self._scanner(place)
-            if isinstance(scanner, str):
+            if isinstance(scanner, Reason):
                 found.failures.add((types == place) & (starts >= 0), scanner)
             else:
                 scanner.scan(bodies if uniform else np.where(types == place, bodies, -1), ends, found)
 
-    def _scanner(self, place: int) -> _TypeScanner | str:
+    def _scanner(self, place: int) -> _TypeScanner | Reason:
         """The scanner of this type, or the reason for rejecting its messages."""
         if place not in self._scanners:
             try:
@@ -205,7 +212,7 @@ class FramedProtobufScanner:
                     self._wanted, self._types, self._names[place], kernels.NO_PREFIX, framed=True
                 )
             except ArgumentError as error:
-                self._scanners[place] = str(error)
+                self._scanners[place] = reason_of(error)
         return self._scanners[place]
 
 
@@ -231,5 +238,5 @@ def _finish(column: Column, starts: Ints, names: Bytes) -> None:
     column.symbols = np.frombuffer(b"".join(symbols), np.uint8)
 
 
-def _constant(text: str, *_: int) -> str:
-    return text
+def _constant(instead: Hint, *_: int) -> Hint:
+    return instead

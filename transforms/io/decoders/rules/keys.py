@@ -8,6 +8,7 @@ from .....sketches.arrays import Bools, Ints
 from .....sketches.canonical import canonical
 from .....sketches.errors import ArgumentError
 from .....sketches.keys import MAX_KEY_BYTES, Keys
+from ....model.rejects import Reason
 from .. import tags
 from ..columns import Column
 from ..failures import Failures
@@ -24,9 +25,9 @@ def as_key(item: object, longest: int | None = MAX_KEY_BYTES) -> bytes:
     try:
         key = canonical(item.text() if isinstance(item, Stamp) else item)
     except ArgumentError as error:
-        raise UnusableError(f"cannot be a key: {error}") from None
+        raise UnusableError("cannot be a key", str(error)) from None
     if longest and len(key) > longest:
-        raise UnusableError(f"{_TOO_LONG}: it has {len(key):,}")
+        raise UnusableError(_TOO_LONG, f"it has {len(key):,}")
     return key
 
 
@@ -50,7 +51,7 @@ def to_keys(column: Column, subject: str, failures: Failures, longest: int | Non
         try:
             key = as_key(column.item(int(rows[0])), longest)
         except UnusableError as error:
-            reason = f"{subject} {error}"
+            reason = error.reason(subject)
             for row in rows.tolist():
                 failures.setdefault(row, reason)
         else:
@@ -83,5 +84,5 @@ def join_keys(fields: Sequence[Keys], failures: Failures, what: str = "key") -> 
     out, ends = np.empty(int(room.sum()), np.uint8), starts.copy()
     for place, keys in enumerate(fields):
         append_field(keys.data, keys.starts, keys.ends, place > 0, out, ends)
-    failures.add(ends - starts > MAX_KEY_BYTES, f"the {what}, with its fields joined, {_TOO_LONG}")
+    failures.add(ends - starts > MAX_KEY_BYTES, Reason(_TOO_LONG, f"the {what}, with its fields joined,"))
     return Keys(out, starts, ends)

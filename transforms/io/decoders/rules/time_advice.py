@@ -69,7 +69,7 @@ def _digit_formats(numbers: Sequence[float]) -> Iterator[str]:
 
 
 def advise_format(texts: Sequence[str], given: str | None) -> str | None:
-    """A clause that names the formats which read more of these texts than the `given` one, or ISO 8601."""
+    """Advice that names the formats which read more of these texts than the `given` one, or ISO 8601."""
     unread = [text for text in texts if not (parse_formatted(text, given) if given else parse_iso(text))]
     samples = list(dict.fromkeys(unread))
     samples = samples[:: len(samples) // _SAMPLES + 1]
@@ -80,9 +80,9 @@ def advise_format(texts: Sequence[str], given: str | None) -> str | None:
         return None
     best = [one for one, count in fits.items() if count == most]
     if len(best) == 1:
-        return f"; set `time_format` to {shlex.quote(best[0])}, which fits the first records"
+        return f"set `time_format` to {shlex.quote(best[0])}, which fits the first records"
     choices = " or ".join(f"{shlex.quote(one)} if the {_first_part(one)} comes first" for one in best)
-    return f"; set `time_format` to {choices}"
+    return f"set `time_format` to {choices}"
 
 
 def _first_part(time_format: str) -> str:

@@ -5,12 +5,14 @@ import re
 from collections import Counter
 from collections.abc import Iterable
 from contextlib import suppress
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
 
 from .....sketches.arrays import Bytes, Ints
 from ....model.clock import DAY, EARLIEST, LATEST, PER_SECOND, SECOND, parse_zone
+from ....model.rejects import Reason
 from .. import tags
 from ..columns import NO_BYTES, Column
 from ..failures import Failures
@@ -81,15 +83,15 @@ class TimeReader:
             try:
                 stamp = self.stamp(column.item(row))
             except _SpellingError as error:
-                failures[row] = f"{self._subject} {error}{self._advise(column)}"
+                failures[row] = replace(error.reason(self._subject), advice=self._advise(column))
             except UnusableError as error:
-                failures[row] = f"{self._subject} {error}"
+                failures[row] = error.reason(self._subject)
             else:
                 times[row], states[row] = stamp.microseconds, ZONED if stamp.zoned else UNZONED
         unzoned = states == UNZONED
         times[unzoned] = to_instants(times[unzoned], self._zone)
         outside = unzoned & ((times < EARLIEST) | (times > LATEST))
-        failures.add(outside, f"{self._subject} is outside the years 1 to 9999")
+        failures.add(outside, Reason("is outside the years 1 to 9999", self._subject))
         return times
 
     def _advise(self, column: Column) -> str:
@@ -97,7 +99,7 @@ class TimeReader:
         if self._advice is None:
             rows = islice(np.flatnonzero(column.filled()).tolist(), FIRST_RECORDS)
             texts = [text for row in rows if (text := as_text(_usable_item(column, row)))]
-            general = "" if self._format else "; for a spelling other than ISO 8601, set `time_format`"
+            general = "" if self._format else "for a spelling other than ISO 8601, set `time_format`"
             self._advice = advise_format(texts, self._format) or general
         return self._advice
 
@@ -114,8 +116,9 @@ class TimeReader:
         if (number := _finite_number(item)) is not None:
             if self.unit is None and (spelling := _calendar_format(number)):
                 raise UnusableError(
-                    f"is ambiguous: if {number} is a date, set `time_format` to {spelling}; "
-                    "if it counts from the epoch, set `time_unit`"
+                    "is ambiguous",
+                    f"if {number} is a date, set `time_format` to {spelling}",
+                    "if it counts from the epoch, set `time_unit`",
                 )
             return _since_epoch(number, self.unit or _likeliest_unit(number)).checked()
         if text is None or (stamp := parse_iso(text)) is None:
@@ -125,7 +128,7 @@ class TimeReader:
 
 def _misspelt(item: object, wanted: str) -> UnusableError:
     error = refuse(item, wanted)
-    return _SpellingError(error) if as_text(item) else error
+    return _SpellingError(*error.args) if as_text(item) else error
 
 
 def _usable_item(column: Column, row: int) -> object:
@@ -179,8 +182,8 @@ def _likeliest_unit(number: float) -> str:
 def _since_epoch(number: float, unit: str) -> Stamp:
     if (seeming := _plausible_unit(number)) not in (None, unit):
         raise UnusableError(
-            f"is in another unit: {show(number)} looks like {_UNIT_NAMES[seeming or unit]}, "
-            f"and `time_unit` is {unit}"
+            "is in another unit",
+            f"{show(number)} looks like {_UNIT_NAMES[seeming or unit]}, and `time_unit` is {unit}",
         )
     if unit in DAY_ZERO:
         return Stamp(round(number * (DAY // 1000)) * 1000 + DAY_ZERO[unit] * DAY, zoned=False)

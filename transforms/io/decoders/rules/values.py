@@ -48,15 +48,13 @@ def parse_number(text: str, decimal: str | None = None) -> int | float | None:
         return _spelt_with(text, decimal)
     with_point, with_comma = _spelt_with(text, "."), _spelt_with(text, ",")
     if with_point is not None and with_comma is not None and "," in text:
-        raise UnusableError(_ambiguity(text))
+        raise _ambiguity(text)
     return with_comma if with_point is None else with_point
 
 
-def _ambiguity(text: str) -> str:
-    return (
-        f"is ambiguous: the comma in {show(text)} may mark decimals or thousands; "
-        "set `decimal` to ',' for the first or '.' for the second"
-    )
+def _ambiguity(text: str) -> UnusableError:
+    detail = f"the comma in {show(text)} may mark decimals or thousands"
+    return UnusableError("is ambiguous", detail, "set `decimal` to ',' for the first or '.' for the second")
 
 
 def as_number(item: object, decimal: str | None) -> int | float | None:
@@ -75,7 +73,7 @@ def as_value(item: object, decimal: str | None) -> float:
     if number is None:
         other = {".": ",", ",": "."}.get(decimal or "")
         readable = other is not None and as_number(item, other) is not None
-        raise refuse(item, "a number", f"; it would be if `decimal` were {other!r}" if readable else "")
+        raise refuse(item, "a number", f"it would be if `decimal` were {other!r}" if readable else "")
     try:
         value = float(number)
     except OverflowError:
@@ -83,7 +81,7 @@ def as_value(item: object, decimal: str | None) -> float:
     if not math.isfinite(value):
         raise refuse(item, "a finite number")
     if value < 0:
-        raise UnusableError(f"is negative: {show(item)}")
+        raise UnusableError("is negative", show(item))
     return value
 
 
@@ -102,7 +100,7 @@ def settle_decimal(columns: Mapping[str, Column]) -> tuple[str, str | None]:
                 if len(marks) == 1:
                     proven.update(marks)
                 elif marks and "," in text:
-                    doubt = doubt or f"{subject} {_ambiguity(text)}"
+                    doubt = doubt or str(_ambiguity(text).reason(subject))
     return (proven.pop(), None) if len(proven) == 1 else (EITHER_MARK, doubt)
 
 
@@ -117,5 +115,5 @@ def to_values(column: Column, decimal: str | None, subject: str, failures: Failu
             try:
                 values[row] = as_value(column.item(row), decimal)
             except UnusableError as error:
-                failures[row] = f"{subject} {error}"
+                failures[row] = error.reason(subject)
     return values

@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from .....sketches.arrays import Bytes, Ints
+from ....model.rejects import Reason
 from ...decoders.lines.kernels import ESCAPED
 from ...limits import MAX_LINE_BYTES, MAX_MULTILINE_BYTES, PIECE_ROWS
 from . import kernels
@@ -25,7 +26,7 @@ class Rows:
 
     batch: pa.RecordBatch
     lines: Ints
-    faults: list[tuple[int, str]]
+    faults: list[tuple[int, Reason]]
     suspects: list[int]
     unquoted: list[int]
 
@@ -114,16 +115,21 @@ class _Scan:
             pa.binary(), len(filled), [validity, pa.py_buffer(offsets), pa.py_buffer(cells)]
         )
 
-    def _reason(self, kind: int, count: int) -> str:
+    def _reason(self, kind: int, count: int) -> Reason:
         if kind == kernels.OPEN_QUOTE and self._layout.quoting == ESCAPED:
-            return "a backslash continues the row on the next line, and the two do not make a row"
-        raw = "; if quotes are plain characters here, set `format` to tsv-raw" * (
+            return Reason("a backslash continues the row on the next line, and the two do not make a row")
+        raw = ["if quotes are plain characters here, set `format` to tsv-raw"] * (
             self._layout.delimiter in "\t|"
         )
+        doubled = "; ".join(['inside quotes, write " as ""', *raw])
         return {
-            kernels.RAGGED: f"the row's cell count is not {self._layout.width}: it has {count}",
-            kernels.OPEN_QUOTE: "a quote opens on this line and is not properly closed" + raw,
-            kernels.AFTER_QUOTE: 'a cell goes on after its closing quote; inside quotes, write " as ""' + raw,
-            kernels.TOO_LONG: f"the line is longer than {MAX_LINE_BYTES >> 20} MiB",
-            kernels.HEADER: "the row repeats the header",
+            kernels.RAGGED: Reason(
+                f"the row's cell count is not {self._layout.width}", detail=f"it has {count}"
+            ),
+            kernels.OPEN_QUOTE: Reason(
+                "a quote opens on this line and is not properly closed", advice="".join(raw)
+            ),
+            kernels.AFTER_QUOTE: Reason("a cell goes on after its closing quote", advice=doubled),
+            kernels.TOO_LONG: Reason(f"the line is longer than {MAX_LINE_BYTES >> 20} MiB"),
+            kernels.HEADER: Reason("the row repeats the header"),
         }[kind]

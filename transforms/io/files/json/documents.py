@@ -13,6 +13,7 @@ import orjson
 from .....sketches.arrays import Bytes, Ints
 from ....model.errors import LimitError, SourceError
 from ....model.events import Decoded
+from ....model.rejects import Reason, located
 from ...decoders.columns import frozen
 from ...decoders.decoder import Decoder
 from ...decoders.fields import WHOLE_MESSAGE, Fields
@@ -110,7 +111,7 @@ class _Walker:
         self._document = b""
         """The start of the open document, if that lies in an earlier block."""
 
-    def take(self, block: bytes) -> tuple[Bytes, Ints, Ints, dict[int, str]]:
+    def take(self, block: bytes) -> tuple[Bytes, Ints, Ints, dict[int, Reason]]:
         """A buffer, and its records' spans and lines. A document without records has a reason instead."""
         text, before, used = self._rest + block, self._state.copy(), 0
         data, end = frozen(np.frombuffer(text, np.uint8)), len(text) - text.endswith(b"\r")
@@ -143,9 +144,8 @@ class _Walker:
         if self._outcome == kernels.MISMATCH:
             raise self._damage(f"at line {self._line:,}, {show(self._rest[:80])} is out of place in JSON")
         if len(self._rest) > MAX_LINE_BYTES:
-            advice = (
-                self._path.advice(self._rest) or "; if it holds the records, name their array with `records`"
-            )
+            hint = self._path.hint(self._rest)
+            advice = f": {hint}" if hint else "; if it holds the records, name their array with `records`"
             raise LimitError(
                 f"the record at line {self._line:,} of {self._name} does not end within "
                 f"{MAX_LINE_BYTES >> 20} MiB{advice}"
@@ -176,7 +176,6 @@ def _line_ends(text: bytes, data: Bytes) -> Ints:
 def _placed(decoded: Decoded, lines: Ints, before: int) -> Decoded:
     """Turn indices into lines. A whole array may be one line, so rejects also get their record's number."""
     rejects = [
-        replace(reject, reason=f"{reject.reason}: record {before + reject.position + 1:,} of the file")
-        for reject in decoded.rejects
+        located(reject, f"record {before + reject.position + 1:,} of the file") for reject in decoded.rejects
     ]
     return replace(decoded, rejects=rejects).placed(lines)

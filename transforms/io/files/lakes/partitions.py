@@ -9,8 +9,10 @@ from urllib.parse import unquote
 import pyarrow as pa
 
 from .....sketches.errors import ArgumentError
+from ....model.rejects import why
 from ...decoders.fields import Constant, Fields
 from ...decoders.names import matching_columns
+from ...decoders.paths import MISSING
 from ...decoders.rules.doubts import DOUBTS
 from ...filesystem import is_local
 from ..reader import Reader
@@ -58,7 +60,7 @@ def _has_field(path: str, fields: Fields, opener: Opener) -> bool | None:
     except ArgumentError:
         return None
     subject = alone.describe(path)
-    reasons = (reject.reason for decoded in sample for reject in decoded.rejects)
+    reasons = (why(reject) for decoded in sample for reject in decoded.rejects)
     return any(len(decoded.events) for decoded in sample) or any(
-        reason.startswith(subject) and not reason.startswith(f"{subject} is missing") for reason in reasons
+        reason.field == subject and reason.cause != MISSING for reason in reasons
     )

@@ -169,5 +169,5 @@ def test_the_blocks_of_a_container_file():
     ],
 )
 def test_a_block_with_the_wrong_count(count, message):
-    with pytest.raises(FormatError, match=f"^a.avro: .*{message}"):
+    with pytest.raises(FormatError, match=message):
         BlockDecoder(FIELDS, json.dumps(REQUEST)).decode(b"\x02a\x02" * 2, count, 1, "a.avro")

@@ -78,7 +78,7 @@ def test_damage_costs_the_item_or_the_message(value, keys, rejected):
 def test_a_reject_names_its_record():
     assert reasons(decode(K, ['[{"k": 1}, {"k": null}]', "[]"])) == [
         "the `key` field 'k' is null: record 2 of the message",
-        NO_RECORDS,
+        str(NO_RECORDS),
     ]
 
 
@@ -123,7 +123,7 @@ def test_the_path_may_lead_to_one_record():
 def test_every_message_without_records_is_accounted_for():
     values = ['{"a": {"b": []}}', '{"a.b": null}', '{"a": []}', '{"a": {"c": 1}}', '{"a": {"b": [', "7", None]
     found = reasons(decode(Fields(("k",), records=".a.b[]"), values))
-    assert found[:3] == [NO_RECORDS] * 3 and found[3].startswith("the `records` field 'a.b' is missing")
+    assert found[:3] == [str(NO_RECORDS)] * 3 and found[3].startswith("the `records` field 'a.b' is missing")
     assert ["not JSON" in reason for reason in found[4:]] == [True, True, False]
 
 
@@ -165,7 +165,7 @@ def test_files_have_records_wherever_their_blocks_end(tmp_path, monkeypatch, ind
     whole, fields = text.TextFile.blocks, Fields(("k",), records="r")
     keys, rejects = read_file(path, fields)
     assert keys == TRICKY * 2 and len(rejects) == 2
-    assert rejects[0][1].startswith(NO_RECORDS) and "give `records` s" in rejects[1][1]
+    assert rejects[0][1].startswith(str(NO_RECORDS)) and "give `records` s" in rejects[1][1]
     for size in (1, 7):
         monkeypatch.setattr(
             text.TextFile,

@@ -36,7 +36,7 @@ def scan(scanner, values, slots):
     found = Found(frozen(batch.data), slots, len(values), Failures())
     scanner.scan(batch.value_starts, batch.value_ends, found)
     return [
-        found.failures.get(row)
+        str(found.failures.get(row, ""))
         or [column.item(row) if column.cells[0, row] else None for column in found.columns]
         for row in range(len(values))
     ]
