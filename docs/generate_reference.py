@@ -82,7 +82,7 @@ def _signature(name: str, thing: Any) -> str:
         node = _definition(function)
         parameters, result = _parameters(node), "" if inspect.isclass(thing) else _result(node)
     else:  # A dataclass or a named tuple, whose fields are listed with their types.
-        fields = inspect.signature(thing).parameters.values()
+        fields = [one for one in inspect.signature(thing).parameters.values() if one.name[0] != "_"]
         parameters, result = [str(field.replace(annotation=field.empty)) for field in fields], ""
     line = f"{name}({', '.join(parameters)}){result}"
     if len(line) > WIDTH:
