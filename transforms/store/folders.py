@@ -213,21 +213,15 @@ def _window(row: Row) -> Window:
 
 def list_folders(location: str) -> Iterator[Folder]:
     """The folders that a path or glob names, and those below them. Files that it names make folders too."""
-    if filesystem.is_local(location):
-        files = []
-        for path in filesystem.expand(location):
-            if Path(path).is_dir():
-                yield from _walk(path, frozenset())
-            else:
-                files.append(filesystem.FileInfo(path, 0, 0))
-        yield from _as_named(files, location)
-        return
-    files = filesystem.match(location)
-    if filesystem.fixed_start(location) != location or [file.path for file in files] == [location]:
-        yield from _as_named(files, location)
-        return
-    for path, names in _by_folder(files).items():
-        yield list_folder(path) if any(map(_is_compacted, names)) else Folder(path, names, Ledger())
+    matches = filesystem.expand(location)
+    for top in matches.folders:
+        if filesystem.is_local(top):
+            yield from _walk(top, frozenset())
+            continue
+        for path, names in _by_folder(matches.search.files_below(top)).items():
+            yield list_folder(path) if any(map(_is_compacted, names)) else Folder(path, names, Ledger())
+    files = [filesystem.FileInfo(path, *(version or (0, 0))) for path, version in matches.files.items()]
+    yield from _as_named(files, location)
 
 
 def list_folder(path: str, below: list[str] | None = None) -> Folder:

@@ -1,5 +1,6 @@
 """Sources and destinations on S3, against moto's server on this machine."""
 
+import contextlib
 import gzip
 import sys
 from collections import Counter
@@ -8,6 +9,7 @@ import pytest
 from moto.s3.responses import S3Response
 
 from freqsketch.sketches.errors import ArgumentError
+from freqsketch.transforms.io.filesystem import read_whole, write_whole
 from tests.support.files import read
 from tests.transforms.io.files.lakes.test_delta import ODD, compacted
 from tests.transforms.io.files.test_containers import PAIRS, write_avro, write_parquet
@@ -65,36 +67,79 @@ def test_run_query_and_merge(s3, run_cli):
 
 
 REQUESTS = {
-    "copy": lambda request: "x-amz-copy-source" in request.headers,
-    "start": lambda request: "uploads" in request.args,
-    "part": lambda request: "partNumber" in request.args,
-    "end": lambda request: request.method == "POST" and "uploadId" in request.args,
+    "put": lambda request: request.method == "PUT",
+    "head": lambda request: request.method == "HEAD" and request.path.endswith(".avro"),
     "read": lambda request: request.method == "GET" and request.path.endswith(".avro"),
 }
 
 
+@contextlib.contextmanager
+def unavailable(fails):
+    respond = S3Response.key_response
+
+    def answer(self, request, *arguments):
+        if fails(request):
+            return 503, {}, "<Error><Code>SlowDown</Code><Message>Reduce your rate</Message></Error>"
+        return respond(self, request, *arguments)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(S3Response, "key_response", answer)
+        patch.setenv("AWS_MAX_ATTEMPTS", "1")
+        patch.setattr("apache_beam.utils.retry.Clock.sleep", lambda *_: None)
+        yield
+
+
 @pytest.mark.parametrize("failing", REQUESTS)
-def test_a_failed_replacement_leaves_the_old_file(s3, run_cli, tmp_path, monkeypatch, failing):
+def test_a_failed_replacement_leaves_the_old_file(s3, run_cli, tmp_path, failing):
     place, keys = f"s3://lake/failing-{failing}/", tmp_path / "keys.csv"
     job = ("run", keys, "--key", "k", "--source", "site", "--sketches", place)
     keys.write_text("k\na\nb\n")
     assert run_cli(*job).status == 0
     keys.write_text("k\na\nb\nc\n")
-    respond = S3Response.key_response
-
-    def unavailable(self, request, *arguments):
-        if REQUESTS[failing](request):
-            return 503, {}, "<Error><Code>SlowDown</Code><Message>Reduce your rate</Message></Error>"
-        return respond(self, request, *arguments)
-
-    with monkeypatch.context() as patch:
-        patch.setattr(S3Response, "key_response", unavailable)
-        patch.setenv("AWS_MAX_ATTEMPTS", "1")
-        patch.setattr("apache_beam.utils.retry.Clock.sleep", lambda *_: None)
+    with unavailable(REQUESTS[failing]):
         outcome = run_cli(*job)
-    assert outcome.status == 1 and "Reduce your rate" in outcome.err, outcome.err
+    assert outcome.status == 1 and ("503" if failing == "head" else "Reduce your rate") in outcome.err
     assert [one["value"] for one in run_cli("query", place, "--stat", "total").records] == [2]
     assert len(s3.list_objects_v2(Bucket="lake", Prefix=f"failing-{failing}/")["Contents"]) == 1
+
+
+@pytest.mark.parametrize("failing", ["uploads", "partNumber", "uploadId"])
+def test_a_failed_upload_in_parts_leaves_the_old_file(s3, failing):
+    with write_whole(path := f"s3://lake/parts-{failing}") as stream:
+        stream.write(b"old")
+    with (
+        unavailable(lambda request: failing in request.args and request.method != "DELETE"),
+        pytest.raises(OSError, match="Reduce your rate"),
+        write_whole(path) as stream,
+    ):
+        stream.write(bytes(9 << 20))
+    assert read_whole(path) == b"old"
+    assert not s3.list_multipart_uploads(Bucket="lake").get("Uploads")
+
+
+@pytest.mark.parametrize("suffix", [".jsonl", ".csv", ".parquet", ".avro"])
+def test_no_rejects_and_a_failed_upload(s3, run_cli, tmp_path, caplog, suffix):
+    (keys := tmp_path / "keys.csv").write_text("k\na\n")
+    job, place = ("run", keys, "--key", "k"), f"s3://lake/empty/r{suffix}"
+    for rejects in (place, local := tmp_path / f"r{suffix}"):
+        assert run_cli(*job, "--rejects", rejects).status == 0
+    assert len(read_whole(place)) == local.stat().st_size
+    for flag in ("rejects", "estimates"):
+        with unavailable(REQUESTS["put"]):
+            outcome = run_cli(*job, f"--{flag}", place)
+        assert outcome.status == 1 and f"cannot write {flag} to {place}: " in outcome.err
+        assert "Traceback" not in outcome.err + caplog.text
+
+
+def test_globs_of_inputs_and_of_sketches(s3, run_cli):
+    for name in ("top.csv", "dt=1/a.csv", "dt=2/a.csv"):
+        s3.put_object(Bucket="lake", Key=f"globs/{name}", Body="k\na\n")
+    for pattern, place in (("**/*.csv", "all.avro"), ("dt=*", "site=1/")):
+        job = ("run", f"s3://lake/globs/{pattern}", "--key", "k", "--sketches")
+        assert run_cli(*job, f"s3://lake/kept/{place}").status == 0
+    assert "among the inputs" in run_cli(*job, "s3://lake/globs/dt=3/out/").err
+    for pattern, total in (("*.avro", 3), ("site=*", 2), ("**/sketches-*", 2)):
+        assert run_cli("query", f"s3://lake/kept/{pattern}", "--stat", "total").records[0]["value"] == total
 
 
 def test_mistakes(s3, run_cli, tmp_path, monkeypatch):

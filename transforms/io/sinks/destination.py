@@ -110,7 +110,7 @@ class Destination:
             if filesystem.is_local(self.name):
                 self._check_writable(content)
             else:
-                filesystem.match(self.name)  # raises if no file system has this scheme
+                filesystem.expand(self.name)  # raises if the file system or the bucket is out of reach
 
     def is_same(self, other: "Destination") -> bool:
         """Whether both are one place, however they are spelt."""
@@ -184,7 +184,8 @@ class Destination:
             written /= f"any{self._suffix(content)}"
         elif any(_resolved(file.path) == written for file in filesystem.match(place)):
             return True
-        return any(path == read or path.match(str(read)) for path in (written, *written.parents))
+        glob = filesystem.Glob.parse(read.as_posix() + "/" * place.endswith("/"))
+        return read in (written, *written.parents) or glob.reaches(written.as_posix().split("/"))
 
     def _can_grow(self, content: ContentName) -> bool:
         encoding = CONTENTS[content].encodings[self._suffix(content)]

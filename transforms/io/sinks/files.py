@@ -1,6 +1,5 @@
 """Files that appear whole or not at all: a single one, or a folder of them."""
 
-import glob
 import heapq
 from collections.abc import Iterable, Iterator
 from itertools import groupby
@@ -36,9 +35,9 @@ class _WholeFiles(Writer):
         )
 
     def _read(self, path: str) -> Iterator[Entry]:
-        for file in filesystem.match(glob.escape(path) if filesystem.is_local(path) else path):
-            with filesystem.open_read(file.path) as stream:
-                yield from self._content.entries(self._encoding.read(stream, file.size))
+        if version := filesystem.version(path):
+            with filesystem.open_read(path) as stream:
+                yield from self._content.entries(self._encoding.read(stream, version[0]))
 
 
 class FileWriter(_WholeFiles):

@@ -16,7 +16,10 @@ from .....sketches.errors import ArgumentError
 from ....model.errors import SourceError
 from ...extras import require
 from ...filesystem import FileInfo, is_local, join
+from .delta_times import PartitionTimes
 from .folders import place_of
+
+DELTA_LOG = "_delta_log"
 
 _FEATURES = {
     "columnMapping",
@@ -42,6 +45,9 @@ class DeltaFile:
     schema: pa.Schema
     """The table's columns. Each field's metadata has its name in the files, if the table maps columns."""
     partition: Mapping[str, pa.Scalar]
+    uri: str
+    """Its name in the log."""
+    times: PartitionTimes
     deleted: bytes = b""
     """A bit for each row, deflated; the rows past the last bit are kept."""
 
@@ -84,12 +90,13 @@ def _check_protocol(table: Any, root: str) -> None:
 
 def _added(table: Any, root: str, schema: pa.Schema) -> Iterator[DeltaFile]:
     names, table_id = table.metadata().partition_columns, table.metadata().id
+    times = PartitionTimes(join(root, DELTA_LOG))
     for batch in pa.table(table.get_add_actions()).to_batches():
         columns = (batch[name].to_pylist() for name in ("path", "size_bytes", "modification_time"))
         for row, (uri, size, modified) in enumerate(zip(*columns, strict=True)):
             partition = {name: batch["partition"][row][name] for name in names}
             info = FileInfo(_place(uri, root), size, modified / 1000)
-            yield DeltaFile(info, root, table_id, schema, partition)
+            yield DeltaFile(info, root, table_id, schema, partition, uri, times)
 
 
 def _deletions(table: Any, root: str) -> Iterator[tuple[str, bytes]]:

@@ -44,7 +44,10 @@ class DeltaReader(ParquetReader):
         for path in fields.used_paths:
             column, physical = _resolve(path, entry)
             if column and column in entry.partition:
-                constants.append(Constant(path, entry.partition[column]))
+                value = entry.times.instant(
+                    entry.uri, physical or column, entry.partition[column], fields.timezone
+                )
+                constants.append(Constant(path, value))
             elif physical is None:
                 if (at := find_column(path, list(above), entry.table)) is None:
                     names = hint(path, (*leaf_names(entry.schema), *above))

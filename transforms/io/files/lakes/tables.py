@@ -10,15 +10,13 @@ from functools import cached_property
 from pathlib import PurePath
 
 from .....sketches.errors import ArgumentError
-from ...filesystem import FileInfo, is_local, match
+from ...filesystem import FileInfo, Search, is_local
 from . import spark
-from .delta import DeltaFile, live_files
-from .folders import Folders, ancestors, place_of
+from .delta import DELTA_LOG, DeltaFile, live_files
+from .folders import ancestors, find, place_of
 
 Member = tuple[FileInfo, DeltaFile | None]
 """A file that counts, with what its table's log says of it."""
-
-DELTA_LOG = "_delta_log"
 
 _DELTA, _STREAM, _COMMITS = "a Delta table", "the output of a Spark stream", "the output of a Databricks job"
 _HUDI, _ICEBERG = "a Hudi table", "an Iceberg table"
@@ -63,7 +61,7 @@ class _Table:
 class Lake:
     """The tables that one job's paths lead into. Each is read once, so the job sees one version of it."""
 
-    _folders: Folders = field(default_factory=Folders)
+    _search: Search = field(default_factory=Search)
     _tables: dict[str, _Table | None] = field(default_factory=dict)
     _commits: dict[str, _Table] = field(default_factory=dict)
     _left_out: Counter[tuple[str, str]] = field(default_factory=Counter)
@@ -73,11 +71,9 @@ class Lake:
 
         A file that is named `alone` is read even if its table is not, or no longer has it.
         """
-        if not (found := match(path, also=DELTA_LOG)):
+        if not (found := self._search.match(path, also=DELTA_LOG)):
             return None
         one_file = len(found) == 1 and found[0].path in (path, str(PurePath(path)))
-        if not (is_local(path) or one_file):
-            self._folders.cover(path)
         groups: defaultdict[tuple[str, str], list[FileInfo]] = defaultdict(list)
         tables, members = {}, list[Member]()
         for file in found:
@@ -140,7 +136,7 @@ class Lake:
             return _Table(folder, "a DuckLake table")
         if table is None and spark.TRANSACTION.match(name):
             if folder not in self._commits:
-                logs = (self._folders.find(folder, pattern) for pattern in ("_started_*", "_committed_*"))
+                logs = (find(self._search, folder, pattern) for pattern in ("_started_*", "_committed_*"))
                 self._commits[folder] = _Table(folder, _COMMITS, spark.committed(*logs))
             return self._commits[folder]
         return table
@@ -158,6 +154,6 @@ class Lake:
         if above and _HIVE_ACID.fullmatch(PurePath(folder).name):
             return _Table(above, "a Hive ACID table")
         for kind, marker in _MARKERS.items():
-            if log := self._folders.find(folder, marker):
+            if log := find(self._search, folder, marker):
                 return _Table(folder, kind, spark.streamed(log) if kind == _STREAM else None)
         return None

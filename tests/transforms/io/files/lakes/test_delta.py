@@ -210,3 +210,24 @@ def test_a_table_keeps_its_source_name_through_writes_and_a_new_table_gets_anoth
     shutil.rmtree(tmp_path / "t")
     write_deltalake(tmp_path / "t", visits())
     assert name() != first
+
+
+@pytest.mark.parametrize("checkpoint", [False, True])
+def test_a_partitions_local_time_is_in_the_given_zone(tmp_path, checkpoint):
+    nine = datetime(2026, 1, 31, 9, tzinfo=UTC)
+    write_deltalake(tmp_path, pa.table({"client": ["ann"], "hour": [nine]}), partition_by=["hour"])
+    (own,) = actions_of(tmp_path, "add")
+    for name, text in (("a%20b", "2026-01-31 04:00:00"), ("c", "2026-01-31T09:00:00.000000Z")):
+        shutil.copy(next(tmp_path.glob("hour=*/*")), tmp_path / f"{name.replace('%20', ' ')}.parquet")
+        commit(tmp_path, {"add": own | {"path": f"{name}.parquet", "partitionValues": {"hour": text}}})
+    if checkpoint:
+        DeltaTable(tmp_path).create_checkpoint()
+        for log in tmp_path.glob("_delta_log/*.json"):
+            log.unlink()
+
+    def hours(**zone):
+        keys = read(tmp_path, key="hour", **zone).keys
+        return sorted(datetime.fromisoformat(key).astimezone(UTC).hour for key in keys)
+
+    assert hours(timezone="America/New_York") == [9, 9, 9]
+    assert hours() == [4, 9, 9]
