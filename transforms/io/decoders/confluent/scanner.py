@@ -1,6 +1,7 @@
 """Messages in Confluent's framing: a zero byte and a schema id before the datum, or an id in a header."""
 
-from collections.abc import Iterator
+import base64
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 from uuid import UUID
@@ -18,6 +19,7 @@ from ..json.scanner import JsonScanner
 from ..messages import Messages
 from ..paths import reason_of
 from ..protobuf.scanner import FramedProtobufScanner
+from ..protobuf.schema import registered_types
 from ..scanner import CONFLUENT_HEADER_BYTES, Found, PlainScanner, Scanner, Wanted
 from .kernels import find_alike, read_schema_ids
 from .registry import Registered, Registry
@@ -131,7 +133,8 @@ class ConfluentScanner:
         if registered.type == "JSON":
             return JsonScanner(self._wanted)
         if registered.type == "PROTOBUF":
-            return FramedProtobufScanner(self._wanted, registered.text, dict(registered.references))
+            references = dict(registered.references)
+            return FramedProtobufScanner(self._wanted, _unwrapped(registered.text, references), references)
         if registered.type != "AVRO":
             raise ArgumentError(
                 f"schema {schema_id} is {registered.type!r:.20}; only Avro, JSON and Protobuf are read"
@@ -140,6 +143,16 @@ class ConfluentScanner:
         if root.kind == "bytes" and self._wanted.paths == [None]:
             return PlainScanner()  # Confluent's serializers write a bare `bytes` datum without its length
         return AvroScanner(self._wanted, root, self._names, schema_id)
+
+
+def _unwrapped(text: str, references: Mapping[str, str]) -> str:
+    """A Protobuf schema with no types and one public import stands for the file that it imports."""
+    files = {file.name: file for file in registered_types(text, references).files}
+    *_, file = files.values()
+    while not file.message_type and len(file.public_dependency) == 1:
+        file = files[file.dependency[file.public_dependency[0]]]
+        text = references.get(file.name) or base64.b64encode(file.SerializeToString()).decode()
+    return text
 
 
 def _by_header(starts: Ints, firsts: Ints, lasts: Ints, found: Found) -> Iterator[_Group]:

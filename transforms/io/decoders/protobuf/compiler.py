@@ -53,9 +53,37 @@ _CONFLUENT = {
         message Variant { bytes metadata = 1; bytes value = 2; }""",
 }
 
+_IMPLIED = {
+    "confluent/meta.proto": r"\(\s*\.?confluent\.\w+_meta\s*\)",
+    "confluent/type/decimal.proto": r"\bconfluent\.type\.Decimal\b",
+    "confluent/type/variant.proto": r"\bconfluent\.type\.Variant\b",
+}
+"""The uses of those files, for which a registry demands no import. Kafka Connect writes none for options."""
+
 
 def build(main: str, find: Callable[[str], Source | None], if_missing: str) -> list[FileDescriptorProto]:
     """The file `main` and all that it imports, each after its imports. `find` gives a file by its name."""
+    try:
+        return _build(main, find, if_missing)
+    except _UncompiledError:
+        # Only now, since a schema may have its own copies of Confluent's files under other names.
+        return _build(main, lambda name: _with_implied_imports(find(name)), if_missing)
+
+
+class _UncompiledError(ArgumentError):
+    """The compiler has refused a text."""
+
+
+def _with_implied_imports(source: Source | None) -> Source | None:
+    """They go last, so that the compiler's line numbers hold."""
+    if not isinstance(source, str):
+        return source
+    code, imported = re.sub(_COMMENT_OR_STRING, " ", source, flags=re.DOTALL), _IMPORT.findall(source)
+    implied = (name for name, use in _IMPLIED.items() if re.search(use, code) and name not in imported)
+    return source + "".join(f'\nimport "{name}";' for name in implied)
+
+
+def _build(main: str, find: Callable[[str], Source | None], if_missing: str) -> list[FileDescriptorProto]:
     sources: dict[str, Source] = {}
     wanted = [(main, main)]
     for name, importer in wanted:
@@ -113,7 +141,7 @@ def _compile(
         if done.returncode:
             lines = done.stderr.decode(errors="replace").replace(f"{root}/", "").splitlines()
             errors = [line for line in lines if "warning" not in line.lower()] or ["the compiler failed"]
-            raise ArgumentError(f"the Protobuf schema is invalid: {errors[0]:.300}")
+            raise _UncompiledError(f"the Protobuf schema is invalid: {errors[0]:.300}")
         files = {file.name: file for file in FileDescriptorSet.FromString(made.read_bytes()).file}
     for name, text in texts.items():
         if spells_map_entries(text):

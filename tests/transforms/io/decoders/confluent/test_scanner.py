@@ -390,3 +390,35 @@ def test_the_password_comes_by_reference_and_is_never_shown(registry, monkeypatc
     assert "hunter2" not in "".join(
         traceback.format_exception(refused.value) + traceback.format_exception(in_url.value)
     )
+
+
+SYNTAX = 'syntax = "proto3"; '
+META = '[(confluent.field_meta) = { params: [{ key: "connect.type", value: "int16" }] }]'
+ORDERS = SYNTAX + "package shop; message Other {} message Order { string client = 1; int32 bytes = 2; }"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        f"message Other {{}} message Value {{ string client = 1; int32 bytes = 2 {META}; }} // the end",
+        'option (confluent.file_meta).doc = "x"; message Other { .confluent.type.Decimal sum = 1; } '
+        "message Value { string client = 1; int32 bytes = 2; }",
+        'import public "orders.proto";',
+        'package outer; import "google/protobuf/any.proto"; import public "wrapper.proto";',
+    ],
+)
+def test_protobuf_schemas_that_lean_on_the_registry(registry, text):
+    def register(subject, text, *names):
+        return registry.register(subject, text, [(name, name, 1) for name in names], "PROTOBUF")
+
+    register("orders.proto", ORDERS)
+    register("wrapper.proto", SYNTAX + 'import public "orders.proto";', "orders.proto")
+    value = frame(register("orders-value", SYNTAX + text, "wrapper.proto"), b"\2\2" + b"\n\1a\x10\5")
+    decoded = decode(FIELDS, [value], confluent(registry.url))
+    assert (reasons(decoded), rows(decoded)) == ([], [(b"a", 5, None, None)])
+
+
+def test_a_protobuf_schema_that_only_imports_a_standard_file(registry):
+    text = SYNTAX + 'import public "google/protobuf/duration.proto";'
+    value = frame(registry.register("spans-value", text, (), "PROTOBUF"), b"\0\x08\7")
+    assert decode(Fields(("seconds",)), [value], confluent(registry.url)).events.keys.texts() == ["7"]
