@@ -2,9 +2,10 @@
 
 import json
 import random
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from functools import partial
 
 import numpy as np
 import orjson
@@ -36,7 +37,7 @@ def _small(client: int, at: int, chance: random.Random) -> bytes:
     return b'{"ts":%d,"client":"user-%d","bytes":%d,"ok":true}' % (at, client, chance.randrange(1, 1000))
 
 
-def _wide(client: int, at: int, chance: random.Random) -> bytes:
+def _wide(client: int, at: int, chance: random.Random, sites: int = 50) -> bytes:
     bits, below = chance.getrandbits, chance.randrange
     optional = (
         {},
@@ -48,7 +49,7 @@ def _wide(client: int, at: int, chance: random.Random) -> bytes:
         {
             "time": datetime.fromtimestamp(at / 1000, UTC).isoformat(timespec="milliseconds")[:-6] + "Z",
             "id": f"{bits(128):032x}",
-            "site": f"site-{below(50)}",
+            "site": f"site-{below(sites)}",
             "level": "info",
             "tags": ["edge", "cached", "v2"][: below(4)],
             "client": {
@@ -126,21 +127,44 @@ class Feed:
 FEEDS = {
     "small": Feed(_small, "client", "bytes", partitions=4, a_millisecond=50, batch_bytes=1_000_000),
     "wide": Feed(_wide, "client.ip", "http.bytes"),
+    "tenants": Feed(partial(_wide, sites=2000), "client.ip", "http.bytes"),
     "escaped": Feed(_escaped, "user", "bytes"),
     "deep": Feed(_deep, "span.call.peer.user", "span.call.size.bytes"),
 }
 
 
-def fill(broker: Broker, feed: Feed, count: int, codecs: tuple[str, ...]) -> tuple[dict[str, str], int]:
-    """A topic of the same messages for each codec, and the bytes of those messages."""
-    topics = {codec: broker.topic(partitions=feed.partitions) for codec in codecs}
-    settings = {"linger.ms": 50, "batch.size": feed.batch_bytes, "queue.buffering.max.messages": 500_000}
-    producers = {codec: broker.producer({**settings, "compression.type": codec}) for codec in codecs}
+@dataclass(frozen=True)
+class Layout:
+    """How producers write a topic. Without `partitions` it has those of its feed."""
+
+    codec: str
+    partitions: int | None = None
+    single: bool = False
+    """Whether each message is a batch, as from producers that wait for each one's receipt."""
+
+    def __str__(self) -> str:
+        parts = ["not compressed" if self.codec == "none" else self.codec]
+        parts += [f"{self.partitions} partitions"] if self.partitions else []
+        return ", ".join(parts + ["one message to a batch"] * self.single)
+
+
+def fill(broker: Broker, feed: Feed, count: int, layouts: Sequence[Layout]) -> tuple[dict[Layout, str], int]:
+    """A topic of the same messages for each layout, and the bytes of those messages."""
+    usual = {"linger.ms": 50, "batch.size": feed.batch_bytes, "queue.buffering.max.messages": 500_000}
+    single = {"batch.num.messages": 1, "enable.idempotence": False, "acks": 1}
+    writers = [
+        (
+            broker.producer(usual | {"compression.type": one.codec} | (single if one.single else {})),
+            broker.topic(partitions=(partitions := one.partitions or feed.partitions)),
+            partitions,
+        )
+        for one in layouts
+    ]
     size = 0
     for number, (message, at) in enumerate(feed.messages(count), 1):
         size += len(message)
-        for codec, producer in producers.items():
-            producer.produce(topics[codec], message, partition=number // 20 % feed.partitions, timestamp=at)
+        for producer, topic, partitions in writers:
+            producer.produce(topic, message, partition=number // 20 % partitions, timestamp=at)
             if number % 100_000 == 0 or number == count:
                 producer.flush()
-    return topics, size
+    return {layout: topic for layout, (_, topic, _) in zip(layouts, writers, strict=True)}, size

@@ -19,7 +19,7 @@ from pathlib import Path
 from tests.support.broker import LocalBroker
 from tests.support.command import COMMAND
 
-from .feeds import FEEDS, Feed, fill
+from .feeds import FEEDS, Feed, Layout, fill
 from .harness import Options, Table, in_own_process, take_turns
 
 _COUNTS = {"wide": 3_000_000, "escaped": 1_000_000, "deep": 1_000_000, "small": 12_000_000}
@@ -57,8 +57,9 @@ def run(options: Options) -> list[Table]:
     with tempfile.TemporaryDirectory() as folder, LocalBroker(Path(folder, "broker")) as broker:
         for shape, count in _COUNTS.items():
             count //= 100 if options.quick else 1
-            names, size = fill(broker, FEEDS[shape], count, ("lz4",) if shape == "small" else ("lz4", "zstd"))
-            for codec, name in names.items():
+            codecs = ("lz4",) if shape == "small" else ("lz4", "zstd")
+            names, size = fill(broker, FEEDS[shape], count, [Layout(codec) for codec in codecs])
+            for codec, name in zip(codecs, names.values(), strict=True):
                 topic = Topic(
                     shape, codec, broker.bootstrap, name, count, size, 1 if options.quick else _ROUNDS
                 )

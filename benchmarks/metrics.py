@@ -14,7 +14,7 @@ from typing import Any
 
 from tests.support.broker import LocalBroker, free_ports
 
-from .feeds import FEEDS, fill
+from .feeds import FEEDS, Layout, fill
 from .harness import Options, Table, in_own_process, span
 
 _SCRAPE_SECONDS = 1.0
@@ -25,7 +25,7 @@ def run(options: Options) -> list[Table]:
     with tempfile.TemporaryDirectory() as folder, LocalBroker(Path(folder, "broker")) as broker:
         urls = {
             name: broker.url(
-                fill(broker, FEEDS[name], 20_000 if options.quick else count, ("lz4",))[0]["lz4"]
+                fill(broker, FEEDS[name], 20_000 if options.quick else count, [lz4 := Layout("lz4")])[0][lz4]
             )
             for name, (count, _) in _CASES.items()
         }
