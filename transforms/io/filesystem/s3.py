@@ -18,7 +18,7 @@ from .tree import Version
 _HELD_BYTES = 8 << 20
 
 
-class _Options(S3FileSystem):  # type: ignore[misc]
+class _Options(S3FileSystem):
     """Beam gives the options that are in force only to the file systems that it makes."""
 
     def __init__(self, pipeline_options: Any) -> None:
