@@ -1,5 +1,6 @@
 """Each message format, from a real topic to estimates."""
 
+import gzip
 import json
 
 import pytest
@@ -42,6 +43,13 @@ def test_text(run_on):
     outcome = run_on([f"client {number % 7}" for number in range(200)] + [None], "--format", "text")
     assert estimates(outcome) == {"distinct": 7, "total": 200}
     assert "read 201 = sketched 200 + rejected 1" in outcome.err
+
+
+def test_values_that_their_producer_compressed(run_on):
+    values = [gzip.compress(json.dumps(request).encode()) for request in REQUESTS]
+    outcome = run_on([*values, values[0][:-5]], *FIELDS)
+    assert estimates(outcome) == {"distinct": 7, "total": 19_900}
+    assert "read 201 = sketched 200 + rejected 1" in outcome.err and "damaged gzip" in outcome.err
 
 
 def test_avro_with_a_schema_file(run_on, tmp_path):

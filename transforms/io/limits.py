@@ -3,6 +3,9 @@
 MAX_MESSAGE_BYTES = 8 << 20
 """Eight times Kafka's default limit. Parsed into Python objects, this much JSON can take 300 MB."""
 
+MAX_INFLATED_BYTES = 512 << 20
+"""What the compressed messages that are decoded together may hold. A topic gives about 4 MiB at a time."""
+
 MAX_MESSAGE_RECORDS = 1 << 17
 """In one message or line, whose records are decoded together."""
 

@@ -44,6 +44,12 @@ class Events:
             None if self.ordinals is None else self.ordinals[rows],
         )
 
+    def packed(self) -> "Events":
+        """A copy whose keys and groups hold on to no larger buffer."""
+        return replace(
+            self, keys=self.keys.packed(), groups=None if self.groups is None else self.groups.packed()
+        )
+
     @staticmethod
     def concat(parts: Sequence["Events"]) -> "Events":
         """One or more parts that have the same columns, end to end."""

@@ -20,6 +20,7 @@ from .failures import Failures
 from .fields import MESSAGE_KEY, WHOLE_MESSAGE, Fields
 from .formats import MessageFormat
 from .guard import TOMBSTONE
+from .inflating import Inflater
 from .lines import formats as lines
 from .lines.delimited import NO_RECORD
 from .messages import Messages
@@ -59,7 +60,9 @@ class Decoder(Assembler):
         }
         self._scans = list(self._scanners(message_format))
         self._splitter: Splitter | None = None
+        self._inflater: Inflater | None = None
         if split and (fields.records is not None or reads_values(fields)):
+            self._inflater = Inflater(binary=kind in ("avro", "protobuf"))
             self._splitter = JsonSplitter(fields) if self._is_json else _line_splitter(message_format)
         # JSON is split only after a scan has met a message that needs it, and until none does.
         self._scans_first = self._is_json and fields.records is None
@@ -89,7 +92,12 @@ class Decoder(Assembler):
 
     def decode(self, messages: Messages) -> Decoded:
         """Each record as an event or a reject. Keys may be slices of `messages.data`: leave it unchanged."""
-        data, failures = frozen(messages.data), Failures()
+        if self._inflater:
+            return self._inflater.decode(messages, self._decode)
+        return self._decode(messages, Failures())
+
+    def _decode(self, messages: Messages, failures: Failures) -> Decoded:
+        data = frozen(messages.data)
         starts, ends = _spans(data, messages.value_starts, messages.value_ends, TOMBSTONE, failures)
         if failures and self._is_json:
             for row in np.flatnonzero((starts < 0) & (messages.value_starts >= 0)).tolist():
