@@ -297,11 +297,6 @@ def spare_total(total: float, counted: Floats) -> float:
     return max(total - float(counted.sum()), 0.0) + _ROUNDING * total
 
 
-def plain_weights(sample: Sample) -> Floats:
-    """The rows' weights before calibration, which are those that a reader of the stored form finds."""
-    return sample._plain
-
-
 def largest(
     keys: Keys, scores: Floats, n: int, chosen: Bools | None, above: float = 0.0
 ) -> list[tuple[str, int]]:

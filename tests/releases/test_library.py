@@ -5,7 +5,6 @@ import json
 import pytest
 
 from freqsketch.sketches import from_bytes
-from freqsketch.sketches.sample import plain_weights
 from freqsketch.sketches.statistics import as_statistic
 
 from .events import STATISTICS, answers, frequencies, valid
@@ -26,7 +25,7 @@ def recorded(pattern):
 
 def uncalibrated(sample):
     """What 8c84d89 estimated, and what a reader of the stored form finds."""
-    sums = {name: plain_weights(sample) @ as_statistic(name)(sample.frequencies) for name in STATISTICS}
+    sums = {name: sample._plain @ as_statistic(name)(sample.frequencies) for name in STATISTICS}
     return sums | {"total": sample.total}
 
 

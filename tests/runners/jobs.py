@@ -28,6 +28,7 @@ from freqsketch.transforms.model.windows import Windows
 from freqsketch.transforms.store.rollup import read_sketches
 from tests.support.beam import TWO_PASS, frequencies
 from tests.support.jobs import Job, run_job
+from tests.support.windows import containing
 
 ENDPOINT = os.environ.get("FREQSKETCH_TEST_JOB_ENDPOINT")
 
@@ -125,7 +126,7 @@ def written(job):
 def brute_force(rows):
     cells = defaultdict(Counter)
     for row in rows:
-        cells[HOURS.containing(row["time"] * SECOND)[0], row["region"]][row["client"]] += row["bytes"]
+        cells[containing(HOURS, row["time"] * SECOND)[0], row["region"]][row["client"]] += row["bytes"]
     return {cell: totals.total() if cell[1] == "many" else totals for cell, totals in cells.items()}
 
 

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 from freqsketch.sketches import UniversalSketch, from_bytes
-from freqsketch.sketches.sample import plain_weights
 from freqsketch.sketches.statistics import as_statistic
 from tests.support.kinds import every_kind, fed
 
@@ -28,7 +27,7 @@ def test_the_weights_are_those_that_the_manual_gives(name):
     stored = (fixtures.FOLDER / f"{name}.bin").read_bytes()
     sample = from_bytes(stored).sample()
     keys = sample.keys.take(sample.row_keys).as_bytes()
-    ours = sorted(zip(keys, sample.frequencies, plain_weights(sample), sample.weights, strict=True))
+    ours = sorted(zip(keys, sample.frequencies, sample._plain, sample.weights, strict=True))
     theirs = sorted(zip(reference.rows(stored), reference.calibrated_weights(stored), strict=True))
     assert [row[3] for row in ours] == pytest.approx([weight for _, weight in theirs])
     assert sample.weights @ sample.frequencies == pytest.approx(sample.total)
@@ -39,7 +38,7 @@ def test_filters_and_the_table_gain_too():
     odd, even = (sample.estimate("total", lambda key, r=rest: int(key) % 2 == r).value for rest in (1, 0))
     table = sample.to_pandas()
     assert odd + even == pytest.approx(sample.total) == (table.weight * table.frequency).sum()
-    assert plain_weights(sample) @ sample.frequencies != pytest.approx(sample.total, rel=0.01)
+    assert sample._plain @ sample.frequencies != pytest.approx(sample.total, rel=0.01)
 
 
 def test_keys_that_all_differ_are_counted_without_error():
@@ -54,7 +53,7 @@ def test_it_halves_the_error_on_flat_data_and_narrows_the_interval():
     values = RANDOM.poisson(4, 5000).astype(float)
     samples, truth = [sample_of(values, seed, 256) for seed in range(60)], np.count_nonzero(values)
     value, lower, upper, _ = np.array([sample.estimate("distinct") for sample in samples]).T
-    plain = np.array([plain_weights(sample).sum() for sample in samples])
+    plain = np.array([sample._plain.sum() for sample in samples])
     assert np.mean((value - truth) ** 2) < np.mean((plain - truth) ** 2) / 3
     assert np.median(upper - lower) < 2 * 1.96 * plain.std()
     assert np.mean((lower <= truth) & (truth <= upper)) > 0.88
@@ -69,7 +68,7 @@ def test_the_unit_of_the_values_does_not_matter(scale):
 
 def test_one_huge_key_does_not_turn_rounding_into_weights():
     sample = sample_of(np.append(VALUES["fractions"], 1e20), 0)
-    assert sample.weights.tolist() == plain_weights(sample).tolist()
+    assert sample.weights.tolist() == sample._plain.tolist()
 
 
 @every_kind

@@ -129,8 +129,8 @@ def batches_of(events: Events, windows: Windows | None, logs: Ints | int | None 
     if not len(events):
         return
     names, codes = _groups(events)
-    panes = _panes(events, windows)
-    order, firsts = _runs(codes, panes)
+    slices = _slices(events, windows)
+    order, firsts = _runs(codes, slices)
     keys, values, times = events.keys, events.values, events.times
     if order is not None:
         keys, values = keys.take(order), None if values is None else values[order]
@@ -144,7 +144,7 @@ def batches_of(events: Events, windows: Windows | None, logs: Ints | int | None 
     cuts = [*firsts.tolist(), len(events)]
     if logs is not None:
         extent, places = extent_of(logs, events.positions, order, firsts)
-    for window, first, last in _windows(groups, _at(panes, heads), windows):
+    for window, first, last in _windows(groups, _at(slices, heads), windows):
         rows = slice(cuts[first], cuts[last + 1])
         weights = None if values is None else values[rows]
         span = None if times is None else (earliest[first], latest[last])
@@ -173,28 +173,28 @@ def _groups(events: Events) -> tuple[list[str | None], Ints | int]:
     return [*map(group_name, events.groups.take(first_rows).as_bytes())], codes if len(first_rows) > 1 else 0
 
 
-def _panes(events: Events, windows: Windows | None) -> Ints | int:
+def _slices(events: Events, windows: Windows | None) -> Ints | int:
     if windows is None:
         return 0
     assert events.times is not None
-    first, last = windows.pane(int(events.times.min())), windows.pane(int(events.times.max()))
-    return first if first == last else windows.panes(events.times)
+    first, last = windows.slice_of(int(events.times.min())), windows.slice_of(int(events.times.max()))
+    return first if first == last else windows.slices_of(events.times)
 
 
 def _at(column: Ints | int, rows: Ints) -> list[int]:
     return [column] * len(rows) if isinstance(column, int) else list(column[rows].tolist())
 
 
-def _runs(codes: Ints | int, panes: Ints | int) -> tuple[Ints | None, Ints]:
-    """The order by group and then pane (None if the rows are in it), and where each run of equals starts."""
-    if isinstance(panes, int):
+def _runs(codes: Ints | int, slices: Ints | int) -> tuple[Ints | None, Ints]:
+    """The order by group and then slice (None if the rows are in it), and where each run of equals starts."""
+    if isinstance(slices, int):
         if isinstance(codes, int):
             return None, np.zeros(1, np.int64)
         cells = codes
     else:
-        cells = panes - panes.min()
+        cells = slices - slices.min()
         if not isinstance(codes, int):
-            if cells.max() >= 2**31:  # times centuries apart: number the panes, lest the product overflow
+            if cells.max() >= 2**31:  # times centuries apart: number the slices, lest the product overflow
                 cells = np.unique(cells, return_inverse=True)[1]
             cells += codes * (cells.max() + 1)
     order = None
@@ -207,19 +207,19 @@ def _runs(codes: Ints | int, panes: Ints | int) -> tuple[Ints | None, Ints]:
 
 
 def _windows(
-    groups: list[str | None], panes: list[int], windows: Windows | None
+    groups: list[str | None], slices: list[int], windows: Windows | None
 ) -> Iterator[tuple[Window | None, int, int]]:
     """Each group's windows, with the first and the last run that each covers."""
     if windows is None:
         yield from ((None, run, run) for run in range(len(groups)))
         return
     overlap, last = windows.overlap, 0
-    for run, (group, pane) in enumerate(zip(groups, panes, strict=True)):
-        earliest = pane - overlap + 1
+    for run, (group, number) in enumerate(zip(groups, slices, strict=True)):
+        earliest = number - overlap + 1
         if run and groups[run - 1] is group:
-            earliest = max(earliest, panes[run - 1] + 1)
+            earliest = max(earliest, slices[run - 1] + 1)
         last = max(last, run)
-        for start in range(earliest, pane + 1):
-            while last + 1 < len(panes) and groups[last + 1] is group and panes[last + 1] < start + overlap:
+        for start in range(earliest, number + 1):
+            while last + 1 < len(slices) and groups[last + 1] is group and slices[last + 1] < start + overlap:
                 last += 1
             yield windows.window(start), run, last

@@ -20,7 +20,7 @@ UNITS = {"day": DAY, "week": 7 * DAY, "month": 28 * DAY}
 _EPOCH = date(1970, 1, 1)
 _DAYS_SINCE_MONDAY = _EPOCH.weekday()
 _CYCLE_DAYS, _CYCLE_MONTHS = 146_097, 4800  # The calendar repeats every 400 years.
-_MOST_PANES_LISTED = 256
+_MOST_SLICES_LISTED = 256
 LARGEST_CHANGE = 2 * HOUR
 _log = logging.getLogger(__name__)
 
@@ -29,7 +29,7 @@ _log = logging.getLogger(__name__)
 class CalendarWindows(Windows):
     """The days, weeks from Monday, or months of a time zone. `length` is that of `UNITS`.
 
-    Each starts when the clocks first reach its date. A date that they skip is an empty pane.
+    Each starts when the clocks first reach its date. A date that they skip is an empty slice.
     """
 
     length: int = field(init=False)
@@ -44,45 +44,45 @@ class CalendarWindows(Windows):
     def __str__(self) -> str:
         return self.unit
 
-    def pane(self, time: int) -> int:
-        pane = _number(self.unit, time // DAY)
-        while self.start(pane) > time:
-            pane -= 1
-        while self.start(pane + 1) <= time:
-            pane += 1
-        return pane
+    def slice_of(self, time: int) -> int:
+        number = _number(self.unit, time // DAY)
+        while self.start(number) > time:
+            number -= 1
+        while self.start(number + 1) <= time:
+            number += 1
+        return number
 
-    def start(self, pane: int) -> int:
-        return _first_instant(_first_day(self.unit, pane), self.zone)
+    def start(self, number: int) -> int:
+        return _first_instant(_first_day(self.unit, number), self.zone)
 
-    def panes(self, times: "Ints") -> "Ints":
+    def slices_of(self, times: "Ints") -> "Ints":
         import numpy as np
 
         if not len(times):
             return times
-        first, last = self.pane(int(times.min())), self.pane(int(times.max()))
-        if last - first < _MOST_PANES_LISTED:
+        first, last = self.slice_of(int(times.min())), self.slice_of(int(times.max()))
+        if last - first < _MOST_SLICES_LISTED:
             near = list(range(first, last + 1))
         else:  # No zone is a whole day from UTC.
             days = np.unique(times // DAY).tolist()
             near = sorted({_number(self.unit, day + shift) for day in days for shift in (-1, 0, 1)})
-        starts = np.array([self.start(pane) for pane in near])
+        starts = np.array([self.start(number) for number in near])
         found: Ints = np.array(near)[np.searchsorted(starts, times, "right") - 1]
         return found
 
-    def starts(self, panes: "Ints") -> "Ints":
+    def starts(self, slices: "Ints") -> "Ints":
         import numpy as np
 
-        distinct, rows = np.unique(panes, return_inverse=True)
-        found: Ints = np.array([self.start(pane) for pane in distinct.tolist()], np.int64)[rows]
+        distinct, rows = np.unique(slices, return_inverse=True)
+        found: Ints = np.array([self.start(number) for number in distinct.tolist()], np.int64)[rows]
         return found
 
     def on_wall(self, window: Window) -> Window:
         """One of these windows, or a part of one, as the zone's clocks show it: its days have 24 hours."""
-        pane, zone = self.pane(window.start), parse_zone(self.zone)
-        whole = Window(*(_first_day(self.unit, each) * DAY for each in (pane, pane + 1)))
-        start = whole.start if window.start == self.start(pane) else wall_time(window.start, zone)
-        end = whole.end if window.end == self.start(pane + 1) else wall_time(window.end, zone)
+        number, zone = self.slice_of(window.start), parse_zone(self.zone)
+        whole = Window(*(_first_day(self.unit, each) * DAY for each in (number, number + 1)))
+        start = whole.start if window.start == self.start(number) else wall_time(window.start, zone)
+        end = whole.end if window.end == self.start(number + 1) else wall_time(window.end, zone)
         return Window(start, end) if whole.start <= start < end else whole
 
 

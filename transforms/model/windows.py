@@ -34,8 +34,8 @@ def end_of(window: Window | None) -> int:
 class Windows:
     """Windows of `length` microseconds, one starting every `slide`; without a slide they are end to end.
 
-    A pane is the time from one window's start to the next one's. Panes are numbered in order of time, and a
-    window has the number of its first. `CalendarWindows` has panes of unequal lengths, so all arithmetic on
+    A slice is the time from one window's start to the next one's. Slices are numbered in order of time, and a
+    window has the number of its first. `CalendarWindows` has slices of unequal lengths, so all arithmetic on
     windows must go through these methods.
     """
 
@@ -61,39 +61,34 @@ class Windows:
 
     @property
     def overlap(self) -> int:
-        """The number of panes in a window, and of windows over a pane."""
+        """The number of slices in a window, and of windows over a slice."""
         return self.length // self.slide if self.slide else 1
 
-    def pane(self, time: int) -> int:
-        """The number of the pane that holds `time`."""
+    def slice_of(self, time: int) -> int:
+        """The number of the slice that holds `time`."""
         return time // (self.slide or self.length)
 
-    def start(self, pane: int) -> int:
-        return pane * (self.slide or self.length)
+    def start(self, number: int) -> int:
+        return number * (self.slide or self.length)
 
-    def panes(self, times: "Ints") -> "Ints":
+    def slices_of(self, times: "Ints") -> "Ints":
         return times // (self.slide or self.length)
 
-    def starts(self, panes: "Ints") -> "Ints":
-        return panes * (self.slide or self.length)
+    def starts(self, slices: "Ints") -> "Ints":
+        return slices * (self.slide or self.length)
 
     def floor(self, time: int, later: int = 0) -> int:
-        """The start of the pane that holds `time`, or of the one that is so many panes later."""
-        return self.start(self.pane(time) + later)
+        """The start of the slice that holds `time`, or of the one that is so many slices later."""
+        return self.start(self.slice_of(time) + later)
 
     def floors(self, times: "Ints", later: int = 0) -> "Ints":
-        panes = self.panes(times)
-        return self.starts(panes + later if later else panes)
+        slices = self.slices_of(times)
+        return self.starts(slices + later if later else slices)
 
-    def window(self, pane: int) -> Window:
-        """The window that starts with this pane."""
-        return Window(self.start(pane), self.start(pane + self.overlap))
+    def window(self, number: int) -> Window:
+        """The window that starts with this slice."""
+        return Window(self.start(number), self.start(number + self.overlap))
 
     def earliest(self, time: int) -> Window:
-        """The first window that holds `time`, which is in its last pane."""
-        return self.window(self.pane(time) - self.overlap + 1)
-
-    def containing(self, time: int) -> list[Window]:
-        """The windows that hold `time`, earliest first."""
-        last = self.pane(time)
-        return [self.window(pane) for pane in range(last - self.overlap + 1, last + 1)]
+        """The first window that holds `time`, which is in its last slice."""
+        return self.window(self.slice_of(time) - self.overlap + 1)

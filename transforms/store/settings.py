@@ -104,8 +104,8 @@ def _with_slide(rollup: Rollup, slide: int | str | None, timezone: str | None) -
     if not isinstance(rollup.window, int) or slide in ("week", "month"):
         raise ArgumentError("`slide` needs `window` as a length, and is one or day, as in 7d and 1d")
     overlap = Windows(rollup.window, DAY if isinstance(slide, str) else slide).overlap
-    panes = parse_rollup(slide, timezone, False, rollup.merge_groups, lenient=True)
-    return replace(panes, overlap=overlap, setting="slide")
+    slices = parse_rollup(slide, timezone, False, rollup.merge_groups, lenient=True)
+    return replace(slices, overlap=overlap, setting="slide")
 
 
 def parse_query_rollup(

@@ -1,4 +1,4 @@
-"""The staged results that each answer is made of: one, or with `slide` those of several panes."""
+"""The staged results that each answer is made of: one, or with `slide` those of several slices."""
 
 import logging
 from bisect import bisect_left
@@ -15,23 +15,23 @@ _log = logging.getLogger(__name__)
 def result_sets(
     staging: StagingStore, rollup: Rollup, selection: Selection
 ) -> Iterator[tuple[Result, list[Result]]]:
-    """In order of window and group. A sliding window is given only if the stored time spans all its panes."""
-    if rollup.overlap == 1 or (panes := rollup.windows) is None:
+    """In order of window and group. A sliding window is given only if the stored time spans all of it."""
+    if rollup.overlap == 1 or (slices := rollup.windows) is None:
         yield from ((result, [result]) for result in staging.results())
         return
     groups: dict[str | None, list[int]] = defaultdict(list)
     for window, group in staging.results():
         if window and selection.clip(window) == window:
-            groups[group].append(panes.pane(window.start))
-    stored = {pane for own in groups.values() for pane in own}
+            groups[group].append(slices.slice_of(window.start))
+    stored = {number for own in groups.values() for number in own}
     first, last = min(stored, default=0), max(stored, default=0) - rollup.overlap + 1
     if stored and last < first:
         _log.warning("the sketches in range span less than one `window`, so there is no result")
-    starts = {pane - back for pane in stored for back in range(rollup.overlap)}
+    starts = {number - back for number in stored for back in range(rollup.overlap)}
     names = sorted(groups, key=lambda group: (group is not None, group or ""))
     for start in sorted(start for start in starts if first <= start <= last):
-        window = Window(panes.start(start), panes.start(start + rollup.overlap))
+        window = Window(slices.start(start), slices.start(start + rollup.overlap))
         for group in names:
             own = groups[group]
             if inside := own[bisect_left(own, start) : bisect_left(own, start + rollup.overlap)]:
-                yield Result(window, group), [Result(panes.window(pane), group) for pane in inside]
+                yield Result(window, group), [Result(slices.window(number), group) for number in inside]

@@ -23,6 +23,7 @@ from freqsketch.transforms.model.windows import Windows
 from freqsketch.transforms.store.rollup import read_sketches
 from tests.support.beam import KINDS, frequencies
 from tests.support.jobs import Job, run_job
+from tests.support.windows import containing
 
 _random = np.random.default_rng(5)
 ROWS = [
@@ -55,7 +56,7 @@ def job(tmp_path):
 def expected(windows):
     cells = defaultdict(Counter)
     for second, client, region, size in ROWS:
-        for window in windows.containing(second * SECOND) if windows else [None]:
+        for window in containing(windows, second * SECOND) if windows else [None]:
             cells[window, region][client] += size
     return cells
 

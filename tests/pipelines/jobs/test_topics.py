@@ -29,6 +29,7 @@ from freqsketch.transforms.runners.live_state import StepState
 from freqsketch.transforms.store.rollup import read_sketches
 from tests.support.beam import KINDS, frequencies
 from tests.support.jobs import Job, run_job
+from tests.support.windows import containing
 
 START, HOUR = 1_699_999_200, 3600
 _random = np.random.default_rng(6)
@@ -80,7 +81,7 @@ def make_job(broker, topic, tmp_path):
 def expected(rows, windows):
     cells = defaultdict(Counter)
     for row in rows:
-        for window in windows.containing(row["time"] * SECOND) if windows else [None]:
+        for window in containing(windows, row["time"] * SECOND) if windows else [None]:
             cells[window, row["region"]][row["client"]] += row["bytes"]
     return cells
 

@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 from freqsketch.sketches.envelope import Header, encode
 from freqsketch.sketches.errors import FormatError
 from freqsketch.sketches.keys import MAX_KEY_BYTES
-from freqsketch.sketches.sample import plain_weights
 from freqsketch.sketches.sketch import MAX_SIZE
 from freqsketch.sketches.stored import from_bytes
 from freqsketch.sketches.universal.sketch import UniversalSketch
@@ -20,7 +19,7 @@ from .fuzzing import fuzz_round
 
 def table(sample):
     keys = sample.keys.take(sample.row_keys).as_bytes()
-    return list(zip(keys, sample.frequencies.tolist(), plain_weights(sample).tolist(), strict=True))
+    return list(zip(keys, sample.frequencies.tolist(), sample._plain.tolist(), strict=True))
 
 
 def stored_fixture(name):

@@ -15,6 +15,7 @@ from freqsketch.transforms.model.clock import EARLIEST, LATEST
 from freqsketch.transforms.model.errors import LimitError
 from freqsketch.transforms.model.events import Decoded, Events, Reject
 from freqsketch.transforms.model.windows import Window, Windows
+from tests.support.windows import containing
 
 
 def batches_of_pieces(*arguments):
@@ -35,7 +36,7 @@ def events_of(times, groups=None):
 def by_loop(times, groups, windows):
     cells = defaultdict(list)
     for row, time in enumerate(times):
-        for window in windows.containing(int(time)) if windows else [None]:
+        for window in containing(windows, int(time)) if windows else [None]:
             cells[window, None if groups is None else groups[row]].append(row)
     return cells
 

@@ -9,6 +9,7 @@ import pytest
 from freqsketch.transforms.model.calendar import CalendarWindows, usual_length
 from freqsketch.transforms.model.clock import DAY, EARLIEST, HOUR, LATEST, MINUTE, parse_instant
 from freqsketch.transforms.model.windows import Window, Windows
+from tests.support.windows import containing
 
 FIRST_DAY = {
     "day": lambda day: day,
@@ -41,15 +42,15 @@ def test_windows_start_when_the_clocks_first_reach_their_date(zone, day, unit):
     shown = ((epoch + timedelta(microseconds=int(time))).astimezone(ZoneInfo(zone)).date() for time in times)
     firsts = np.array([FIRST_DAY[unit](reached) for reached in accumulate(shown, max)])
     changes = firsts[1:] != firsts[:-1]
-    panes = windows.panes(times)
-    assert (np.diff(panes) != 0).tolist() == changes.tolist()
+    slices = windows.slices_of(times)
+    assert (np.diff(slices) != 0).tolist() == changes.tolist()
     assert windows.floors(times)[1:][changes].tolist() == times[1:][changes].tolist()
     assert windows.floors(times, 1)[:-1][changes].tolist() == times[1:][changes].tolist()
-    far_apart = windows.panes(np.concatenate([[EARLIEST], times, [LATEST]]))
-    assert far_apart[1:-1].tolist() == panes.tolist()
+    far_apart = windows.slices_of(np.concatenate([[EARLIEST], times, [LATEST]]))
+    assert far_apart[1:-1].tolist() == slices.tolist()
     for row in [0, *np.flatnonzero(changes), *np.flatnonzero(changes) + 1]:
-        (window,) = windows.containing(int(times[row]))
-        assert window.start <= times[row] < window.end and windows.pane(window.start) == panes[row]
+        (window,) = containing(windows, int(times[row]))
+        assert window.start <= times[row] < window.end and windows.slice_of(window.start) == slices[row]
         assert date(1970, 1, 1) + timedelta(microseconds=windows.on_wall(window).start) == firsts[row]
 
 
@@ -63,10 +64,10 @@ def test_any_time_has_a_window(unit, zone):
         assert floor == start <= time < end <= start + 31 * DAY
 
 
-def test_the_panes_of_sliding_windows():
+def test_the_slices_of_sliding_windows():
     windows, times = Windows(30, 10), np.array([-11, -10, 0, 19])
     assert windows.floors(times).tolist() == [-20, -10, 0, 10] == [windows.floor(time) for time in times]
-    assert windows.containing(19) == [(-10, 20), (0, 30), (10, 40)] and windows.earliest(19) == (-10, 20)
+    assert containing(windows, 19) == [(-10, 20), (0, 30), (10, 40)] and windows.earliest(19) == (-10, 20)
 
 
 @pytest.mark.parametrize(

@@ -177,7 +177,7 @@ def _windowfn(windows: Windows) -> beam_window.WindowFn:
 
 
 class _OwnWindow(beam_window.NonMergingWindowFn):
-    """The one window whose last pane holds the timestamp, since each sliding one has its own batch."""
+    """The one window whose last slice holds the timestamp, since each sliding one has its own batch."""
 
     def __init__(self, windows: Windows) -> None:
         self._windows = windows

@@ -44,7 +44,7 @@ class ReadSketches(beam.PTransform):
     ) -> None:
         super().__init__()
         if choice.get("slide") is not None:
-            raise ArgumentError("ReadSketches takes no `slide`: store its panes, and give those to a query")
+            raise ArgumentError("ReadSketches takes no `slide`: store its slices, and give those to a query")
         found = tuple(
             os.path.abspath(one) if is_path(one) and is_local(one) else one  # noqa: PTH100 (it may be a glob)
             for one in places(locations)

@@ -104,10 +104,10 @@ class PartitionBuffer:
         if self._piece is None:
             return self.tracker.clock
         clocks = self._piece.clocks
-        if windows.pane(int(clocks[-1])) - windows.pane(int(clocks[0])) <= most:
+        if windows.slice_of(int(clocks[-1])) - windows.slice_of(int(clocks[0])) <= most:
             return int(clocks[-1])
-        panes = windows.panes(clocks)
-        entries = np.flatnonzero(panes[1:] != panes[:-1])
+        slices = windows.slices_of(clocks)
+        entries = np.flatnonzero(slices[1:] != slices[:-1])
         return int(clocks[entries[most] if len(entries) > most else -1])
 
     def release(self, horizon: int, watermark: int, *outs: Output) -> bool:

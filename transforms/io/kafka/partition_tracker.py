@@ -316,11 +316,11 @@ class PartitionTracker:
             return
         latest = np.maximum.accumulate(times)
         while (row := int(np.searchsorted(latest, covered))) < len(times):
-            pane = windows.pane(int(times[row]))
+            number = windows.slice_of(int(times[row]))
             first = int(np.searchsorted(offsets, offsets[row]))  # of its message
             previous = int(times[first - 1]) if first else self.previous
-            self._need(windows.window(pane).end, int(offsets[first]), int(piece.clocks[first]), previous)
-            covered = windows.start(pane + 1)
+            self._need(windows.window(number).end, int(offsets[first]), int(piece.clocks[first]), previous)
+            covered = windows.start(number + 1)
 
     def _need(self, until: int, offset: int, clock: int, previous: int) -> None:
         if not self._needs or until > self._needs[-1].until:

@@ -21,7 +21,7 @@ def triangle_lines(rows: Iterable[Row], windows: Windows) -> Iterator[Text]:
     is_exact = is_final = True
     for row in rows:
         first = Window(parse_instant(row["before_start"]), parse_instant(row["before_end"]))
-        later = windows.pane(parse_instant(row["window_start"])) - windows.pane(first.start)
+        later = windows.slice_of(parse_instant(row["window_start"])) - windows.slice_of(first.start)
         groups[row["group"]][first][later] = row
         is_exact, is_final = is_exact and row["exact"], is_final and row["final"]
     for group, cohorts in groups.items():

@@ -47,8 +47,9 @@ def _require_nesting(finer: Windows, coarser: Windows) -> None:
     if finer.length == coarser.length:
         raise ArgumentError(f"`keep` has two tiers of one length, {finer} and {coarser}")
     first, length = _A_YEAR
-    for pane in range(coarser.pane(first), coarser.pane(first) + max(2, min(400, length // coarser.length))):
-        if finer.floor(start := coarser.start(pane)) != start:
+    earliest = coarser.slice_of(first)
+    for number in range(earliest, earliest + max(2, min(400, length // coarser.length))):
+        if finer.floor(start := coarser.start(number)) != start:
             raise ArgumentError(
                 f"in `keep`, each {coarser} must be made of whole windows of {finer}, but one starts at "
                 f"{format_instant(start)}: choose a shorter or longer tier in place of {finer}"

@@ -19,6 +19,7 @@ from freqsketch.transforms.io.kafka.partition_tracker import PartitionTracker, P
 from freqsketch.transforms.model.batches import Batch
 from freqsketch.transforms.model.events import Decoded, Events, Reject
 from freqsketch.transforms.model.windows import Windows
+from tests.support.windows import containing
 
 PARTITION = TopicPartition("topic", 0)
 
@@ -84,21 +85,21 @@ def started(tracker):
 
 
 class Uneven(Windows):
-    """Panes of 9, 0, 11 and 10, again and again, as a calendar can have."""
+    """Slices of 9, 0, 11 and 10, again and again, as a calendar can have."""
 
     STARTS = np.array([0, 9, 9, 20])
 
-    def panes(self, times):
+    def slices_of(self, times):
         return times // 30 * 4 + np.searchsorted(self.STARTS, times % 30, "right") - 1
 
-    def starts(self, panes):
-        return panes // 4 * 30 + self.STARTS[panes % 4]
+    def starts(self, slices):
+        return slices // 4 * 30 + self.STARTS[slices % 4]
 
-    def pane(self, time):
-        return int(self.panes(time))
+    def slice_of(self, time):
+        return int(self.slices_of(time))
 
-    def start(self, pane):
-        return int(self.starts(pane))
+    def start(self, number):
+        return int(self.starts(number))
 
 
 @pytest.mark.parametrize(
@@ -114,10 +115,10 @@ def test_every_record_counts_once_however_often_the_run_is_killed(windows, idlen
 
         expected, turned_away, clock = {}, 0, NEVER
         for offset, time in enumerate(log):
-            if time is None or windows.containing(time)[0].end <= max(clock - lateness, floors[offset]):
+            if time is None or containing(windows, time)[0].end <= max(clock - lateness, floors[offset]):
                 turned_away += 1
             else:
-                for window in windows.containing(time):
+                for window in containing(windows, time):
                     expected.setdefault(window, []).append(offset)
             clock = clock if time is None else max(clock, time)
         assert {window: offsets for window, (offsets, _) in written.items() if offsets} == expected, seed

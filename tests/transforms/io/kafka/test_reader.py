@@ -15,6 +15,7 @@ from freqsketch.transforms.io.kafka.reread import reread
 from freqsketch.transforms.model.batches import Batch
 from freqsketch.transforms.model.events import Reject, Tally
 from freqsketch.transforms.model.windows import Windows
+from tests.support.windows import containing
 
 from .reading import EPOCH, SECOND, Reading, at, input_of, live, send, to_end
 
@@ -154,9 +155,9 @@ def test_several_topics_in_sliding_windows_and_their_second_reading(broker):
             seconds, clock = [row - rng.choice([0, 2, 30]) for row in range(30, 200)], 0
             send(broker, topic, seconds, partition)
             for second in seconds:
-                containing = windows.containing(at(second))
-                late += containing[0].end <= at(clock - 5)
-                expected.update((window, str(second)) for window in containing if window.end > at(clock - 5))
+                own = containing(windows, at(second))
+                late += own[0].end <= at(clock - 5)
+                expected.update((window, str(second)) for window in own if window.end > at(clock - 5))
                 clock = max(clock, second)
     reading = to_end(broker, *topics, windows=windows)
     batches = reading.of(Batch)

@@ -21,6 +21,7 @@ from freqsketch.transforms.model.amendments import Amendment
 from freqsketch.transforms.model.batches import Batch
 from freqsketch.transforms.model.events import Tally
 from freqsketch.transforms.model.windows import Windows
+from tests.support.windows import containing
 
 from .reading import EPOCH, SECOND, input_of, live, new_group, to_end
 
@@ -45,7 +46,7 @@ def brute_force(log, view, views, windows, lateness, late="drop"):
     for records in log:
         turned_away += not records
         for record in records:
-            own = windows.containing(record["t"] * SECOND)
+            own = containing(windows, record["t"] * SECOND)
             is_late = own[0].end <= clock - lateness
             turned_away += view not in record or is_late
             for window in own if view in record and (late == "keep" or not is_late) else ():
