@@ -100,7 +100,7 @@ class Fields:
         if self.time_format is not None:
             if self.time_unit is not None:
                 raise ArgumentError("give `time_format` for text or `time_unit` for numbers, not both")
-            check_format(self.time_format)
+            check_format(self.time_format, self.time or "")
         parse_zone(self.timezone)
         if self.where is not None and not (isinstance(self.where, str) and self.where.strip()):
             raise ArgumentError(f"`where` must be an SQL condition, not {self.where!r}")

@@ -1,6 +1,7 @@
 """Times written as text: ISO 8601, or a stated `strptime` format."""
 
 import re
+import shlex
 from datetime import UTC, date, datetime
 from functools import lru_cache
 
@@ -95,7 +96,16 @@ def _spellings(time_format: str) -> set[str]:
     }
 
 
-def check_format(time_format: str) -> None:
+def advise_adding(part: str, field: str) -> str:
+    """How to put the year or the day before the times in `field`. A format must follow."""
+    blank = "YYYY" if part == "year" else "YYYY-MM-DD"
+    return (
+        f"""for times without a {part}, give `let` "dated='{blank} ' || \\"{field}\\"" with the {part} """
+        f"in place of {blank}, set `time` to dated"
+    )
+
+
+def check_format(time_format: str, field: str = "time") -> None:
     example = "such as '%d/%m/%Y %H:%M:%S'"
     directives = [letter for letter in DIRECTIVE.findall(time_format) if letter != "%"]
     if "s" in directives:
@@ -103,7 +113,13 @@ def check_format(time_format: str) -> None:
     if unknown := [letter for letter in directives if not letter or letter not in "aAbBdfGHIjmMpSuUVwWyYzZ"]:
         raise ArgumentError(f"`time_format` cannot use %{unknown[0]}; give a strptime format, {example}")
     if not set(directives) & set("YyG"):
-        raise ArgumentError(f"`time_format` must be a strptime format that has a year, {example}")
+        part, lead = ("year", "%Y") if set(directives) & set("djmbBUVW") else ("day", "%Y-%m-%d")
+        advice = (
+            f"; {advise_adding(part, field)}, and `time_format` to {shlex.quote(f'{lead} {time_format}')}"
+        )
+        raise ArgumentError(
+            f"`time_format` must be a strptime format that has a year, {example}{advice * bool(directives)}"
+        )
     if len(set(directives)) < len(directives):
         raise ArgumentError(
             f"`time_format` repeats a directive (%m is the month, %M the minute): {time_format!r}"

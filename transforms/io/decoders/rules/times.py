@@ -19,7 +19,7 @@ from ..failures import Failures
 from ..fields import DAY_ZERO, Fields
 from ..items import Stamp, UnusableError, as_text, refuse, show
 from .number_kernels import POINT, read_values
-from .time_advice import advise_format, advise_unit
+from .time_advice import advise_format, advise_padded, advise_unit
 from .time_kernels import (
     DECLINED,
     PATTERN_DIRECTIVES,
@@ -55,7 +55,7 @@ class TimeReader:
         self.unit = fields.time_unit
         self.doubt: str | None = None
         self._advice: str | None = None
-        self._subject = subject
+        self._subject, self._field = subject, fields.time or ""
         self._format = fields.time_format
         self._pattern = _pattern(fields.time_format)
         self._zone = parse_zone(fields.timezone)
@@ -74,6 +74,8 @@ class TimeReader:
         if self.unit in DAY_ZERO:
             _read_days(column, DAY_ZERO[self.unit], times, states)
         if self.unit is None and not formatted:
+            if advice := advise_padded(_first_texts(column, failures.untouched(states == DECLINED))):
+                failures.add(states == DECLINED, Reason("looks like a date", self._subject, advice=advice))
             numbers = first_numbers(column, failures.untouched(states == DECLINED))
             self.unit = settle_unit(numbers)
             if self.unit is not None:
@@ -97,10 +99,9 @@ class TimeReader:
     def _advise(self, column: Column) -> str:
         """What to say of text that is no time, judging by the first batch that has such text."""
         if self._advice is None:
-            rows = islice(np.flatnonzero(column.filled()).tolist(), FIRST_RECORDS)
-            texts = [text for row in rows if (text := as_text(_usable_item(column, row)))]
+            texts = _first_texts(column, np.flatnonzero(column.filled()).tolist())
             general = "" if self._format else "for a spelling other than ISO 8601, set `time_format`"
-            self._advice = advise_format(texts, self._format) or general
+            self._advice = advise_format(texts, self._format, self._field) or general
         return self._advice
 
     def stamp(self, item: object) -> Stamp:
@@ -129,6 +130,10 @@ class TimeReader:
 def _misspelt(item: object, wanted: str) -> UnusableError:
     error = refuse(item, wanted)
     return _SpellingError(*error.args) if as_text(item) else error
+
+
+def _first_texts(column: Column, rows: Iterable[int]) -> list[str]:
+    return [text for row in islice(rows, FIRST_RECORDS) if (text := as_text(_usable_item(column, row)))]
 
 
 def _usable_item(column: Column, row: int) -> object:

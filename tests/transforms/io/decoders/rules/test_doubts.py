@@ -149,7 +149,7 @@ def test_the_format_that_fits_is_named(spelling):
 def test_formats_in_doubt_and_none():
     both = "'%d/%m/%Y %H:%M' if the day comes first or '%m/%d/%Y %H:%M' if the month comes first"
     assert reasons(timed(["01/02/2026 09:15", "2/2/2026 9:15"]))[0].endswith(both)
-    for texts in (["25 Jan 2026 09:15 PST"], ["Jan 25 09:15:00"], ["25/01/2026", "2026-01-25", "2026-01-26"]):
+    for texts in (["25 Jan 2026 09:15 PST"], ["25/01/2026", "2026-01-25", "2026-01-26"]):
         assert reasons(timed(texts))[0].endswith("other than ISO 8601, set `time_format`")
 
 
