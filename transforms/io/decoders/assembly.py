@@ -1,5 +1,6 @@
 """From located fields to events: the last stage of every decoder."""
 
+import logging
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -15,6 +16,7 @@ from .expressions.evaluator import Evaluator
 from .failures import Failures
 from .fields import MESSAGE_KEY, Fields
 from .question import Question, Records
+from .rules.address_lists import doubt_of_lists
 from .rules.doubts import Screening
 from .rules.nulls import mark_nulls
 from .rules.times import TimeReader
@@ -31,6 +33,7 @@ class Assembler:
         self.fields = fields
         self._subjects = {path: fields.describe(path) for path in fields.paths}
         self._screening = Screening(fields)
+        self._minds_lists = "list" not in fields.warned
         self._times = TimeReader(fields, f"the `time` field {fields.time!r}")
         derived = fields.programs.derived.get(fields.time or "")
         self._derived_time = derived and Evaluator([derived], fields)
@@ -66,6 +69,11 @@ class Assembler:
             times = self._read_times(self.fields.time, columns, len(positions), untimed)
         if warned := self._screening.examine(columns, len(positions), self._times.doubt, origin):
             self.fields = replace(self.fields, warned=self.fields.warned | warned)
+        if self._minds_lists and len(positions):
+            self._minds_lists = False
+            if doubt := doubt_of_lists(self.fields, columns):
+                logging.getLogger(__name__).warning("%s: %s", origin, doubt)
+                self.fields = replace(self.fields, warned=self.fields.warned | {"list"})
         records = Records(
             columns, failures, times, untimed, self.fields.decimal, positions, origin, partition
         )
