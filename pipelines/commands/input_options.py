@@ -41,15 +41,16 @@ _OPTIONS = (
     click.option(
         "--format",
         metavar="NAME",
-        help="csv, json, avro, text, or a log's: common, combined, w3c, zeek, vpc-flow. Files may also "
-        "be parquet, and messages tsv, protobuf or confluent.  [default: found out; for topics json]",
+        help="csv, json, avro, text, or a log's: common, combined, logfmt, cri, w3c, zeek, vpc-flow. Files "
+        "may also be parquet, and messages tsv, protobuf or confluent.  "
+        "[default: found out; for topics json]",
     ),
     click.option(
         "--encoding", metavar="NAME", help="Of text files, as cp1252.  [default: UTF-8 or as marked]"
     ),
     click.option("--delimiter", metavar="CHAR", help="Of CSV.  [default: found out; for topics a comma]"),
     click.option("--columns", metavar="A,B,...", help="The names of the cells, if the rows have no header."),
-    click.option("--log-format", metavar="TEXT", help="The log_format that nginx wrote the lines with."),
+    click.option("--log-format", metavar="TEXT", help="The lines' layout, as in nginx's log_format."),
     click.option("--records", metavar="PATH", help="The array whose items are the records, as in Records."),
     click.option("--null", metavar="TEXT", multiple=True, help="A text that stands for null; repeatable."),
     click.option(

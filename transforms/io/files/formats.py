@@ -5,7 +5,7 @@ from pathlib import PurePath
 
 from ....sketches.errors import ArgumentError
 from ..decoders.fields import WHOLE_MESSAGE, Fields
-from ..decoders.lines.dialects import TSV_QUOTING
+from ..decoders.lines.dialects import QUOTINGS
 from ..decoders.lines.formats import LOG_FORMATS, check_settings
 from ..storage import container
 from .avro_reader import AvroReader
@@ -13,13 +13,13 @@ from .csv.layout import find_layout
 from .csv.reader import CsvReader
 from .json.documents import DocumentReader, holds_documents
 from .lines import LineReader
-from .logs import LogReader, declared_format, likely_format
+from .logs import LogReader, declared_format, is_cri, likely_format
 from .parquet.reader import MAGIC, ParquetReader
 from .reader import Reader
 from .streams import File
 from .text import TextFile
 
-FORMATS = ("csv", "json", "text", "parquet", "avro", *TSV_QUOTING, *LOG_FORMATS)
+FORMATS = ("csv", "json", "text", "parquet", "avro", *QUOTINGS, *LOG_FORMATS)
 
 _SUFFIXES = {".csv": "csv", ".tsv": "csv", ".json": "json", ".jsonl": "json", ".ndjson": "json"}
 _JSON = re.compile(rb'\s*(\{\s*["}]|\[\s*[{\]])|[^{]{0,1000}[\r\n]\{\s*"')
@@ -77,15 +77,14 @@ def _table_reader(
     text: TextFile, head: bytes, fields: Fields, format: str | None, delimiter: str | None
 ) -> Reader:
     """The reader of a table, or else of a log. A table may have a log's lines as its cells or comments."""
-    declared, quoting = declared_format(head), TSV_QUOTING.get(format or "")
-    if declared == "zeek" or (
-        declared and (fields.columns or delimiter in (" ", "\t") or quoting is not None)
-    ):
+    declared, quoting = declared_format(head), QUOTINGS.get(format or "")
+    is_tsv = (format or "").startswith("tsv")
+    if declared == "zeek" or (declared and (fields.columns or delimiter in (" ", "\t") or is_tsv)):
         return _log_reader(text, head, fields, declared, None)
     guess = not (format or delimiter or fields.columns)
     if not fields.paths and (log := declared or (likely_format(head, fields) if guess else None)):
         return _log_reader(text, head, fields, log, None)
-    mark = delimiter or (None if quoting is None else "\t")
+    mark = delimiter or ("\t" if is_tsv else None)
     try:
         layout = find_layout(head, fields.paths, mark, text.file.name, fields.columns, quoting)
     except ArgumentError:
@@ -97,7 +96,7 @@ def _table_reader(
 
 
 def _log_reader(text: TextFile, head: bytes, fields: Fields, format: str, delimiter: str | None) -> Reader:
-    reader = LogReader(text.file, fields, text, format, delimiter)
+    reader = LogReader(text.file, fields, text, format, delimiter, is_cri(head))
     reader.check(head)
     return reader
 

@@ -3,12 +3,13 @@
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
 from ....sketches.errors import ArgumentError
 from ...model.events import Decoded
-from ...model.rejects import why
+from ...model.rejects import Reason, why
 from ..decoders.decoder import Decoder
 from ..decoders.fields import WHOLE_MESSAGE, Fields
 from ..decoders.formats import MessageFormat
@@ -16,14 +17,21 @@ from ..decoders.lines.access import access_log
 from ..decoders.lines.cells import as_array
 from ..decoders.lines.delimited import NO_RECORD
 from ..decoders.lines.dialects import FLOW_LINE, LOGS
+from ..decoders.lines.pairs import WORD
+from ..decoders.messages import Messages
 from ..decoders.names import list_columns, matching_columns
 from ..decoders.paths import suggest_field
 from .lines import LineReader
+from .partial_lines import PREFIX, LineJoiner
+from .reader import with_faults
 
 _ZEEK = re.compile(rb"\s*(#[^\r\n]*[\r\n]+)*?#(separator \S+[\r\n]+#\w|fields\t)")
 _W3C = re.compile(rb"\s*(#[^\r\n]*[\r\n]+)*?#Fields:[ \t]*[^\s,]+([ \t]+[^\s,]+)*[ \t]*[\r\n]", re.IGNORECASE)
 _LATER_FIELDS = re.compile(rb"[\r\n](?:(#fields\t)|#Fields: )[^,\r\n]*[\r\n]")
 _LINES_EXAMINED = 100
+_BYTES_EXAMINED = 1 << 14
+_KEY = re.compile(rb"[\w@\x80-\xff][\w.@/\x80-\xff-]*")
+_UNFINISHED = Reason("the line is partial, and the file ends before its last part")
 
 
 def declared_format(head: bytes) -> str | None:
@@ -31,9 +39,24 @@ def declared_format(head: bytes) -> str | None:
     return "zeek" if _ZEEK.match(head) else "w3c" if _W3C.match(head) else None
 
 
+def is_cri(head: bytes) -> bool:
+    """Whether most of the first lines start as those of Kubernetes' containers do."""
+    lines = _first_lines(head)
+    return 2 * sum(bool(PREFIX.match(line)) for line in lines) > len(lines)
+
+
+def _first_lines(head: bytes) -> list[bytes]:
+    return [line for line in head.splitlines() if line.strip()][:_LINES_EXAMINED]
+
+
 def likely_format(head: bytes, fields: Fields) -> str | None:
     """The format that most of the first lines fit, or that a directive among them shows."""
-    lines = [line for line in head.splitlines() if line.strip()][:_LINES_EXAMINED]
+    lines = _first_lines(head)
+    if is_cri(head):
+        own = all(
+            path.partition(".")[0] in (*access_log("cri").logged, WHOLE_MESSAGE) for path in fields.paths
+        )
+        return "cri" if own or not _has_pairs(lines, fields) else "logfmt"
     if 2 * sum(bool(FLOW_LINE.fullmatch(line)) for line in lines) >= len(lines):
         return "vpc-flow"
     common, combined = (_fitting(lines, name) for name in ("common", "combined"))
@@ -46,7 +69,30 @@ def likely_format(head: bytes, fields: Fields) -> str | None:
         return "combined" if combined and (has_more or not is_mixed) else "common"
     if found := _LATER_FIELDS.search(head):
         return "zeek" if found[1] else "w3c"
-    return None
+    return "logfmt" if _has_pairs(lines, fields) else None
+
+
+def _has_pairs(lines: list[bytes], fields: Fields) -> bool:
+    """Whether most lines are logfmt. Refuses those whose wanted values may not end at the next space."""
+    wanted = {path.encode(errors="replace") for path in fields.paths}
+    rows = [list(WORD.finditer(line[:_BYTES_EXAMINED])) for line in lines]
+    keys = [{word["key"] for word in words if _KEY.fullmatch(word["key"] or b"")} for words in rows]
+    is_named = any(own & wanted for own in keys)  # or else the first word must be a pair
+    fitting = (own and (is_named or words[0]["key"] in own) for words, own in zip(rows, keys, strict=True))
+    if 2 * sum(map(bool, fitting)) < len(lines):
+        return False
+    doubtful = [
+        (word["key"].decode(), word["value"].endswith((b",", b";")) or not following["key"])
+        for words in rows
+        for word, following in pairwise(words)
+        if word["key"] in wanted and not word["value"].startswith(b'"')
+    ]
+    for key in (key for key, in_doubt in doubtful if in_doubt):
+        raise ArgumentError(
+            f"the lines have key=value pairs, but the value of {key!r} may not end at the next space; "
+            "if it does, set `format` to logfmt, and otherwise describe the line with `log_format`"
+        )
+    return True
 
 
 def _fitting(lines: list[bytes], log_format: str) -> set[int]:
@@ -59,9 +105,10 @@ def _fitting(lines: list[bytes], log_format: str) -> set[int]:
 
 @dataclass(frozen=True)
 class LogReader(LineReader):
-    """A reader of a log, whose directives are no records."""
+    """A reader of a log, whose directives are no records. One that `is_cri` may have lines in parts."""
 
     delimiter: str | None = None
+    is_cri: bool = False
 
     def decoder(self) -> Decoder:
         return Decoder(self.fields, MessageFormat(self.format, delimiter=self.delimiter), split=False)
@@ -86,8 +133,24 @@ class LogReader(LineReader):
                 raise ArgumentError(f"{self.file.name} has no column {path!r}: it names {listed}{advice}")
 
     def borders(self, split_bytes: int) -> list[int]:
-        # A directive anywhere may change the meaning of all the lines after it.
-        return [0, self.file.size] if self.format in LOGS else super().borders(split_bytes)
+        # A directive may change the meaning of all the lines after it, and a line's parts may lie apart.
+        return [0, self.file.size] if self.format in LOGS or self.is_cri else super().borders(split_bytes)
+
+    def sample(self) -> tuple[list[Decoded], Fields]:
+        if not self.is_cri:
+            return super().sample()
+        decoder = self.decoder()
+        return list(self._decode([LineJoiner().join(self.text.head())], decoder)), decoder.fields
+
+    def read(self, start: int, end: int) -> Iterator[Decoded]:
+        if not self.is_cri:
+            yield from super().read(start, end)
+            return
+        decoder, joiner = self.decoder(), LineJoiner()
+        yield from self._decode(map(joiner.join, self.text.chunks(start, end)), decoder)
+        if faults := [(line, _UNFINISHED) for line in joiner.unfinished]:
+            nothing = decoder.decode(Messages.from_pairs((), origin=self.file.name))
+            yield with_faults(nothing, self.file.name, faults)
 
     def _decode(self, chunks: Iterable[bytes], decoder: Decoder) -> Iterator[Decoded]:
         if (

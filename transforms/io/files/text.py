@@ -12,11 +12,13 @@ import numpy as np
 from ....sketches.errors import ArgumentError
 from ...model.errors import LimitError
 from ...model.rejects import Reason
+from ..decoders.lines.kernels import SHORTEST_HOLE
 from ..limits import BLOCK_BYTES, MAX_LINE_BYTES, MAX_SKIPPED_BYTES
 from .streams import File
 
 HEAD_BYTES = 1 << 16
 LINE_END = re.compile(rb"\r\n?|\n")
+_HOLE = re.compile(rb"([\r\n])\0{%d,}+(?![\r\n])" % SHORTEST_HOLE)
 
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
 _MARKS = (
@@ -65,7 +67,7 @@ class TextFile:
     @classmethod
     def examine(cls, file: File, encoding: str | None) -> TextFile:
         """A byte-order mark decides, then `encoding`, then the zero bytes of unmarked UTF-16."""
-        head = file.head(1024)
+        head = _after_hole(file)
         for mark, marked in _MARKS:
             if head.startswith(mark):
                 return cls(file, marked)
@@ -100,10 +102,11 @@ class TextFile:
         return bytes(head) + b"\n" * (not head.endswith((b"\n", b"\r")))
 
     def blocks(self, start: int, end: int, size: int = BLOCK_BYTES) -> Iterator[bytes]:
-        """The text as UTF-8 without its byte-order mark, cut anywhere."""
+        """The text as UTF-8 without its byte-order mark and holes, cut anywhere."""
         blocks = self.file.blocks(start, end, size)
         if self.encoding != "utf-8":
             blocks = _transcode(blocks, self.encoding)
+        blocks = _without_holes(blocks)
         if start == 0:
             yield next(blocks, b"").removeprefix(codecs.BOM_UTF8)
         yield from blocks
@@ -153,6 +156,37 @@ def _transcode(blocks: Iterable[bytes], encoding: str) -> Iterator[bytes]:
     for block in blocks:
         yield decoder.decode(block).encode(errors="surrogateescape")
     yield decoder.decode(b"", final=True).encode(errors="surrogateescape")
+
+
+def _after_hole(file: File) -> bytes:
+    """The first bytes that follow the NULs at the file's start, in step with UTF-16's characters."""
+    if not (start := file.head(1024)).startswith(bytes(SHORTEST_HOLE)):
+        return start
+    blocks = file.blocks(0, file.size, HEAD_BYTES)
+    for block in blocks:
+        if (zeros := len(block) - len(block.lstrip(b"\0"))) < len(block):
+            return (block[zeros - zeros % 2 :] + next(blocks, b""))[:1024]
+    return b""
+
+
+def _without_holes(blocks: Iterable[bytes]) -> Iterator[bytes]:
+    """Leave out the runs of NULs that start a line, as when a log is truncated under its writer.
+
+    A line of nothing else stays, perhaps shorter, to be rejected: it is where a crash has lost records.
+    """
+    before, held = b"\n", b""
+    for block in blocks:
+        if held or b"\0" in block:
+            text = before + held + block
+            filled = text.rstrip(b"\0")
+            # The next block may make a hole of the last NULs.
+            held = text[len(filled) :][:SHORTEST_HOLE] if filled.endswith((b"\r", b"\n")) else b""
+            block = _HOLE.sub(rb"\1", filled if held else text)[1:]
+        if block:
+            before = block[-1:]
+            yield block
+    if 0 < len(held) < SHORTEST_HOLE:
+        yield held
 
 
 def _joined_line_ends(blocks: Iterable[bytes]) -> Iterator[bytes]:

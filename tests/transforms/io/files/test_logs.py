@@ -1,10 +1,16 @@
 """Log files are told from their content, and read by the names that their writers give the fields."""
 
 import gzip
+import random
+import re
+import shlex
 
 import pytest
 
 from freqsketch.sketches.errors import ArgumentError
+from freqsketch.transforms.io.files.streams import File
+from freqsketch.transforms.io.files.text import TextFile
+from freqsketch.transforms.model.clock import format_instant
 from tests.support.files import read, warnings
 
 NINE = 1_769_850_000_000_000
@@ -25,6 +31,10 @@ CLOUDFRONT = (
     "2026-01-31\t09:00:00\t1\t192.0.2.1\ta b\n2026-01-31\t09:00:00\t2\t192.0.2.2\t-\n"
 )
 FLOW = "2 111122223333 eni-1 192.0.2.{} 198.51.100.1 1 443 6 1 {} 1769850000 1769850005 ACCEPT OK"
+CRI = "2026-01-31T09:00:00.000000000Z stdout "
+CRI_JSON = CRI + 'F {{"say": "\\"a b\\"", "ip": "192.0.2.{}", "n": {}}}'
+CRI_NAMES = {"key": "log.ip", "value": "log.n", "time": "time"}
+SHORT_NAMES = {"key": "ip", "value": "n", "time": "t"}
 NGINX_NAMES = {"key": "remote_addr", "value": "body_bytes_sent", "time": "time_local"}
 W3C_NAMES = {"key": "c-ip", "value": "sc-bytes", "time": "time"}
 ZEEK_NAMES = {"key": "id.orig_h", "value": "orig_bytes", "time": "ts"}
@@ -48,6 +58,17 @@ LOGS = {
     "zeek": (ZEEK, ZEEK_NAMES),
     "zeek with another separator": (ZEEK.replace("\t", ",").replace("x09", "x2c"), ZEEK_NAMES),
     "zeek said to be tsv": (ZEEK, ZEEK_NAMES | {"format": "tsv", "delimiter": "tab"}),
+    "zeek with a long separator": (
+        ZEEK.replace("\t", "||").replace("x09", "x7c|").replace('"a', "a|b"),
+        ZEEK_NAMES,
+    ),
+    "with holes": ("\n" + "\0" * 70_001 + two("\0" * 5 + COMBINED) + "\0" * 9, NGINX_NAMES),
+    "logfmt": (two('t=2026-01-31T09:00:00Z msg="ip=1 n=2" ip=192.0.2.{} n={}'), SHORT_NAMES),
+    "logfmt after a prefix": (two("09:00:00,1 INFO got t=1769850000 ip=192.0.2.{} n={}"), SHORT_NAMES),
+    "cri with logfmt": (two(CRI + "F t=1769850000 ip=192.0.2.{} n={}"), SHORT_NAMES),
+    "cri with json": (two(CRI_JSON), CRI_NAMES),
+    "cri by its template": (two(CRI_JSON), CRI_NAMES | {"log_format": "$time $stream $tag $log"}),
+    "w3c without dates": (IIS.replace("date ", "").replace("\n2026-01-31 ", "\n"), W3C_NAMES),
     "iis": (IIS, W3C_NAMES),
     "iis by its date": (IIS, W3C_NAMES | {"time": "date"}),
     "iis, which is in UTC": (IIS, W3C_NAMES | {"timezone": "Asia/Tokyo"}),
@@ -130,6 +151,108 @@ def test_joined_zeek_files_each_have_their_own_directives(read_log):
     other = "#separator |\n#unset_field|NA\n#empty_field|E\n#fields|note|x\n-|1\nNA|1\nE|1\n\\x7c\\\\|1\n"
     result = read_log(ZEEK + other + ZEEK.replace('"a', "-"), key="note")
     assert (result.keys, result.lines) == (['"a', 'b"', "-", "", "|\\", 'b"'], [16, 26])
+
+
+@pytest.mark.parametrize("settings", [{}, {"log_format": "$time $stream $tag $log"}])
+def test_partial_lines_are_joined_in_each_stream(read_log, settings):
+    out, err = CRI, CRI.replace("out", "err")
+    lines = [out + 'P {"ip": "a ', err + "P {", *[err + "P " + " " * 16_000] * 300, err + 'F "ip": "e"}']
+    lines += [out + 'F b"}', "cut", out + 'F {"ip": "c\rd"}', err + "P {", err + "P  "]
+    result = read_log("\n".join(lines), key="log.ip", split_bytes=1 << 20, **settings)
+    assert (result.keys, result.lines) == (["e", "a b", "c d"], [305, 307])
+    assert "ends before its last part" in result.rejects[-1].reason
+
+
+def test_a_value_that_may_go_on_is_read_only_as_advised(read_log):
+    for content, settings, key in (
+        ("n=1 who=Ann Lee\n", {"log_format": "n=$n who=$who"}, "Ann Lee"),
+        ("who=ann, n=1\n", {"log_format": "who=$who, n=$n"}, "ann"),
+        ("who=ann DF n=1\n", {"format": "logfmt"}, "ann"),
+    ):
+        with pytest.raises(ArgumentError, match=r"'who' may not end .* logfmt, .* `log_format`"):
+            read_log(content, key="who")
+        assert read_log(content, key="who", **settings).keys == [key]
+
+
+def test_lists_of_addresses_are_pointed_out_once_with_advice_that_works(tmp_path, caplog):
+    for name in "ab":
+        (tmp_path / name).write_text(two(COMBINED).replace(".2 ", f".1, ::{name} ", 1))
+    assert len(set(read(tmp_path, key="remote_addr").keys)) == 3
+    (warning,) = warnings(caplog)
+    assert read(tmp_path, key="first_address", let=advised_let(warning)).keys == ["192.0.2.1"] * 4
+    assert warnings(caplog) == [warning]
+
+
+def test_clocks_move_the_day_on_until_a_directive_sets_it(read_log):
+    header = "#Date: {}\n#Fields: time c-ip\n"
+    clocks = ["23:59:00", "00:00:00", "23:59:30", "00:01:00", "18:00:00", "08:00:00", "07:00:00"]
+    rows = "".join(f"{clock} a\n" for clock in clocks)
+    content = (header.format("2026-01-31 00:00:00") + rows) * 2
+    content += header.format("30-Jan-2026 23:59:58") + "00:00:00 a\n" + header.format("soon") + "09:00:00 a\n"
+    result = read_log(content, key="c-ip", time="time")
+    minutes = [(time - NINE) / 60e6 + 540 for time in result.times]
+    assert (minutes, result.lines) == ([1439, 1440, 1439.5, 1441, 2520, 3360, 3300] * 2 + [0], [24])
+
+
+def advised_let(message):
+    return shlex.split(re.search(r'`let` ("(?:\\.|[^"\\])*")', message)[1])[0]
+
+
+@pytest.mark.parametrize(
+    ("text", "given", "blank"),
+    [
+        ("Jan 31 09:00:00", None, "2026"),
+        ("Jan 31 09:00:00", "%b %d %H:%M:%S", "2026"),
+        ("31/01 09:00", None, "2026"),
+        ("0131 09:00:00.000000", None, "2026"),
+        ("09:00:00", None, "2026-01-31"),
+        ("9h00", "%Hh%M", "2026-01-31"),
+    ],
+)
+def test_times_without_a_year_or_a_day_are_read_as_advised(read_log, text, given, blank):
+    with pytest.raises(ArgumentError) as refusal:
+        read_log(f"when,k\n{text},a\n", key="k", time="when", time_format=given)
+    let = re.sub("YYYY(-MM-DD)?", blank, advised_let(str(refusal.value)))
+    time_format = re.search("`time_format` to '(.*?)'", str(refusal.value))[1]
+    result = read_log(f"when,k\n{text},a\n", key="k", let=let, time="dated", time_format=time_format)
+    assert result.times == [NINE]
+
+
+@pytest.mark.parametrize(
+    ("text", "first", "day"),
+    [("081109", "year", "2008-11-09"), ("081109", "day", "2009-11-08"), ("01022026", "month", "2026-01-02")],
+)
+def test_dates_with_a_leading_zero_are_read_as_advised(read_log, text, first, day):
+    with pytest.raises(ArgumentError) as refusal:
+        read_log(f"t,k\n{text},a\n", key="k", time="t")
+    time_format = re.search(rf"(\S+) if the {first} comes first", str(refusal.value))[1]
+    (time,) = read_log(f"t,k\n{text},a\n", key="k", time="t", time_format=time_format).times
+    assert format_instant(time).startswith(day)
+    assert read_log(f"t,k\n{text},a\n", key="k", time="t", time_unit="s").times == [int(text) * 10**6]
+
+
+def test_short_dates_without_one_give_a_warning(read_log, caplog):
+    read_log("t,k\n260131,a\n991231,a\n", key="k", time="t")
+    assert "if they are dates, set `time_format` to %y%m%d" in caplog.text
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "utf-16-be"])
+@pytest.mark.parametrize(
+    ("content", "key"), [("a\n", ()), ("k,n\na,1\n", "k"), ('{"k": "a"}\n', "k"), ('[{"k": "a"}]', "k")]
+)
+def test_a_hole_before_any_text(read_log, content, key, encoding):
+    result = read_log(bytes(200_002) + content.encode(encoding), key=key)
+    assert (result.keys, result.rejects) == (["a"], [])
+
+
+def test_holes_wherever_a_block_ends(tmp_path):
+    rng = random.Random(0)
+    content = b"".join(rng.choices([b"a", b"\n", b"\0", b"\0\0\0"], k=600)) + b"\n\0"
+    (path := tmp_path / "log").write_bytes(content)
+    text = TextFile(File(str(path), "log", len(content), 0.0, None), "utf-8")
+    for size in (1, 3, 7, 4096):
+        found = re.sub(rb"(?m)^\0{4,}$", b"lost", b"".join(text.blocks(0, len(content), size)))
+        assert found == re.sub(rb"(?m)^\0{4,}", b"", re.sub(rb"(?m)^\0{4,}$", b"lost", content))
 
 
 def test_expressions_see_nulls_and_the_parts_of_the_request(read_log):

@@ -1,4 +1,4 @@
-"""Access logs: the common and combined formats, and any `log_format` of nginx."""
+"""Logs that follow a template: the common and combined formats, CRI's, and any `log_format`."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -12,7 +12,8 @@ from .. import tags
 from ..paths import hint
 from ..scanner import Found, Wanted
 from .cells import Spelling, parse_times, put_lines, trimmed
-from .templates import PARTS, Template, compile_template, read_log_format
+from .kernels import REST
+from .templates import MORE, PARTS, Step, Template, compile_template, read_log_format, with_rest
 
 _CLIENTS: dict[str, dict[str, bytes]] = {
     "$remote_addr:$remote_port - $remote_user": {"remote_addr": b"0123456789."},
@@ -26,13 +27,25 @@ _CLIENTS: dict[str, dict[str, bytes]] = {
 """How a standard format's lines may start, each with the bytes that some of its variables are held to."""
 _COMMON = ' [$time_local] "$request" $status $body_bytes_sent'
 STANDARD = {"common": _COMMON, "combined": _COMMON + ' "$http_referer" "$http_user_agent"'}
+_OWN_LAYOUT = "for a layout of your own, give `log_format`"
+_CRI_PREFIX = [
+    Step("time", b" ", frozenset(b"0123456789-:.+TZ"), 20),
+    Step("stream", b" ", frozenset(b"stdouerr"), 6),
+]
+_CRI = (
+    Template([*_CRI_PREFIX, Step("tag", b" ", frozenset(b"F"), 1), Step("log", b"", traits=REST)]),
+    Template([*_CRI_PREFIX, Step("tag", b"", frozenset(b"F"), 1)]),
+)
 
 
 class AccessLog:
-    """The templates that a log's lines may have, in the order in which they are tried."""
+    """The templates that a log's lines may have, in the order in which they are tried.
 
-    def __init__(self, title: str, templates: Sequence[Template], spelling: Spelling) -> None:
-        self.title, self.templates, self.spelling = title, templates, spelling
+    `advice` is for a line that fits none.
+    """
+
+    def __init__(self, title: str, templates: Sequence[Template], spelling: Spelling, advice: str) -> None:
+        self.title, self.templates, self.spelling, self.advice = title, templates, spelling, advice
         self.logged = list(dict.fromkeys(name for template in templates for name in template.names))
         self.sources: dict[str, str] = {}
         """The variable that each of the others is a part of."""
@@ -50,10 +63,15 @@ def access_log(log_format: str) -> AccessLog:
     """The log that a standard format's name, or the text of a `log_format`, describes."""
     if rest := STANDARD.get(log_format):
         templates = [compile_template(client + rest, narrowed=own) for client, own in _CLIENTS.items()]
-        return AccessLog(f"the {log_format} log format", templates, Spelling(b"-", escapes=True))
+        return AccessLog(f"the {log_format} log format", templates, Spelling(b"-", escapes=True), _OWN_LAYOUT)
+    if log_format == "cri":
+        advice = "a partial line, whose tag is P, is joined to the rest only in a file"
+        return AccessLog("the cri log format", _CRI, Spelling(), advice)
     template, escape = read_log_format(log_format)
     spelling = Spelling(b"-" * (escape == "default"), escapes=escape != "none")
-    return AccessLog("the `log_format`", [compile_template(template, escape)], spelling)
+    templates = with_rest(compile_template(template, escape))
+    advice = f"if lines have further fields, end it with a space and {MORE}" * (not template.endswith(MORE))
+    return AccessLog("the `log_format`", templates, spelling, advice * (len(templates) == 1))
 
 
 class AccessScanner:
@@ -62,12 +80,13 @@ class AccessScanner:
     def __init__(self, wanted: Wanted, log: AccessLog, log_format: str) -> None:
         self._log = log
         self._names = [path and path.removeprefix("$").lower() for path in wanted.paths]
-        self._advice = "for a layout of your own, give `log_format`" * (log_format in STANDARD)
         known = [*log.logged, *log.sources]
         for name, subject in zip(self._names, wanted.subjects.values(), strict=True):
             if name is not None and name not in known:
                 instead = hint(name, tuple(known))
-                advice = instead.advice or self._advice
+                advice = instead.advice or _OWN_LAYOUT * (log_format in STANDARD)
+                if log_format == "cri" and not instead.may_be_in_text:
+                    advice = f"if the log holds JSON, name log.{name}; if pairs, set `format` to logfmt"
                 if f"${name}" in log_format.replace("${", "$"):
                     advice = "nothing sets it apart from the variable next to it"
                 cause = f"is not in {log.title}, which has {', '.join(known)}"
@@ -82,7 +101,7 @@ class AccessScanner:
         left = starts.copy()
         spans = dict(zip(self._logged, self._log.match(found.data, left, ends, self._logged), strict=True))
         found.failures.add(
-            left >= 0, Reason(f"does not fit {self._log.title}", "the line", advice=self._advice)
+            left >= 0, Reason(f"does not fit {self._log.title}", "the line", advice=self._log.advice)
         )
         for field, (name, cells) in enumerate(zip(self._names, found.cells, strict=True)):
             if name is None:

@@ -2,6 +2,7 @@
 
 import logging
 import string
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -15,10 +16,11 @@ from ..fields import Fields
 from ..names import find_column, matching_columns
 from ..paths import hint
 from ..scanner import Found, Wanted
-from .cells import parse_times, put_lines, trimmed
+from .cells import as_array, parse_times, put_lines, trimmed
+from .days import NO_TIME, Days, stated_time
 from .dialects import Dialect, Directives
 from .kernels import BAD_QUOTE, BLANKS, split_lines
-from .templates import Step, Template
+from .templates import MORE, Step, Template
 
 NO_RECORD = Reason("the line is a header or a directive, not a record")
 
@@ -35,11 +37,13 @@ class DelimitedScanner:
     ) -> None:
         self._wanted, self._first, self._directives = wanted, dialect, directives
         self._changes: dict[tuple[str, int | None], list[tuple[int, Dialect]]] = {}
+        self._days: dict[tuple[str, int | None], Days] = defaultdict(Days)
         self._warned = False
         # W3C's date, if it is the time and nothing else, would put every event at midnight.
         views = fields.each_view.values()
         shared = any(fields.time in (*view.key, *view.by, *view.operand_paths) for view in views)
         self._time = None if shared else fields.time
+        self._clock = wanted.paths.index(fields.time) if fields.time and fields.time in wanted.paths else None
         for path, subject in wanted.subjects.items():
             if (
                 path is not None
@@ -50,16 +54,37 @@ class DelimitedScanner:
 
     def scan(self, starts: Ints, ends: Ints, found: Found) -> None:
         starts, ends = trimmed(found.data, starts, ends)
-        for dialect, own in self._by_dialect(starts, ends, found):
+        dates: dict[int, int] = {}
+        undated = np.zeros(len(starts), np.int64)
+        for dialect, own in self._by_dialect(starts, ends, found, dates):
             if dialect.names:
                 self._split(dialect, own, ends, found)
+                if dialect.joins_time and "date" not in dialect.names:
+                    undated[own >= 0] = tags.WALL_TIME if dialect.is_local else tags.INSTANT
             else:
                 found.failures.add(
                     own >= 0, Reason("no directive before the line names its fields", advice="give `columns`")
                 )
+        if self._clock is not None and (dates or undated.any()):
+            self._add_days(found.cells[self._clock], undated, dates, found)
 
-    def _by_dialect(self, starts: Ints, ends: Ints, found: Found) -> Iterator[tuple[Dialect, Ints]]:
-        """Each dialect in the batch, with the starts of its lines, and -1 for the others."""
+    def _add_days(self, cells: Ints, undated: Ints, dates: dict[int, int], found: Found) -> None:
+        """Give the day to the times of lines that have no date. `undated` has the tag for each, or 0."""
+        messages = found.messages
+        assert messages is not None
+        clocks, timed = parse_times(found.data, cells, _CLOCKS)
+        clocks = np.where(timed & (undated > 0), clocks - EARLIEST, NO_TIME)
+        times = self._days[messages.origin, messages.partition].place(clocks, dates, messages.positions)
+        rows = np.flatnonzero(times != NO_TIME)
+        cells[0, rows], cells[1, rows] = undated[rows], times[rows]
+
+    def _by_dialect(
+        self, starts: Ints, ends: Ints, found: Found, dates: dict[int, int]
+    ) -> Iterator[tuple[Dialect, Ints]]:
+        """Each dialect in the batch, with the starts of its lines, and -1 for the others.
+
+        `dates` gets the time of each row that is W3C's #Date.
+        """
         if self._directives is None or not len(starts):
             yield self._first, starts
             return
@@ -70,7 +95,10 @@ class DelimitedScanner:
             changes.pop()
         rows, dialects = [0], [changes[-1][1] if changes else self._first]
         for row in _candidates(found.data, starts, ends, self._directives.marker).tolist():
-            changed = self._directives.apply(dialects[-1], found.data[starts[row] : ends[row]].tobytes())
+            line = found.data[starts[row] : ends[row]].tobytes()
+            if self._first.joins_time and (time := stated_time(line)) is not None:
+                dates[row] = time
+            changed = self._directives.apply(dialects[-1], line)
             if changed is not None:
                 found.failures.setdefault(row, NO_RECORD)
                 starts[row] = -1
@@ -102,14 +130,15 @@ class DelimitedScanner:
             )
 
     def _split(self, dialect: Dialect, starts: Ints, ends: Ints, found: Found) -> None:
-        names, data = dialect.names, found.data
+        names, data = dialect.names[: dialect.width], found.data
         columns = [next(iter(matching_columns(path or "", names)), None) for path in self._wanted.paths]
         moment = [names.index(name) for name in ("date", "time") if dialect.joins_time and name in names]
         needed = sorted({column for column in columns if column is not None}.union(moment))
         slots = np.full(len(names), -1, np.int64)
         slots[needed] = range(len(needed))
         spans, counts = np.zeros((len(needed), 3, len(starts)), np.int64), np.zeros(len(starts), np.int64)
-        split_lines(data, starts, ends, dialect.delimiter, dialect.quoting, slots, spans, counts)
+        cutting = dialect.delimiter, as_array(dialect.tail), dialect.quoting, dialect.open_ended
+        split_lines(data, starts, ends, *cutting, slots, spans, counts)
         fits = counts == len(names)
         for row in _headers(dialect, data, starts, ends):
             found.failures.setdefault(row, NO_RECORD)
@@ -148,18 +177,21 @@ def _headers(dialect: Dialect, data: Bytes, starts: Ints, ends: Ints) -> Iterato
     """The rows that only repeat the names of the columns. With one column, that may well be a key."""
     marks = "\t " if dialect.delimiter == BLANKS else chr(dialect.delimiter)
     lengths = ends - starts
-    for mark in marks if len(dialect.names) > 1 else "":
+    for mark in marks if dialect.width > 1 else "":
         for quote in ("", '"'):
-            header = mark.join(quote + name + quote for name in dialect.names).encode(errors="replace")
-            rows = np.flatnonzero((lengths == len(header)) & (starts >= 0))
+            names = (quote + name + quote for name in dialect.names[: dialect.width])
+            header = mark.join(names).encode(errors="replace")
+            fits = lengths >= len(header) if dialect.open_ended else lengths == len(header)
+            rows = np.flatnonzero(fits & (starts >= 0))
             for offset, byte in enumerate(header):
                 if not len(rows := rows[data[starts[rows] + offset] == byte]):
                     break
-            yield from rows.tolist()
+            following = data.take(starts[rows] + len(header), mode="clip")
+            yield from rows[(lengths[rows] == len(header)) | (following == ord(mark))].tolist()
 
 
 def _misfit(dialect: Dialect, count: int, line: bytes) -> Reason:
-    width = len(dialect.names)
+    width = dialect.width
     if count == BAD_QUOTE:
         return Reason(
             "a quote is not closed, or a cell goes on after it", advice='inside quotes, write " as ""'
@@ -168,7 +200,8 @@ def _misfit(dialect: Dialect, count: int, line: bytes) -> Reason:
     for mark, name in ((b",", "','"), (b";", "';'"), (b"\t", "tab"), (b"|", "'|'"), (b" ", "space")):
         if count == 1 and line.count(mark) == width - 1:
             return replace(reason, advice=f"it would fit if `delimiter` were {name}")
-    return replace(reason, advice="`columns` must name every cell")
+    more = f", or end with {MORE} if lines have gained cells at their end" * bool(count > width)
+    return replace(reason, advice=f"`columns` must name every cell{more}")
 
 
 def _join_time(data: Bytes, spans: Ints, cells: Ints, is_local: bool) -> None:

@@ -5,9 +5,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from .cells import Spelling
-from .kernels import BLANKS, EITHER, ESCAPED, QUOTED, RAW
+from .kernels import BACKSLASHED, BLANKS, EITHER, ESCAPED, QUOTED, RAW
+from .templates import MORE
 
-TSV_QUOTING = {"tsv-quoted": QUOTED, "tsv-raw": RAW, "tsv-escaped": ESCAPED}
+QUOTINGS = {"csv-escaped": BACKSLASHED, "tsv-quoted": QUOTED, "tsv-raw": RAW, "tsv-escaped": ESCAPED}
 FLOW_FIELDS = (
     *("version", "account-id", "interface-id", "srcaddr", "dstaddr", "srcport", "dstport", "protocol"),
     *("packets", "bytes", "start", "end", "action", "log-status"),
@@ -22,6 +23,7 @@ class Dialect:
     """The columns of a delimited format, and how its cells are written.
 
     With `joins_time`, the columns date and time make one time, which is in UTC unless it `is_local`.
+    `tail` is the rest of a delimiter of several bytes.
     """
 
     names: tuple[str, ...]
@@ -30,14 +32,25 @@ class Dialect:
     spelling: Spelling
     joins_time: bool = False
     is_local: bool = False
+    tail: bytes = b""
+
+    @property
+    def open_ended(self) -> bool:
+        """Whether a line may have more cells than are named."""
+        return self.names[-1] == MORE
+
+    @property
+    def width(self) -> int:
+        return len(self.names) - self.open_ended
 
 
 def _zeek(dialect: Dialect, line: bytes) -> Dialect:
-    if found := re.fullmatch(rb"#separator (?:\\x([0-7][0-9A-Fa-f])|([\t -~])) *", line):
-        return replace(ZEEK, delimiter=int(found[1], 16) if found[1] else found[2][0])
-    name, _, rest = line.partition(bytes([dialect.delimiter]))
-    if name == b"#fields":
-        return replace(dialect, names=tuple(rest.decode(errors="replace").split(chr(dialect.delimiter))))
+    if found := re.fullmatch(rb"#separator (.+?) *", line):
+        mark = re.sub(rb"\\x([0-9A-Fa-f]{2})", lambda escape: bytes([int(escape[1], 16)]), found[1])
+        return replace(ZEEK, delimiter=mark[0], tail=mark[1:])
+    name, mark, rest = line.partition(bytes([dialect.delimiter]) + dialect.tail)
+    if name == b"#fields" and mark:
+        return replace(dialect, names=tuple(one.decode(errors="replace") for one in rest.split(mark)))
     if name == b"#unset_field":
         return replace(dialect, spelling=replace(dialect.spelling, null=rest))
     if name == b"#empty_field":
@@ -87,7 +100,7 @@ FLOW_LINE = re.compile(rb"2 (\d{12}|unknown) eni-\w+( \S+){10} (OK|NODATA|SKIPDA
 
 
 def table_dialect(format: str, names: tuple[str, ...], delimiter: str | None) -> Dialect:
-    """The dialect of csv, of tsv, or of one of `TSV_QUOTING`."""
-    mark = ord(delimiter or ("," if format == "csv" else "\t"))
-    quoting = TSV_QUOTING.get(format, EITHER if mark in b"\t|" else QUOTED)
+    """The dialect of csv, of tsv, or of one of `QUOTINGS`."""
+    mark = ord(delimiter or ("," if format.startswith("csv") else "\t"))
+    quoting = QUOTINGS.get(format, EITHER if mark in b"\t|" else QUOTED)
     return Dialect(names, mark, quoting, Spelling(escapes=quoting == ESCAPED))

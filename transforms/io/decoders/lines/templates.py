@@ -10,7 +10,10 @@ import numpy as np
 from .....sketches.arrays import Bytes, Ints
 from .....sketches.errors import ArgumentError
 from .cells import as_array
-from .kernels import ALLOWED, NOTABLE, match_lines
+from .kernels import ALLOWED, ENCLOSED, NOTABLE, PADDED, REST, USER, match_lines
+
+MORE = "..."
+"""At the end of a template or of the columns: lines may have further fields."""
 
 _VARIABLE = re.compile(r"\$(?:\{(\w+)\}|(\w+))", re.ASCII)
 _PASTED = re.compile(r"""\s*(log_format\s|(\w+\s+)?(escape=\w+\s|'.*'\s*;?\s*$|".*"\s*;\s*$))""", re.DOTALL)
@@ -40,6 +43,10 @@ _KINDS = (
 )
 _LIST = re.compile(r"upstream_(addr|status|\w+_time|response_length|bytes_\w+)|\w+_x_forwarded_for")
 _SPACED = re.compile(r"time_local|remote_user|http_(user_agent|cookie|accept\w*|authorization)")
+_OF_NGINX = re.compile(
+    r"(arg|content|cookie|document|geoip2?|gzip|http|proxy|query|remote|request|sent|server|ssl|time|upstream)_.*"
+    r"|args|request|uri"
+)
 _SHORTEST = {"time_local": 26, "time_iso8601": 25, "remote_addr": 1, "status": 1, "body_bytes_sent": 1}
 
 
@@ -53,13 +60,14 @@ class Step:
     shortest: int = 0
     is_list: bool = False
     kept: int = 0
+    traits: int = 0
 
 
 class Template:
     """A line's layout. `names` gives the first and last step of each variable that can be told apart."""
 
     def __init__(self, steps: Sequence[Step], escapes: bool = False, open_ended: bool = False) -> None:
-        self.escapes, self._open_ended = escapes, open_ended
+        self.steps, self.escapes, self.open_ended = steps, escapes, open_ended
         self.names: dict[str, tuple[int, int]] = {}
         for index, step in enumerate(steps):
             for name in step.name.split():
@@ -67,12 +75,12 @@ class Template:
                 if name == "request" and " " in step.name and last == index - 1:
                     self.names[name] = first, index
         self._literals = as_array(b"".join(step.literal for step in steps))
-        self._steps = np.zeros((len(steps), 5), np.int64)
+        self._steps = np.zeros((len(steps), 6), np.int64)
         self._classes = np.zeros((len(steps), 256), np.uint8)
         at = 0
         for index, step in enumerate(steps):
             length = len(step.literal)
-            self._steps[index] = at, length, length - step.kept, step.shortest, step.is_list
+            self._steps[index] = at, length, length - step.kept, step.shortest, step.is_list, step.traits
             self._classes[index, list(step.allowed)] = ALLOWED
             notable = (step.literal[:1] or b" ") + b"\\" * escapes + b", " * step.is_list
             self._classes[index, list(notable)] |= NOTABLE
@@ -81,7 +89,7 @@ class Template:
     def match(self, data: Bytes, starts: Ints, ends: Ints, names: Sequence[str], cells: Ints) -> int:
         """Fill the cells of the lines that fit, set their starts to -1, and count the others."""
         wanted = np.array([self.names.get(name, (-1, -1)) for name in names], np.int64).reshape(-1, 2)
-        program = self._steps, self._literals, self._classes, self.escapes, self._open_ended
+        program = self._steps, self._literals, self._classes, self.escapes, self.open_ended
         return match_lines(
             data, starts, ends, *program, wanted, np.empty((len(self._steps), 2), np.int64), cells
         )
@@ -132,10 +140,12 @@ def compile_template(
 ) -> Template:
     """nginx writes no tab or quote inside a variable, unless `escape` is none.
 
-    Only a standard format has `narrowed`, the bytes of some variables. Its lines may go on.
+    Only a standard format has `narrowed`, the bytes of some variables. Its lines may go on, as may those
+    of a template that ends with `MORE`.
     """
-    open_ended = narrowed is not None
-    lead, *parts = _VARIABLE.split(template)
+    is_standard = narrowed is not None
+    open_ended = is_standard or template.endswith(f" {MORE}")
+    lead, *parts = _VARIABLE.split(template.removesuffix(f" {MORE}"))
     steps = [Step("", lead.encode(), frozenset())] if lead else []
     names = [(braced or bare).lower() for braced, bare in zip(parts[0::3], parts[1::3], strict=True)]
     before, joined = lead, False
@@ -147,12 +157,38 @@ def compile_template(
             continue
         else:
             between_spaces = not literal.strip(" ") if literal else before.endswith(" ")
-            steps += _steps("" if joined else name, literal.encode(), between_spaces, open_ended)
+            steps += _steps("" if joined else name, literal.encode(), between_spaces, is_standard)
+            if before.endswith('"') and literal[:2] in ('"', '" ') and escape != "none" and not _kind(name):
+                steps[-1] = replace(steps[-1], traits=ENCLOSED)
         before, joined = literal, False
     steps = [replace(s, allowed=frozenset((narrowed or {}).get(s.name, s.allowed))) for s in steps]
     if escape != "none":
         steps = [replace(step, allowed=step.allowed - set(b'"\t')) for step in steps]
     return Template(steps, escape != "none", open_ended)
+
+
+def with_rest(strict: Template) -> list[Template]:
+    """The templates to try, so that a last variable of the user's own may take the rest of the line.
+
+    Such logs pad their words with spaces, as in "Jan  1". In nginx's, two spaces are an empty variable.
+    """
+    *others, last = strict.steps
+    if (
+        last.literal
+        or strict.open_ended
+        or not last.name
+        or _OF_NGINX.fullmatch(last.name)
+        or _kind(last.name)
+    ):
+        return [strict]
+    padded = [strict.steps[0]] + [
+        replace(step, traits=step.traits | PADDED * before.literal.endswith(b" "))
+        for before, step in zip(others, strict.steps[1:], strict=True)
+    ]
+    rest = Template([*padded[:-1], Step(last.name, b"", traits=padded[-1].traits | REST)], strict.escapes)
+    if any(_OF_NGINX.fullmatch(name) for name in strict.names):
+        return [strict, rest]
+    return [Template(padded, strict.escapes), rest, strict]
 
 
 def _steps(name: str, literal: bytes, between_spaces: bool, is_standard: bool) -> list[Step]:
@@ -163,10 +199,16 @@ def _steps(name: str, literal: bytes, between_spaces: bool, is_standard: bool) -
             Step("request server_protocol", literal, _WORD),
         ]
     spaced = not between_spaces or name == "request" or _SPACED.fullmatch(name)
-    allowed = next((kind for names, kind in _KINDS if names.fullmatch(name)), _ANY if spaced else _WORD)
+    allowed = _kind(name) or (_ANY if spaced else _WORD)
     # Behind a proxy, X-Forwarded-For is often logged in the client's place.
     is_list = bool(_LIST.fullmatch(name)) or (is_standard and name == "remote_addr")
-    return [Step(name, literal, allowed, _SHORTEST.get(name, 0), is_list)]
+    traits = USER * (name == "remote_user" and literal.startswith(b" "))
+    return [Step(name, literal, allowed, _SHORTEST.get(name, 0), is_list, traits=traits)]
+
+
+def _kind(name: str) -> frozenset[int] | None:
+    """The bytes of a variable that is a number, an address or the like."""
+    return next((kind for names, kind in _KINDS if names.fullmatch(name)), None)
 
 
 PARTS = {

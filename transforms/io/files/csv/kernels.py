@@ -7,10 +7,22 @@ from numpy.typing import NDArray
 
 from .....sketches.arrays import Bytes, Ints
 from .....sketches.compiled import kernel
-from ...decoders.lines.kernels import EITHER, ESCAPED, QUOTED, read_escape
+from ...decoders.lines.kernels import (
+    BACKSLASHED,
+    BARE,
+    EITHER,
+    ESCAPED,
+    QUOTED,
+    RAW,
+    closing_quote,
+    escapes_next,
+    next_quoting,
+    read_escape,
+)
 
-# What can be wrong with a row. SUSPECT and UNQUOTED rows are kept; the others are not.
-RAGGED, OPEN_QUOTE, AFTER_QUOTE, TOO_LONG, HEADER, SUSPECT, UNQUOTED = range(1, 8)
+# What can be wrong with a row. Those from SUSPECT on are kept; the others are not.
+RAGGED, OPEN_QUOTE, AFTER_QUOTE, TOO_LONG, HEADER, SUSPECT, UNQUOTED, UNESCAPED = range(1, 9)
+ANY_SHAPE = -1
 
 _TAB, _LF, _CR, _SPACE, _QUOTE, _BACKSLASH = 9, 10, 13, 32, 34, 92
 
@@ -25,6 +37,7 @@ def scan_rows(
     skip_spaces: bool,
     fewest: int,
     most: int,
+    shape: int,
     header: Bytes,
     types: Bytes,
     max_line: int,
@@ -44,21 +57,28 @@ def scan_rows(
     A faulty row never takes more than its first line with it, so a stray quote costs one row.
     Unless `final`, the scan stops before a row whose quote may yet close. With `every_line`, each
     line is tried as the start of a row, and rows of several lines are all reported as SUSPECT.
-    If `quoting` is EITHER, a line whose quotes make no sense is read without them, as UNQUOTED.
+    A line whose quotes make no sense is tried under the `next_quoting`. It is UNQUOTED if it was then
+    read without them, and UNESCAPED if it was read with backslashes.
+
+    `shape` has a bit for each quoted column. A line may have any number of cells if it is quoted in the
+    same way as far as the highest bit. With ANY_SHAPE, every row may have more.
 
     Returns the counts of rows, faults, bytes and lines.
     """
     size, width = len(data), len(slots)
     rows = fault_count = start = line = 0
-    unquoted = -1  # the start of a line that is being read again
+    usual = tried = QUOTED if quoting == EITHER else quoting
+    usual_fault = usual_count = shaped = 0
+    while shaped < shape:
+        shaped = 2 * shaped + 1
     offsets[:, 0] = 0
     while start < size and rows < len(lines) and fault_count < len(faults):
         at = start
-        count = fault = breaks = 0
+        count = fault = breaks = quoted = 0
         first_end = -1
         blank = True
-        spills = has_quotes = False
-        quotes = quoting == QUOTED or (quoting == EITHER and start != unquoted)
+        spills = False
+        quotes = tried != RAW and tried != ESCAPED
         for slot in range(len(offsets)):
             offsets[slot, rows + 1] = offsets[slot, rows]
         while True:
@@ -70,8 +90,20 @@ def scan_rows(
                 at += 1
                 byte = data[np.uint64(at)]
             first = last = at
-            if byte == _QUOTE and quotes:
-                first, has_quotes = at + 1, True
+            if byte == _QUOTE and tried == BARE:
+                first, last, quoted = at + 1, closing_quote(data, at + 1, size), quoted | 1 << min(count, 62)
+                if last < 0:
+                    fault = AFTER_QUOTE
+                    break
+                for place in range(first, last if slot >= 0 else first):
+                    cells[slot, out] = data[place]
+                    out += 1
+                at, byte = last + 1, data[last + 1]
+                if byte != delimiter and byte != _LF and byte != _CR:
+                    fault = AFTER_QUOTE
+                    break
+            elif byte == _QUOTE and quotes:
+                first, quoted = at + 1, quoted | 1 << min(count, 62)
                 blank = blank and width > 1  # A lone "" is how writers mark a missing value.
                 while True:
                     at += 1
@@ -89,6 +121,9 @@ def scan_rows(
                             break
                         if byte == _LF or data[at + 1] != _LF:
                             breaks += 1
+                    elif tried == BACKSLASHED and escapes_next(data, at, size):
+                        at += 1
+                        byte = data[np.uint64(at)]
                     if slot >= 0:
                         cells[np.uint64(slot), np.uint64(out)] = byte
                         out += 1
@@ -135,21 +170,21 @@ def scan_rows(
                 last = at
             if slot >= 0:
                 offsets[slot, rows + 1] = out
-            if count >= width and last > first:
+            if count >= width and last > first and shape != ANY_SHAPE:
                 spills = True
             while blank and first < last:
                 blank = data[first] == _SPACE or data[first] == _TAB
                 first += 1
             count += 1
-            if byte != delimiter or (breaks > 0 and count >= most):
+            if byte != delimiter or (breaks > 0 and count >= most and shape != ANY_SHAPE):
                 break
             at += 1
 
-        if fault == OPEN_QUOTE and not final and at - start <= max_multiline:
+        if fault == OPEN_QUOTE and tried == usual and not final and at - start <= max_multiline:
             break
         if first_end >= 0:
             misfit = spills or byte == delimiter or count < fewest
-            if fault or misfit or at - start > max_multiline:
+            if fault or misfit or tried != usual or at - start > max_multiline:
                 fault, at, breaks = OPEN_QUOTE, first_end, 0
             elif every_line or (
                 quotes and _lines_look_like_rows(data[start : at + 1], delimiter, count, quoting == EITHER)
@@ -161,18 +196,23 @@ def scan_rows(
             if at - start > max_line:
                 fault = TOO_LONG
             elif not fault and not blank:
-                if spills or count < fewest or count > most:
-                    fault = RAGGED
+                if spills or count < fewest or (count > most and shape != ANY_SHAPE):
+                    fault = 0 if shape > 0 and quoted & shaped == shape else RAGGED
                 elif at - start == len(header) or at - start == len(header) + 3:
                     fault = HEADER if _is_header(data[start:at], header) else 0
                 if not fault and (at - start == len(types) and _is_header(data[start:at], types)):
                     fault = HEADER
-        if quoting == EITHER and not every_line:
-            if has_quotes and fault and fault != HEADER and fault != TOO_LONG:
-                unquoted = start
+        misread = RAGGED <= fault <= AFTER_QUOTE or (fault == SUSPECT and quoting == EITHER)
+        if misread and quoted and not every_line:
+            if tried == usual:
+                usual_fault, usual_count = fault, count
+            tried = next_quoting(quoting, tried, delimiter)
+            if tried >= 0:
                 continue
-            if start == unquoted and not fault:
-                fault = UNQUOTED
+            fault, count = usual_fault, usual_count
+        elif tried != usual and not fault and tried != BARE:
+            fault = UNQUOTED if tried == RAW else UNESCAPED
+        tried = usual
         if fault:
             faults[fault_count, 0] = fault
             faults[fault_count, 1] = line

@@ -6,14 +6,17 @@ import logging
 import re
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 from .....sketches.errors import ArgumentError
-from ...decoders.lines.kernels import EITHER, QUOTED, RAW
+from ...decoders.lines.kernels import BACKSLASHED, EITHER, QUOTED, RAW
+from ...decoders.lines.templates import MORE
 from ...decoders.names import find_column, list_columns, matching_columns
 from ...decoders.paths import hint as hint_at_field
 from ...decoders.paths import suggest_field
-from .quoting import find_quoting, may_be_escaped
+from .kernels import ANY_SHAPE
+from .quoting import find_quoting, find_shape, may_be_escaped, shows_backslashes
 
 _DELIMITERS = (",", ";", "\t", "|")
 _TSV_NAME = re.compile(r"\.tsv(\.\w+)?$", re.IGNORECASE)
@@ -25,6 +28,10 @@ _TYPE = re.compile(
 )
 _EXCEL_HINT = re.compile(rb'"?sep=([\t !#-~])"?[\r\n]', re.IGNORECASE)
 _LINES_EXAMINED = 100
+_BACKSLASHES = (
+    "quotes, and the backslashes before those inside them, are kept as typed; set `format` to csv-escaped "
+    "to undo them, as for Spark's files, or else to tsv-raw"
+)
 
 
 @dataclass(frozen=True)
@@ -33,6 +40,7 @@ class Layout:
 
     `columns` gives each wanted field's column, and `header_lines` the lines before the data. `types` is
     ClickHouse's second header. With `doubts_escapes`, nothing showed whether backslashes are escapes.
+    `shape` says which rows may have another number of cells, as `scan_rows` takes it.
     """
 
     delimiter: str
@@ -45,6 +53,7 @@ class Layout:
     width: int
     fewest: int
     most: int
+    shape: int
     columns: tuple[tuple[str, int], ...]
 
 
@@ -82,9 +91,11 @@ def find_layout(
     if delimiter is None and _TSV_NAME.search(origin):  # which decides only if there is a single column
         marks = tuple(sorted(marks, key=lambda mark: mark != "\t"))
     tables = {mark: _rows(lines, mark) for mark in marks}
+    if open_ended := bool(columns) and columns[-1] == MORE:
+        columns = columns[:-1]
     if columns:
         tables |= {} if delimiter else {" ": _rows(lines, " ")}
-        delimiter, header, body = _under_columns(tables, columns, wanted, origin, bool(hint))
+        delimiter, header, body = _under_columns(tables, columns, wanted, origin, bool(hint), open_ended)
     else:
         delimiter, header, body = _under_header(tables, None if delimiter else lines, wanted, origin)
     text = b"".join(raw[header.first_line : header.next_line]).rstrip(b"\r\n")
@@ -97,12 +108,21 @@ def find_layout(
         fewest -= 1
     if body and sum(len(row.cells) == width + 1 and not _cell(row, width) for row in body) > len(body) / 2:
         most += 1
-    doubts_escapes = False
+    if open_ended:
+        most = max(most, _usual_width(body))
+    doubts_escapes, rest = False, b"".join(raw[header_lines:])
     if quoting is None and delimiter in "\t|":
-        rest = b"".join(raw[header_lines:])
         quoting = find_quoting(text, rest, delimiter, most, is_typed=types is not None)
         doubts_escapes = delimiter == "\t" and quoting in (RAW, EITHER) and may_be_escaped(rest, most)
-    found = ((field, find_column(field, header.cells, origin)) for field in wanted)
+        if quoting == RAW and shows_backslashes(rest, delimiter):
+            logging.getLogger(__name__).warning("%s: %s", origin, _BACKSLASHES)
+    elif quoting is None and shows_backslashes(rest, delimiter):
+        quoting = BACKSLASHED
+    places = ((field, find_column(field, header.cells, origin)) for field in wanted)
+    found = {field: column for field, column in places if column is not None}
+    shape = ANY_SHAPE * open_ended
+    if columns and delimiter == " " and not open_ended:
+        shape = find_shape(rest, width, max(found.values(), default=0))
     return Layout(
         delimiter,
         quoting=QUOTED if quoting is None else quoting,
@@ -115,7 +135,8 @@ def find_layout(
         width=width,
         fewest=fewest,
         most=most,
-        columns=tuple((field, column) for field, column in found if column is not None),
+        shape=shape,
+        columns=tuple(found.items()),
     )
 
 
@@ -150,7 +171,12 @@ def _is_spaced_table(rows: list[_Row]) -> bool:
 
 
 def _under_columns(
-    tables: dict[str, list[_Row]], columns: Sequence[str], wanted: Sequence[str], origin: str, hinted: bool
+    tables: dict[str, list[_Row]],
+    columns: Sequence[str],
+    wanted: Sequence[str],
+    origin: str,
+    hinted: bool,
+    open_ended: bool,
 ) -> tuple[str, _Row, list[_Row]]:
     """The same for rows that `columns` name. Their header takes no line, unless the file has it too."""
     for field in wanted:
@@ -161,9 +187,8 @@ def _under_columns(
     width = len(columns)
 
     def fitting(mark: str) -> int:
-        return sum(
-            len(row.cells) >= width and not any(row.cells[width:]) for row in tables[mark] if row.filled
-        )
+        rows = (row for row in tables[mark] if row.filled and len(row.cells) >= width)
+        return sum(open_ended or not any(row.cells[width:]) for row in rows)
 
     delimiter = max(tables, key=fitting)
     widest = max(
@@ -172,11 +197,16 @@ def _under_columns(
     cells = _usual_width(tables[widest])
     # Spaces, or a delimiter that no line has, can fit by chance.
     by_chance = len(tables) > 1 and cells > 1 and (width == 1 or delimiter == " ")
+    # If the others are inside quoted cells, as commas are in a user agent, they are no delimiters.
+    marked = [cell for row in tables.get(" ", ()) for cell in row.cells if widest in cell]
+    if 2 * sum(" " in cell for cell in marked) > len(marked) and width > 1 and fitting(" "):
+        cells, by_chance = 1, False
     if not fitting(delimiter) or (by_chance and 2 * fitting(widest) < fitting(delimiter)):
         found = cells if cells > 1 else _usual_width(tables.get(" ", tables[widest]))
+        more = f", or end with {MORE} if rows have gained cells at their end" * (found > width)
         raise ArgumentError(
             f"`columns` has {width}, but the rows of {origin} have {found} cells; "
-            "name each, or give `delimiter`"
+            f"name each{more}, or give `delimiter`"
         )
     first, *body = (row for row in tables[delimiter] if row.filled)
     places = [matching_columns(name, first.cells) for name in columns if name]
@@ -220,14 +250,19 @@ def _rows(lines: list[str], delimiter: str) -> list[_Row]:
     rows: list[_Row] = []
     at = 0
     while at < len(lines):
-        reader = csv.reader(lines[at:], delimiter=delimiter, skipinitialspace=True, strict=True)
-        try:
-            cells, used = next(reader), reader.line_num
-        except csv.Error:
-            cells, used = [cell.strip().strip('"') for cell in lines[at].split(delimiter)], 1
+        cells, used = _first_row(lines[at:], delimiter)
         rows.append(_Row(cells, at, at + used))
         at += used
     return rows
+
+
+def _first_row(lines: list[str], delimiter: str) -> tuple[list[str], int]:
+    """Its cells, and how many lines it has."""
+    for own in (lines, [re.sub(r'\\(["\\])', lambda pair: pair[1].replace('"', '""'), lines[0])]):
+        reader = csv.reader(own, delimiter=delimiter, skipinitialspace=True, strict=True)
+        with suppress(csv.Error):
+            return next(reader), reader.line_num
+    return [cell.strip().strip('"') for cell in lines[0].split(delimiter)], 1
 
 
 def _cell(row: _Row, column: int) -> str:

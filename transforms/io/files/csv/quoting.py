@@ -1,4 +1,4 @@
-"""Tell how a file with tabs or bars holds special characters: in quotes, after backslashes, or not at all."""
+"""Tell how a delimited file holds special characters: in quotes, after backslashes, or not at all."""
 
 import re
 
@@ -9,10 +9,38 @@ _ESCAPE = re.compile(rb"\\(.?)", re.DOTALL)
 _OF_DATABASES = {bytes([letter]) for letter in b"btnrfv0N\\'\t\n"}
 _LINE = re.compile(rb"[^\r\n]*(?:\r\n?|\n)")
 _QUOTED_CELL = rb' *"(?:[^"]|"")*+" *'
+_BACKSLASHED_CELL = rb' *"(?:[^"\\]|\\.)*+" *'
+_SPACED_CELL = re.compile(rb'"(?:[^"\\]|\\.)*+"(?!\S)|\S+')
+_SHAPE_BITS = 62
+
+
+def shows_backslashes(body: bytes, delimiter: str) -> bool:
+    r"""Whether some lines have \" where CSV has "", as Spark writes them, and none need CSV's rule."""
+    if b'\\"' not in body:
+        return False
+    mark = re.escape(delimiter.encode())
+    cells = (rb'(?:%s|[^"%s]*+)' % (quoted, mark) for quoted in (_QUOTED_CELL, _BACKSLASHED_CELL))
+    doubled, backslashed = (re.compile(rb"%s(?:%s%s)*+" % (cell, mark, cell)) for cell in cells)
+    kinds = {(bool(doubled.fullmatch(line)), bool(backslashed.fullmatch(line))) for line in body.splitlines()}
+    return (False, True) in kinds and (True, False) not in kinds
+
+
+def find_shape(body: bytes, width: int, last_wanted: int) -> int:
+    """For lines cut at spaces, a bit for each quoted column, up to the first from `last_wanted` on; or 0.
+
+    A stray space would shift those. So in a line that has them in place, the wanted cells are in place too.
+    """
+    shapes = set()
+    for cells in map(_SPACED_CELL.findall, body.splitlines()[:100]):
+        if len(cells) == width:
+            quoted = [column for column, cell in enumerate(cells[:_SHAPE_BITS]) if cell.startswith(b'"')]
+            last = next((column for column in quoted if column >= last_wanted), -1)
+            shapes.add(sum(1 << column for column in quoted if column <= last))
+    return shapes.pop() if len(shapes) == 1 else 0
 
 
 def find_quoting(header: bytes, body: bytes, delimiter: str, width: int, is_typed: bool) -> int:
-    """The quoting that the first rows show, or EITHER. A table that `is_typed` is ClickHouse's."""
+    """The quoting that rows with tabs or bars show, or EITHER. A table that `is_typed` is ClickHouse's."""
     mark = delimiter.encode()
     quoted, raw = _count_quotes(body, mark, width) if b'"' in body else (0, 0)
     if re.search(rb'(?:^|%s) *"' % re.escape(mark), header) or quoted >= max(raw, 1):

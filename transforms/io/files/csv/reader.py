@@ -17,6 +17,7 @@ from ...decoders.tables import TableDecoder
 from ...limits import MAX_MULTILINE_BYTES
 from ..reader import TextReader, even_offsets, with_faults
 from ..text import HEAD_BYTES, LINE_END, is_utf8
+from .kernels import SUSPECT, UNESCAPED, UNQUOTED
 from .layout import Layout
 from .rows import Rows, multiline_spans, read_rows
 
@@ -30,6 +31,11 @@ _UNQUOTED = (
     "its quotes are read as plain characters, while a cell that is wholly in quotes loses them; "
     "set `format` to tsv-raw to keep all quotes, or to tsv-quoted to read them as CSV's"
 )
+_UNESCAPED = (
+    "a backslash before a quote is read as its escape, since the line is no row otherwise; "
+    "set `format` to csv-escaped to read the backslashes in all quoted cells so"
+)
+_DOUBTS = {SUSPECT: _JOINED, UNQUOTED: _UNQUOTED, UNESCAPED: _UNESCAPED}
 _ESCAPES = (
     "a backslash is kept as typed; set `format` to tsv-escaped if it is the escape of MySQL, PostgreSQL "
     "or ClickHouse, and else to tsv-raw, or to tsv-quoted if cells may be in quotes"
@@ -71,10 +77,11 @@ class CsvReader(TextReader):
         warned: set[str] = set()
         for rows in self._rows(self._mind_totals(chunks) if end == self.file.size else chunks, start == 0):
             escaped = _escaped_lines(rows) if self.layout.doubts_escapes and _ESCAPES not in warned else []
-            for doubt, lines in ((_JOINED, rows.suspects), (_UNQUOTED, rows.unquoted), (_ESCAPES, escaped)):
-                if lines and doubt not in warned:
+            doubts = {_DOUBTS[kind]: line for kind, line in rows.doubts.items()}
+            for doubt, line in (*doubts.items(), *((_ESCAPES, line) for line in escaped)):
+                if doubt not in warned:
                     warned.add(doubt)
-                    _log.warning("%s, line %d: %s", self.file.name, self.count(0, start) + lines[0], doubt)
+                    _log.warning("%s, line %d: %s", self.file.name, self.count(0, start) + line, doubt)
             yield self._decode(rows, decoder)
 
     def _rows(self, chunks: Iterable[bytes], at_start: bool) -> Iterator[Rows]:

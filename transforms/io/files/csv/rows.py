@@ -9,6 +9,7 @@ import pyarrow as pa
 from .....sketches.arrays import Bytes, Ints
 from ....model.rejects import Reason
 from ...decoders.lines.kernels import ESCAPED
+from ...decoders.lines.templates import MORE
 from ...limits import MAX_LINE_BYTES, MAX_MULTILINE_BYTES, PIECE_ROWS
 from . import kernels
 from .layout import Layout
@@ -20,15 +21,14 @@ _MAX_FAULTS = 1 << 14
 class Rows:
     """A batch of parsed rows, with their line numbers.
 
-    `faults` gives each bad row's line and reason, and `suspects` the lines of good rows in which stray
-    quotes may have joined several. The lines in `unquoted` were read with their quotes as plain characters.
+    `faults` gives each bad row's line and reason, and `doubts` the first line of each kind of fault that
+    leaves a row usable.
     """
 
     batch: pa.RecordBatch
     lines: Ints
     faults: list[tuple[int, Reason]]
-    suspects: list[int]
-    unquoted: list[int]
+    doubts: dict[int, int]
 
 
 def read_rows(chunks: Iterable[bytes], layout: Layout, line: int) -> Iterator[Rows]:
@@ -82,6 +82,7 @@ class _Scan:
             layout.skip_spaces,
             layout.fewest,
             layout.most,
+            layout.shape,
             np.frombuffer(layout.header, np.uint8),
             np.frombuffer(layout.types, np.uint8),
             MAX_LINE_BYTES,
@@ -95,16 +96,14 @@ class _Scan:
         self._lines, self.faults = lines[:rows], faults[:fault_count]
 
     def rows(self, first_line: int) -> Rows:
-        faults, suspects, unquoted = [], [], []
+        faults, doubts = [], dict[int, int]()
         for kind, line, count in self.faults[:, :3].tolist():
-            if kind == kernels.SUSPECT:
-                suspects.append(first_line + line)
-            elif kind == kernels.UNQUOTED:
-                unquoted.append(first_line + line)
+            if kind >= kernels.SUSPECT:
+                doubts.setdefault(kind, first_line + line)
             else:
                 faults.append((first_line + line, self._reason(kind, count)))
         columns = {field: self._column(self._slots[column]) for field, column in self._layout.columns}
-        return Rows(pa.record_batch(columns), self._lines + first_line, faults, suspects, unquoted)
+        return Rows(pa.record_batch(columns), self._lines + first_line, faults, doubts)
 
     def _column(self, slot: int) -> pa.Array:
         offsets = self._offsets[slot, : len(self._lines) + 1]
@@ -122,9 +121,11 @@ class _Scan:
             self._layout.delimiter in "\t|"
         )
         doubled = "; ".join(['inside quotes, write " as ""', *raw])
+        gained = count > self._layout.width and not self._layout.header_lines
+        more = f"if rows have gained cells at their end, end `columns` with {MORE}" * gained
         return {
             kernels.RAGGED: Reason(
-                f"the row's cell count is not {self._layout.width}", detail=f"it has {count}"
+                f"the row's cell count is not {self._layout.width}", detail=f"it has {count}", advice=more
             ),
             kernels.OPEN_QUOTE: Reason(
                 "a quote opens on this line and is not properly closed", advice="".join(raw)

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import json
 import os
 import random
 import re
@@ -84,9 +85,21 @@ def test_a_template_matches_as_a_lazy_regular_expression_does():
         for line, got, right in zip(
             lines, scan("nginx", names, lines, log_format=log_format), expected, strict=True
         ):
-            assert got == right, line
+            has_bare_quote = got and not right and re.search(r'\] ".*"[^ ].*" |\] ".*"" ', line)
+            assert got == right or (has_bare_quote and '"' in got[3]), line
         matched += sum(map(bool, found))
     assert matched > 20 * ROUNDS
+
+
+def csv_cells(line):
+    try:
+        return next(csv.reader([line], strict=True))
+    except csv.Error:
+        return []
+
+
+def doubled(cell):
+    return re.sub(r'\\([\\"])', lambda pair: pair[1].replace('"', '""'), cell[0])
 
 
 def test_cells_are_those_of_the_csv_module():
@@ -101,10 +114,9 @@ def test_cells_are_those_of_the_csv_module():
             writer.writerow([noise(rng, 'xé,"\\', 5) for _ in range(3)])
             lines += [out.getvalue(), damaged(rng, out.getvalue(), 'x,"')]
         for line, got in zip(lines, scan("csv", ["c", "a"], lines, columns=("a", "b", "c")), strict=True):
-            try:
-                cells = next(csv.reader([line], strict=True))
-            except csv.Error:
-                cells = []
+            cells = csv_cells(line)
+            if len(cells) != 3:  # inside quotes, a backslash may then escape one
+                cells = csv_cells(re.sub(r'(?<![^,])"(?:\\[\\"]|""|[^"])*+"?', doubled, line))
             assert got == ([cells[2] or None, cells[0] or None] if len(cells) == 3 else None), line
 
 
@@ -114,6 +126,8 @@ def test_any_bytes_are_an_event_or_a_reject(format):
     settings = {"key": ("uri", "http_user_agent" if format != "common" else "args"), "time": "time_local"}
     if format == "nginx":
         settings["log_format"] = '$upstream_addr $time_local $request "$http_user_agent"'
+    elif format in ("cri", "logfmt"):
+        settings = {"key": "log", "time": "time"}
     elif format not in ("common", "combined"):
         settings = {"key": "b", "time": "time" if format == "w3c" else None, "columns": ("date", "time", "b")}
     decoder = make_decoder(Fields(**settings), MessageFormat(format))
@@ -123,6 +137,8 @@ def test_any_bytes_are_an_event_or_a_reject(format):
         "#Fields: b date",
         "#separator \\x20",
         "#fields\tb",
+        "#separator ||",
+        r'2026-01-31T09:00:00Z stdout F time=2026-01-31 log="\ud83d\ude00\U0001F600\"" "a b"',
     ]
     samples += [mark.join(["2026-01-31", "09:00:00", '"x""\\x41"']) for mark in ",\t "]
     alphabet = [*'\\"\t ,:#xu0\0\ufeff\udc80', r"\x", r"\u00", ", ", " :"]
@@ -155,6 +171,11 @@ def test_a_line_made_to_be_slow_is_given_up():
         ("example.com:443 " + LINE, {"host": "example.com", "server_port": "443"}),
         (LINE.replace("- - ", "- Ann [x] Lee "), {"remote_user": "Ann [x] Lee"}),
         (LINE.replace("- - ", "ident ann "), {"remote_user": "ann"}),
+        (LINE.replace("- - ", '- "" '), {}),
+        ("\0" * 90 + LINE, {}),
+        (LINE.replace("curl/8", 'bot "x" 1"') + ' "more"', {"http_user_agent": 'bot "x" 1"'}),
+        (LINE.replace("curl/8", '"bot 1"'), {"http_user_agent": '"bot 1"'}),
+        (LINE.replace("q=1", 'q="1'), {"request_uri": '/p?q="1', "args": 'q="1'}),
         (LINE.replace("200 10", "200 -"), {"body_bytes_sent": 0}),
         (LINE.replace("curl/8", r"a \"b\" \\"), {"http_user_agent": 'a "b" \\'}),
         (LINE.replace("curl/8", r"\x22Zo\xC3\xAB\x5C"), {"http_user_agent": '"Zoë\\'}),
@@ -177,7 +198,15 @@ def test_the_combined_format(line, changes):
 
 
 @pytest.mark.parametrize(
-    "line", [LINE[:-3], LINE + LINE, "Jan 31 web nginx: " + LINE, LINE.replace("200", "OK")]
+    "line",
+    [
+        LINE[:-3],
+        LINE + LINE,
+        LINE[:-3] + LINE,
+        LINE[:55] + LINE,
+        "Jan 31 web nginx: " + LINE,
+        LINE.replace("200", "OK"),
+    ],
 )
 def test_a_line_that_does_not_fit_is_rejected(line):
     assert scan("combined", ["remote_addr"], [line]) == [None]
@@ -197,6 +226,10 @@ def test_a_line_that_does_not_fit_is_rejected(line):
             "https://a.b/p?q",
             {"host": "a.b", "request_uri": "/p?q", "uri": "/p"},
         ),
+        ("$level $text", 'INFO   say "a\\n"\tb', {"level": "INFO", "text": 'say "a\\n"\tb'}),
+        ("$m $d $clock $host $app: $text", "Jan  1 09:00:00 h sshd: bye", {"d": "1", "host": "h"}),
+        ("$a $b $c", r"x  \x22", {"b": None, "c": '"'}),
+        ('$a "$b" ...', 'x "y" "z" 1', {"b": "y"}),
         ("$uri$is_args$args ${status}s", "/p?q 200s", {"status": "200"}),
         ("$http_user_agent $status", "Mozilla/5.0 (X11) 200", {"http_user_agent": "Mozilla/5.0 (X11)"}),
         (
@@ -266,6 +299,77 @@ def test_wrong_settings_are_refused(format, settings, message):
 def test_messages_of_named_cells(format, line, key):
     decoded = decode(Fields(("k",), "n", columns=("k", "n")), [line], MessageFormat(format))
     assert (decoded.events.keys.texts(), decoded.events.values.tolist()) == ([key], [1])
+
+
+@pytest.mark.parametrize(
+    ("format", "settings", "line", "ending"),
+    [
+        ("nginx", {"log_format": '$n "$k"'}, '1 "a" 2 "b"', " ..."),
+        ("nginx", {"log_format": "$k $request_id"}, "a 1 2", " ..."),
+        ("csv", {"columns": ("n", "k")}, "1,a,2", ("...",)),
+        ("w3c", {"columns": ("n", "k")}, "1 a 2", ("...",)),
+    ],
+)
+def test_further_fields_are_passed_over_as_advised(format, settings, line, ending):
+    (reason,) = reasons(decode(Fields("k", **settings), [line], MessageFormat(format)))
+    assert re.search(r"end .*with .*\.\.\.", reason)
+    fields = Fields("k", **{name: given + ending for name, given in settings.items()})
+    assert decode(fields, [line], MessageFormat(format)).events.keys.texts() == ["a"]
+
+
+def test_a_longer_header_among_messages_is_no_event():
+    fields = Fields("k", columns=("k", "n", "..."))
+    assert decode(fields, ["k,n", "k,n,x", "k,no"], MessageFormat("csv")).events.positions.tolist() == [2]
+
+
+def test_quotes_that_are_not_doubled_in_messages():
+    named = {"columns": ("k", "n")}
+    assert scan("csv", ["k"], [r'"{\"a\",\\}",1', r'"C:\",1'], **named) == [['{"a",\\}'], ["C:\\"]]
+    assert scan("csv-escaped", ["k"], [r'"a\\b\n",1'], **named) == [[r"a\b\n"]]
+    assert scan("csv", ["k"], ['"bot "x" 1"" 1', '"bot "x" 1'], " ", **named) == [['bot "x" 1"'], None]
+
+
+def test_pairs_are_read_as_they_were_written():
+    """Go's logfmt quotes values as JSON does."""
+    for seed in range(ROUNDS):
+        rng, lines, expected = random.Random(seed), [], []
+        for _ in range(30):
+            keys = rng.choices(["a", "ab", "b.c", "é"], k=4)
+            pairs = [(key, noise(rng, [*'x é€😀="\\\n\x01', " a=1"], 5)) for key in keys]
+            words = [
+                f"{key}={json.dumps(text, ensure_ascii=seed % 2) if re.search(r'[^!#-~]', text) else text}"
+                for key, text in pairs
+            ]
+            words.insert(rng.randrange(5), rng.choice(["", "a", "app[web.1]:", '"not a=pair"']))
+            lines.append(rng.choice(" \t").join([*words, "a=" if "a" not in keys else "z=1"]))
+            expected.append([dict(pairs).get("a") or None])
+        assert scan("logfmt", ["a"], lines) == expected
+
+
+def test_pairs_that_are_missing_broken_or_hold_json():
+    lines = ["user=ann", 'k.id="cut', 'k.id="a"b', "k.id=1", r'k="{\"id\": 2}"', r'k.id="\U0001F600\xc3\xa9"']
+    decoded = decode(Fields("k.id"), lines, MessageFormat("logfmt"))
+    assert decoded.events.keys.texts() == ["1", "2", "😀é"]
+    assert "is missing: the fields are 'user'" in reasons(decoded)[0]
+    assert ["quote is not closed" in reason for reason in reasons(decoded)] == [False, True, True]
+
+
+def test_a_partial_line_of_a_container_is_no_event_in_a_topic():
+    lines = [f"2026-01-31T09:00:00.1Z stderr {rest}" for rest in ("P a", r"F b \n", "F", "F -")]
+    assert scan("cri", ["log"], lines) == [None, [r"b \n"], [None], ["-"]]
+
+
+def test_the_day_of_a_partition_lasts_until_it_is_read_again():
+    decoder = make_decoder(Fields("k", time="time", columns=("time", "k")), MessageFormat("w3c"))
+
+    def hours(first, *lines):
+        batch = Messages.from_pairs([(None, line) for line in lines], None, range(first, first + len(lines)))
+        return [(time - NINE) / 3.6e9 + 9 for time in decoder.decode(batch).events.times.tolist()]
+
+    assert hours(0, "08:00 a", "#Date: 2026-01-31 09:00:00") == []
+    assert hours(2, "23:00 a") == [23]
+    assert hours(3, "01:00 a") == [25]
+    assert hours(0, "08:00 a") == []
 
 
 def test_a_header_among_messages_is_no_event():

@@ -4,6 +4,7 @@ import csv
 import gzip
 import io
 import random
+import re
 
 import pyarrow as pa
 import pytest
@@ -235,6 +236,74 @@ def test_columns_over_another_header_give_a_warning(read_text, caplog):
 def test_columns_that_do_not_fit_are_refused(read_text, content, columns, message):
     with pytest.raises(ArgumentError, match=message):
         read_text(content, "input", key="client", columns=columns)
+
+
+def like_spark(cell):
+    escaped = cell.translate({34: r"\"", 92: r"\\"})
+    return f'"{escaped}"' if re.search(r'[",\t\n]', cell) else cell
+
+
+def test_sparks_backslashes_are_found_and_undone(read_text, caplog, monkeypatch):
+    for module in (csv_rows, csv_reader):
+        monkeypatch.setattr(module, "MAX_MULTILINE_BYTES", 80)
+    for seed in range(6):
+        rows = random_rows(random.Random(seed), 'xn,"\\' + "\n" * (seed % 2), 150)
+        rows = [["k" + cell for cell in row] for row in rows]
+        content = table([["a", "b", "c"], *rows], like_spark, ",")
+        result = read_text(
+            content, "part.csv", key="c", split_bytes=300, format="csv-escaped" if seed % 2 else None
+        )
+        assert (result.keys, result.rejects) == ([row[2] for row in rows], []), seed
+    assert "csv-escaped" not in caplog.text
+
+
+@pytest.mark.parametrize(("delimiter", "filler"), [(",", FILLER), ("\t", "")], ids=["far", "tabs"])
+def test_sparks_backslashes_in_doubt_come_with_advice_that_settles_them(read_text, caplog, delimiter, filler):
+    keys = ['5"', '{"a":1,"b":2}', "a,\\b"]
+    content = ("n\tk\n" + filler).replace("\t", delimiter) + table(
+        (("1", key) for key in keys), like_spark, delimiter
+    )
+    assert not read_text(content, "part", key="k").rejects
+    assert "`format` to csv-escaped" in caplog.text
+    assert read_text(content, "part", key="k", format="csv-escaped", delimiter=delimiter).keys[-3:] == keys
+
+
+def test_a_backslash_before_a_closing_quote_stays(read_text):
+    assert read_text('k,n\n"C:\\",1\n"\\\\a",1\n', "a.csv", key="k").keys == ["C:\\", "\\\\a"]
+
+
+BALANCER = 'h2 {} 10 "GET / HTTP/2.0" "Mozilla (KHTML, like Gecko)" id'
+BALANCER_NAMES = ("type", "client", "bytes", "request", "agent", "trace")
+
+
+@pytest.mark.parametrize("gained", [(), ("x", "y")])
+def test_spaced_lines_may_gain_fields_if_their_quotes_stay_in_place(read_text, gained):
+    lines = [BALANCER.format("a"), BALANCER.format("b") + ' "-" "-"', BALANCER.format("c d"), "h2 e 1"]
+    result = read_text("\n".join(lines), "lb.log", key="client", columns=BALANCER_NAMES + gained)
+    assert (result.keys, result.lines) == (["a", "b"], [3, 4])
+
+
+def test_bare_quotes_inside_a_spaced_cell(read_text):
+    agents = ["a", 'bot "x" 1"', '"b c"', "d", 'e"f']
+    content = "".join(f'1 "{agent}" -\n' for agent in agents) + '1 "cut\n'
+    result = read_text(content, "s3.log", key="agent", columns=("n", "agent", "version"))
+    assert (result.keys, result.lines) == (agents, [6])
+
+
+@pytest.mark.parametrize("delimiter", ", \t")
+def test_columns_may_end_open_as_advised(read_text, delimiter):
+    content = table([("a", 1), ("b", 2, "x"), ("c", 3, '"y y"', "z"), ("d", 4), ("e",)], delimiter=delimiter)
+    assert (
+        "end `columns` with ..." in read_text(content, "log", key="k", columns=("k", "n")).rejects[0].reason
+    )
+    result = read_text(content, "log", key="k", columns=("k", "n", "..."))
+    assert (result.keys, result.lines) == (["a", "b", "c", "d"], [5])
+
+
+def test_a_long_delimiter_is_read_as_advised(read_text):
+    with pytest.raises(ArgumentError, match=r"`log_format` such as '\$a::\$b'"):
+        read_text("1::x y\n", key="b", delimiter="::")
+    assert read_text("1::x y\n", key="b", log_format="$a::$b").keys == ["x y"]
 
 
 def test_hadoops_binary_formats_are_refused_by_name(read_text):
