@@ -51,6 +51,9 @@ class Column:
         objects = {at: self.objects[int(rows[at])] for at in held}
         return Column(self.data, cells, self.symbols, objects, self.absence)
 
+    def copy(self) -> "Column":
+        return Column(self.data, self.cells.copy(), self.symbols, dict(self.objects), self.absence)
+
     def filled(self) -> Bools:
         """Which cells are neither null nor missing."""
         filled: Bools = self.cells[0] > tags.NULL

@@ -28,6 +28,7 @@ from .parts.connect import with_connect_types
 from .parts.embedded import IN_BINARY, IN_JSON, entering_strings
 from .parts.metadata import MetadataReader, is_metadata
 from .parts.records import EXAMINED_BYTES, JsonSplitter, LineSplitter, RecordPath, Records, Splitter
+from .paths import index_step
 from .scanner import CONFLUENT_HEADER_BYTES, Found, Scanner, Wanted
 
 
@@ -63,7 +64,11 @@ class Decoder(Assembler):
         self._inflater: Inflater | None = None
         if split and (fields.records is not None or reads_values(fields)):
             self._inflater = Inflater(binary=kind in ("avro", "protobuf"))
-            self._splitter = JsonSplitter(fields) if self._is_json else _line_splitter(message_format)
+            is_array = (
+                self._is_json and fields.records is None and any(map(index_step, fields.paths))
+            )  # and no list of records
+            if not is_array:
+                self._splitter = JsonSplitter(fields) if self._is_json else _line_splitter(message_format)
         # JSON is split only after a scan has met a message that needs it, and until none does.
         self._scans_first = self._is_json and fields.records is None
         self._split_last = False

@@ -6,6 +6,7 @@ from datetime import datetime
 
 from ...model.clock import DAY, EARLIEST, LATEST, MICROSECOND
 from ...model.rejects import Reason
+from .paths import IN_ARRAY
 from .rules.zones import WALL_EPOCH
 
 # Without padding, it must have a capital after its first letter and not only capitals, as few words do.
@@ -76,7 +77,7 @@ def refuse(item: object, wanted: str, advice: str = "") -> UnusableError:
         decimal = f"if they are scale and value, {_VARIABLE_ADVICE}" * (wanted == "a number")
         return UnusableError(f"is not {wanted}", "it has fields of its own, so name one of them", decimal)
     if isinstance(item, list):
-        return UnusableError(f"is not {wanted}", "it is an array")
+        return UnusableError(f"is not {wanted}", "it is an array", IN_ARRAY)
     if wanted == "a number" and not advice and _BASE64.fullmatch(as_text(item) or ""):
         advice = f"if it is a decimal in base64, {_CONNECT_ADVICE}"
     return UnusableError(f"is not {wanted}", show(item), advice)

@@ -1,4 +1,4 @@
-"""Dotted paths to nested fields, and what to say when one leads nowhere."""
+"""Paths to nested fields, and what to say when one leads nowhere."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -12,7 +12,25 @@ from ...model.rejects import Reason
 ABSENT = object()
 MAX_NAMES = 200
 MISSING = "is missing"
+PARENT = "@parent."
+FROM_ONE = "items are counted from 1"
+IN_ARRAY = "put [1] after its name for its first item, [-1] for its last, or .KEY for the value of an entry"
 
+ENTRY_KEYS = ("key", "Key", "name", "Name")
+ENTRY_VALUES = ("value", "Value")
+"""A list whose items have one of each of these is a list of keys and values."""
+_SPELLINGS = ("{}Value", "{}_value")
+WRAPPED_SCALARS = tuple(
+    spelling.format(kind)
+    for kind in ("string", "int", "double", "bool", "bytes", "float")
+    for spelling in _SPELLINGS
+)
+WRAPPED_LISTS = tuple(
+    f"{spelling.format(kind)}.values" for kind in ("array", "kvlist") for spelling in _SPELLINGS
+)
+"""What an AnyValue may hold: OpenTelemetry's record with a member for each type, of which one is set."""
+
+_INDEX = re.compile(r"\[(0|-?[1-9][0-9]{0,8})\](?:\.(?=.)|(?=\[)|\Z)", re.DOTALL)
 _NAMES_SHOWN = 12
 _ARRAYS_SEARCHED = 400
 _ITEMS_SEARCHED = 3
@@ -56,26 +74,85 @@ def reason_of(error: ArgumentError) -> Reason:
 
 
 def steps(path: str) -> Iterator[tuple[str, str | None]]:
-    """Each way to read `path` as one name and the rest (None at the end), the longest name first."""
+    """Each way to read `path` as one name and the rest (None at the end), the longest name first.
+
+    >>> list(steps("a[1].b"))
+    [('a[1].b', None), ('a[1]', 'b'), ('a', '[1].b')]
+    """
     yield path, None
-    cut = len(path)
-    while (cut := path.rfind(".", 0, cut)) >= 0:
-        yield path[:cut], path[cut + 1 :]
+    for cut in range(len(path) - 1, -1, -1):
+        if path[cut] == ".":
+            yield path[:cut], path[cut + 1 :]
+        elif cut and _INDEX.match(path, cut):
+            yield path[:cut], path[cut:]
+
+
+def index_step(path: str) -> tuple[int, str | None] | None:
+    """The index that `path` starts with and the rest, if it starts with one."""
+    return (int(found[1]), path[found.end() :] or None) if (found := _INDEX.match(path)) else None
+
+
+def join(path: str | None, rest: str | None) -> str | None:
+    if path is None or rest is None:
+        return rest if path is None else path
+    return path + rest if index_step(rest) else f"{path}.{rest}"
 
 
 def look_up(record: object, path: str | None) -> object:
-    """What `path` leads to in nested dictionaries, or `ABSENT`. The path None is the record itself."""
+    """What `path` leads to in parsed JSON, or `ABSENT`. The path None is the record itself."""
     if path is None:
         return record
+    if isinstance(record, list) and (indexed := index_step(path)):
+        index, rest = indexed
+        return _inside(record[index - (index > 0)], rest) if 0 < abs(index) <= len(record) else ABSENT
     if isinstance(record, dict):
         for name, rest in steps(path):
-            if name in record and (found := look_up(record[name], rest)) is not ABSENT:
+            if name in record and (found := _inside(record[name], rest)) is not ABSENT:
                 return found
     return ABSENT
 
 
+def _inside(item: object, path: str | None) -> object:
+    """As `look_up`, in a part of a record, which may be an AnyValue or a list of keys and values."""
+    if path is None:
+        return _unwrapped(item)
+    if (found := look_up(item, path)) is not ABSENT or not isinstance(items := _unwrapped(item), list):
+        return found
+    return look_up(items if index_step(path) else _entries(items), path)
+
+
+def _unwrapped(item: object) -> object:
+    if not isinstance(item, dict):
+        return item
+    members = [item.get(name) for name in WRAPPED_SCALARS]
+    for name, _, inner in (path.partition(".") for path in WRAPPED_LISTS):
+        members.append(item[name].get(inner) if isinstance(item.get(name), dict) else None)
+    filled = [member for member in members if member is not None]
+    return filled[0] if len(filled) == 1 else item
+
+
+def _entries(items: list[object]) -> dict[str, object]:
+    """A list of keys and values as a dictionary. A key's last entry counts."""
+    entries: dict[str, object] = {}
+    for item in items:
+        if isinstance(item, dict):
+            key, value = (
+                next((item[name] for name in names if name in item), ABSENT)
+                for names in (ENTRY_KEYS, ENTRY_VALUES)
+            )
+            if isinstance(key, str | int):
+                entries[str(key).lower() if isinstance(key, bool) else str(key)] = value
+    return {key: value for key, value in entries.items() if value is not ABSENT}
+
+
 def describe_absence(record: object, path: str, within: str = "") -> Hint:
-    """Why `path` leads nowhere in nested dictionaries, which are an item of the array `within`, if any."""
+    """Why `path` leads nowhere in parsed JSON, which is an item of the array `within`, if any."""
+    for name, rest in (*steps(path), (None, path)):
+        if rest and isinstance(items := look_up(record, name), list):
+            if indexed := index_step(rest):
+                return _no_item(items, name, *indexed)
+            if name and (entries := _entries(items)) and not find_records(items, rest):
+                return no_entry(name, rest, list(entries))
     leaves = dict(islice(_leaves(record, ""), MAX_NAMES))
     names = tuple(leaves)
     if found := find_records(record, path):
@@ -89,7 +166,31 @@ def describe_absence(record: object, path: str, within: str = "") -> Hint:
             return Hint(list_names(names), f"{name!r} is text, and holds no JSON object")
         if path.startswith(f"{name}."):
             return Hint(list_names(names), f"{name!r} {'is null' if leaf is None else 'has no fields'}")
-    return hint(path, names)
+    return or_outside(hint(path, names), path, within)
+
+
+def _no_item(items: list[object], name: str | None, index: int, rest: str | None) -> Hint:
+    if rest and 0 < abs(index) <= len(items):
+        inner = describe_absence(_unwrapped(items[index - (index > 0)]), rest)
+        return Hint(inner.detail).led_by(f"in item {index}")
+    size = f"{repr(name) if name else 'the record'} has {len(items):,} item{'s' * (len(items) != 1)}"
+    return Hint(size, "" if index else FROM_ONE)
+
+
+def no_entry(name: str | None, key: str, keys: Sequence[str]) -> Hint:
+    """What to say of a key that is not among those of the list `name`."""
+    known = list(dict.fromkeys(one[:60] for one in keys[:MAX_NAMES]))
+    meant = None if key in known else closest(key, known)
+    return misspelt(list_names(known, f"keys of {name!r}" if name else "keys"), meant and join(name, meant))
+
+
+def or_outside(instead: Hint, path: str, within: str) -> Hint:
+    """The hint for a field that an item of the array `within` lacks, and that may lie outside it."""
+    if not within or instead.advice:
+        return instead
+    for name in within.split("."):
+        path = path.removeprefix(f"{name}.")
+    return replace(instead, advice=f"if it lies outside the record, call it {PARENT}{path}")
 
 
 def find_records(record: object, path: str) -> tuple[str, str] | None:
@@ -138,7 +239,9 @@ def hint(path: str, names: tuple[str, ...], may_enter: bool = True) -> Hint:
     """The fields that exist, and the one that `path` probably means. It `may_enter` one that is text."""
     listed = list_names(names)
     for name, rest in steps(path):
-        if may_enter and rest and name in names:
+        if rest and name in names and (indexed := index_step(rest)) and not indexed[0]:
+            return Hint(listed, FROM_ONE)
+        if may_enter and rest and name in names and not index_step(rest):
             column = name if name.replace(".", "_").isidentifier() else f'\\"{name}\\"'
             way = f"""`let` "found={column}->>'$.{rest}'" and name found"""
             return Hint(listed, f"if {name!r} holds JSON, give {way}", may_be_in_text=True)

@@ -59,16 +59,18 @@ class Wanted:
 
     def inside(self, prefix: str) -> "Wanted":
         """The fields under `prefix`, by their paths from there."""
-        rests = {
-            path: path[len(prefix) + 1 :] for path in self.paths if path and path.startswith(f"{prefix}.")
-        }
+        under = (path for path in self.paths if path and path.startswith(f"{prefix}."))
+        return self.renamed({path[len(prefix) + 1 :]: path for path in under})
+
+    def renamed(self, paths: Mapping[str | None, str | None]) -> "Wanted":
+        """Optional fields, each of which is used and spoken of as the one that `paths` maps it to."""
         return Wanted(
             self.part,
-            {rest: self.subjects[path] for path, rest in rests.items()},
+            {new: self.subjects[path] for new, path in paths.items()},
             True,
-            frozenset(rests[path] for path in rests if path in self.numbers),
-            frozenset(rests[path] for path in rests if path in self.times),
-            within=self.within,
+            frozenset(new for new, path in paths.items() if path in self.numbers),
+            frozenset(new for new, path in paths.items() if path in self.times),
+            self.within,
         )
 
     @property

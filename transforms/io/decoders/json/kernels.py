@@ -20,13 +20,16 @@ from ...byte_kernels import (
 )
 from ...vectors import WIDTH, differences, string_stops
 from .. import tags
+from ..list_kernels import note_item
 
 MAX_DEPTH = 62  # one bit a level in a signed word
 
 # A row of `nodes` stands for a prefix of some wanted path, and a row of `edges` for a member
 # name that leads from one prefix to a longer one.
-FIRST_EDGE, END_EDGE, SLOT = range(3)
+# A path may go on, in a way that is not followed here, through a value whose tag is `ONWARD` or more.
+FIRST_EDGE, END_EDGE, SLOT, ONWARD = range(4)
 NAME_START, NAME_LENGTH, NAME_WORD, TARGET = range(4)
+WRAPPED = -2  # the target of an AnyValue's member
 
 # A row of `shapes` is a fixed text, and what follows it. A negative length ends a state's rows.
 TEXT_START, TEXT_LENGTH, LAST_BITS, NEXT_STATE, THEN_SLOT, ENTERED = range(6)
@@ -211,11 +214,13 @@ def scan_json(
     scratch: Ints,
     cells: Ints,
     declined: Bools,
+    onward: Bools,
 ) -> None:
     """Fill ``cells[slot, :, row]`` for each message whose start is not negative.
 
     A message that is not declined is valid JSON. Declined are invalid and very deep ones, and
     those with a wanted member that is repeated, or might be hidden by an escaped name.
+    `onward` flags those with an array or an AnyValue on a wanted path.
     `scratch` has `MAX_DEPTH` + 1 places for the open containers' nodes, then one a node, at -1.
     """
     for index in range(len(starts)):
@@ -240,6 +245,8 @@ def scan_json(
                     if tag == tags.ESCAPED:
                         break
                     node = _follow(data, first, at - first, node, nodes, edges, names)
+                    if node == WRAPPED:
+                        onward[row] = True
                 at, byte = _next_token(data, at + 1, end)
                 if byte != COLON:
                     break
@@ -258,6 +265,8 @@ def scan_json(
                 if scratch[seen] == index:
                     break
                 scratch[seen] = index
+                if tag >= nodes[np.uint64(node), ONWARD]:
+                    onward[row] = True
                 slot = nodes[np.uint64(node), SLOT]
                 if slot >= 0:
                     cells[np.uint64(slot), 0, row] = tag
@@ -284,6 +293,34 @@ def scan_json(
             at += 1
             node = -1
         declined[row] = not valid
+
+
+@scan
+def find_items(data: Bytes, starts: Ints, ends: Ints, spans: Ints) -> int:
+    """Note and count the items of valid arrays, whose insides start at `starts`."""
+    count = 0
+    for row in range(len(starts)):
+        end, depth = ends[row], 0
+        at, byte = _next_token(data, starts[row], end)
+        start = at
+        while 0 <= at < end:
+            byte = byte_at(data, at)
+            if byte == QUOTE:
+                at = _close_quote(data, at + 1, end)[0]
+                if at < 0:
+                    break
+            elif byte | 32 == OPEN_OBJECT:
+                depth += 1
+            elif depth == 0 and (byte == COMMA or byte == CLOSE_ARRAY):  # noqa: SIM109
+                if at > start:
+                    count = note_item(spans, count, start, at, row)
+                if byte == CLOSE_ARRAY:
+                    break
+                start = at + 1
+            elif byte | 32 == CLOSE_OBJECT:
+                depth -= 1
+            at += 1
+    return count
 
 
 @step

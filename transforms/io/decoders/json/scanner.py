@@ -2,8 +2,8 @@
 
 import codecs
 import json
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Collection
+from functools import cached_property, partial
 
 import numpy as np
 import orjson
@@ -13,9 +13,13 @@ from ....model.rejects import Reason
 from ...limits import MAX_NESTING, TOO_DEEP
 from ..columns import frozen
 from ..failures import Failures
-from ..paths import ABSENT, Hint, describe_absence, look_up
+from ..lists import PathReader
+from ..merging import overlay
+from ..paths import ABSENT, ENTRY_KEYS, ENTRY_VALUES, Hint, describe_absence, look_up
 from ..scanner import CONFLUENT_HINT, Found, Wanted, looks_framed
-from .kernels import MAX_DEPTH, match_shapes, note_lacks, scan_json
+from ..spans import SpanLayout, Spans
+from .graph import WRAPPED_NAMES, path_graph
+from .kernels import MAX_DEPTH, find_items, match_shapes, note_lacks, scan_json
 from .shapes import MOST_NODES, Shapes
 
 WORTH_A_SHAPE = 512
@@ -28,27 +32,22 @@ _PAUSE = 64
 
 
 class JsonScanner:
-    """A scanner of JSON messages."""
+    """A scanner of JSON messages. Those with a list on a wanted path are read again, unless it is `plain`."""
 
-    def __init__(self, wanted: Wanted) -> None:
-        self._wanted = wanted
-        self._nodes, self._edges, self._names = _path_graph(wanted.paths)
+    def __init__(self, wanted: Wanted, *, plain: bool = False) -> None:
+        self._wanted, self._plain = wanted, plain
+        self._nodes, self._edges, self._names = path_graph(wanted.paths, plain)
         self._shapes, self._paused = self._no_shapes(), 0
 
     def scan(self, starts: Ints, ends: Ints, found: Found) -> None:
         left, found.valid, found.lacking_escaped = starts.copy(), starts >= 0, None
-        if self._match_shapes(left, ends, found) and (declined := self._parse(left, ends, found)).any():
-            found.cells[:, :, declined] = 0
-            found.valid &= ~declined
-            for row in found.failures.untouched(declined):
-                items = self.read(found.data[starts[row] : ends[row]].tobytes())
-                if isinstance(items, Reason):
-                    found.failures[row] = items
-                    continue
-                for column, item in zip(found.columns, items, strict=True):
-                    if item is not ABSENT:
-                        column.put(row, item)
-        if found.cells[:, 0].all():
+        if self._match_shapes(left, ends, found):
+            declined, onward = self._parse(left, ends, found)
+            if onward.any():
+                self._enter_lists(np.flatnonzero(onward & ~declined), starts, ends, found)
+            if declined.any():
+                self._read_declined(declined, starts, ends, found)
+        if self._plain or found.cells[:, 0].all():
             return
         lacking, found.lacking_escaped = np.zeros((2, len(starts)), np.bool_)
         note_lacks(starts, ends, left, found.cells, lacking, found.lacking_escaped)
@@ -59,25 +58,51 @@ class JsonScanner:
             if path is not None:
                 column.absence = partial(_absence, found.data, path, self._wanted.within)
 
+    @cached_property
+    def _lists(self) -> PathReader[Spans]:
+        return PathReader(_AnyJson(), self._wanted.renamed({path: path for path in self._wanted.paths}))
+
+    def _enter_lists(self, rows: Ints, starts: Ints, ends: Ints, found: Found) -> None:
+        columns = self._lists.read(Spans(found.data, starts[rows], ends[rows]), Failures())
+        for column, new in zip(found.columns, columns, strict=True):
+            overlay(column, rows, new, np.arange(len(rows)))
+
+    def _read_declined(self, declined: Bools, starts: Ints, ends: Ints, found: Found) -> None:
+        found.cells[:, :, declined] = 0
+        found.valid &= ~declined
+        for row in found.failures.untouched(declined):
+            items = self.read(found.data[starts[row] : ends[row]].tobytes())
+            if isinstance(items, Reason):
+                found.failures[row] = items
+                continue
+            for column, item in zip(found.columns, items, strict=True):
+                if item is not ABSENT:
+                    column.put(row, item)
+
     def _reason(self, data: Bytes, starts: Ints, ends: Ints, row: int) -> Reason:
         reason = self.read(data[starts[row] : ends[row]].tobytes())
-        assert isinstance(reason, Reason)
-        return reason
+        return (
+            reason
+            if isinstance(reason, Reason)
+            else Reason("has a path with two readings", self._wanted.name)
+        )
 
-    def _parse(self, starts: Ints, ends: Ints, found: Found) -> Bools:
-        scratch, declined = np.full(MAX_DEPTH + 1 + len(self._nodes), -1), np.zeros(len(starts), np.bool_)
+    def _parse(self, starts: Ints, ends: Ints, found: Found) -> tuple[Bools, Bools]:
+        """Which messages the kernel declines, and which have a list or an AnyValue on a wanted path."""
+        scratch = np.full(MAX_DEPTH + 1 + len(self._nodes), -1)
+        declined, onward = np.zeros((2, len(starts)), np.bool_)
         graph = self._nodes, self._edges, self._names
-        scan_json(found.data, starts, ends, *graph, scratch, found.cells, declined)
-        return declined
+        scan_json(found.data, starts, ends, *graph, scratch, found.cells, declined, onward)
+        return declined, onward
 
     def _no_shapes(self) -> Shapes:
         nodes, edges = self._nodes.tolist(), self._edges.tolist()
         follows = {
             (node, self._names[start : start + length].tobytes()): target
-            for node, (first, end, _) in enumerate(nodes)
+            for node, (first, end, *_) in enumerate(nodes)
             for start, length, _, target in edges[first:end]
         }
-        return Shapes(follows, [slot for _, _, slot in nodes])
+        return Shapes(follows, [slot for _, _, slot, _ in nodes])
 
     def _match_shapes(self, starts: Ints, ends: Ints, found: Found) -> int:
         """Take the messages of known shapes, make their starts negative, and count the others."""
@@ -100,8 +125,8 @@ class JsonScanner:
         if len(message) > _MAX_SHAPE_BYTES:
             return False
         found = Found(frozen(message), len(self._wanted.subjects), 1, Failures())
-        declined = self._parse(np.array([0]), np.array([len(message)]), found)
-        return not declined[0] and self._shapes.learn(message.tobytes())
+        flags = self._parse(np.array([0]), np.array([len(message)]), found)
+        return not np.any(flags) and self._shapes.learn(message.tobytes())
 
     def read(self, message: bytes) -> list[object] | Reason:
         """The wanted items of one message, or the reason for rejecting it."""
@@ -126,6 +151,25 @@ class JsonScanner:
             items = [look_up(exact, path) for path in self._wanted.subjects]
         # Keep only the type of an object or array, which may be large.
         return [type(item)() if isinstance(item, dict | list) else item for item in items]
+
+
+class _AnyJson(SpanLayout):
+    """The type of a JSON value, which may hold anything anywhere."""
+
+    def has(self, path: str | None) -> bool:
+        return True
+
+    def members(self, path: str | None) -> Collection[str]:
+        return (*ENTRY_KEYS, *ENTRY_VALUES, *WRAPPED_NAMES)
+
+    def item(self, path: str | None) -> SpanLayout:
+        return self
+
+    def scanner(self, wanted: Wanted) -> JsonScanner:
+        return JsonScanner(wanted, plain=True)
+
+    def find_items(self, path: str | None, values: Spans, cells: Ints, spans: Ints) -> int:
+        return find_items(values.data, cells[1], values.ends, spans)
 
 
 def _absence(data: Bytes, path: str, within: str, start: int, end: int) -> Hint:
@@ -158,26 +202,3 @@ def _too_deep(record: object) -> bool:
             if isinstance(child, dict | list)
         ]
     return bool(level)
-
-
-def _as_word(text: bytes) -> int:
-    """The first eight bytes, as the kernels load them."""
-    return int.from_bytes(text[:8].ljust(8, b"\0"), "little", signed=True)
-
-
-def _path_graph(paths: Sequence[str | None]) -> tuple[Ints, Ints, Bytes]:
-    """The nodes, edges and names that the kernel follows. Any run of a path's parts may be one name."""
-    slots = {() if path is None else tuple(path.split(".")): slot for slot, path in enumerate(paths)}
-    prefixes = sorted({parts[:length] for parts in slots for length in range(len(parts) + 1)})
-    nodes: list[tuple[int, int, int]] = []
-    edges: list[tuple[int, int, int, int]] = []
-    names = b""
-    for prefix in prefixes:
-        first_edge = len(edges)
-        for target, longer in enumerate(prefixes):
-            if len(longer) > len(prefix) and longer[: len(prefix)] == prefix:
-                name = ".".join(longer[len(prefix) :]).encode(errors="surrogatepass")
-                edges.append((len(names), len(name), _as_word(name), target))
-                names += name
-        nodes.append((first_edge, len(edges), slots.get(prefix, -1)))
-    return np.array(nodes, np.int64), np.array(edges, np.int64).reshape(-1, 4), np.frombuffer(names, np.uint8)

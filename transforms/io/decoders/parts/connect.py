@@ -14,7 +14,8 @@ from .. import tags
 from ..columns import Column, frozen
 from ..failures import Failures
 from ..json.scanner import JsonScanner
-from ..paths import steps
+from ..merging import extend
+from ..paths import ENTRY_VALUES, index_step, join, steps
 from ..rules.keys import to_keys
 from ..scanner import Found, Scanner, Wanted
 from . import connect_kernels as kernels
@@ -28,7 +29,6 @@ from .connect_types import (
     put_decimals,
     scale_of,
 )
-from .merging import extend
 
 _PAYLOAD = "payload"
 _FAR = 1 << 50  # milliseconds or days that are out of range as a time
@@ -106,6 +106,11 @@ def _schema_at(schema: Any, path: str | None) -> dict[str, Any] | None:
         return None
     if path is None:
         return schema
+    if isinstance(item := schema.get("items"), dict):
+        if indexed := index_step(path):
+            return _schema_at(item, indexed[1])
+        entries = (join(value, rest) for _, rest in steps(path) for value in ENTRY_VALUES)
+        return next(filter(None, (_schema_at(item, entry) for entry in entries)), None)
     members = schema["fields"] if isinstance(schema.get("fields"), list) else []
     for name, rest in steps(path):
         named: list[Any] = [

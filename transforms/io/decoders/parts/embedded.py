@@ -13,11 +13,11 @@ from .. import tags
 from ..columns import Column, frozen
 from ..failures import Failures
 from ..json.scanner import JsonScanner
+from ..merging import overlay
 from ..paths import Hint, NoSuchFieldError, steps
 from ..rules.keys import to_keys
 from ..scanner import Found, Scanner, Wanted
 from .connect import with_connect_types
-from .merging import overlay
 from .record_kernels import find_objects
 from .records import holding
 
@@ -132,7 +132,7 @@ class _Embedded:
         have = dict(zip(paths, outer.columns, strict=True))
         inside = Found(found.data, len(self._wanted.paths), len(starts), outer.failures)
         inside.columns = [
-            _copy(have[path]) if path in have else column
+            have[path].copy() if path in have else column
             for path, column in zip(self._wanted.paths, inside.columns, strict=True)
         ]
         entered = np.zeros(len(starts), np.bool_)
@@ -171,10 +171,6 @@ class _Embedded:
             column.cells[1, rows[missing]], column.cells[2, rows[missing]] = _INSIDE - len(prefix), missing
             column.absence = partial(_absence_inside, prefix, new, inner.failures, column.absence)
         return rows
-
-
-def _copy(column: Column) -> Column:
-    return replace(column, cells=column.cells.copy(), objects=dict(column.objects))
 
 
 def _may_be_in_text(error: ArgumentError) -> bool:

@@ -14,10 +14,10 @@ from .. import tags
 from ..columns import Column, frozen
 from ..failures import Failures
 from ..json.scanner import JsonScanner
+from ..merging import overlay
 from ..messages import Messages
 from ..paths import MAX_NAMES, Hint, list_names, misspelt
 from ..scanner import Found, Wanted
-from .merging import overlay
 from .records import EXAMINED_BYTES, holding
 
 TOPIC = "@topic"

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .....sketches.arrays import Bools, Bytes, Ints
-from .. import tags
-from ..columns import Column, frozen
+from ....sketches.arrays import Bools, Bytes, Ints
+from . import tags
+from .columns import Column, frozen
 
 
 def extend(column: Column, more: Bytes) -> int:
@@ -22,7 +22,9 @@ def overlay(column: Column, rows: Ints, new: Column, places: Ints) -> None:
             cells[1:] += extend(column, new.data) * _spans(cells)
         else:
             column.data = new.data
-    if len(new.symbols) and new.symbols is not column.symbols:
+    if np.array_equal(new.symbols[: len(column.symbols)], column.symbols):  # Avro's scanners share one table
+        column.symbols = new.symbols
+    elif not np.array_equal(column.symbols[: len(new.symbols)], new.symbols):
         cells[1:] += len(column.symbols) * (cells[0] == tags.SYMBOL)
         column.symbols = frozen(np.concatenate([column.symbols, new.symbols]))
     column.objects = {row: item for row, item in column.objects.items() if column.cells[0, row]}
