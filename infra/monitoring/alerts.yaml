@@ -33,6 +33,7 @@ groups:
         annotations:
           summary: "{{ $value | humanizePercentage }} of the records come after their window has closed"
 
+      # Until the first event there is no watermark, and the delay counts from the start.
       # A query's watermark moves a stored window at a time, so add that length if it is over a few minutes.
       - alert: FreqsketchStalled
         expr: freqsketch_watermark_delay_seconds > 600
@@ -52,10 +53,25 @@ groups:
         annotations:
           summary: "The last window with events ended {{ $value | humanizeDuration }} ago"
 
+      # A target is ours by its job's name, by its pod's label, or by what it has served.
       - alert: FreqsketchDown
-        expr: up{job=~"freqsketch.*"} == 0
+        expr: |
+          up{job=~"freqsketch.*"} == 0
+            or up{app_kubernetes_io_name="freqsketch"} == 0
+            or (up == 0 and on (job, instance) last_over_time(freqsketch_watermark_delay_seconds[1d]))
         for: 5m
         labels:
           severity: critical
         annotations:
           summary: "Prometheus cannot scrape {{ $labels.instance }}"
+
+      # A pod that is evicted, or cannot be scheduled, is no target at all.
+      - alert: FreqsketchGone
+        expr: |
+          group by (job, namespace) (last_over_time(up{app_kubernetes_io_name="freqsketch"}[1d]))
+            unless on (job, namespace) up{app_kubernetes_io_name="freqsketch"}
+        for: 5m
+        labels:
+          severity: critical
+        annotations:
+          summary: "No pod of freqsketch is left in {{ $labels.namespace }}"

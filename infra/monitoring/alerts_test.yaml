@@ -93,3 +93,34 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, job: freqsketch, instance: here}
             exp_annotations: {summary: "Prometheus cannot scrape here"}
+
+  - name: a pod that never came up, and a target of any name that has served our metrics
+    interval: 1m
+    input_series:
+      - {series: 'up{job="kubernetes-pods", instance="pod", app_kubernetes_io_name="freqsketch"}', values: 0x30}
+      - {series: 'up{job="kubernetes-pods", instance="web", app_kubernetes_io_name="web"}', values: 0x30}
+      - {series: 'up{job="kubernetes-pods", instance="renamed"}', values: 1x4 0x25}
+      - {series: 'freqsketch_watermark_delay_seconds{job="kubernetes-pods", instance="renamed"}', values: 6x4 stale}
+    alert_rule_test:
+      - {eval_time: 4m, alertname: FreqsketchDown}
+      - eval_time: 30m
+        alertname: FreqsketchDown
+        exp_alerts:
+          - exp_labels: {severity: critical, job: kubernetes-pods, instance: pod, app_kubernetes_io_name: freqsketch}
+            exp_annotations: {summary: "Prometheus cannot scrape pod"}
+          - exp_labels: {severity: critical, job: kubernetes-pods, instance: renamed}
+            exp_annotations: {summary: "Prometheus cannot scrape renamed"}
+
+  - name: a pod that is gone, and one that was replaced
+    interval: 1m
+    input_series:
+      - {series: 'up{job="pods", namespace="a", instance="1", app_kubernetes_io_name="freqsketch"}', values: 1x4 stale}
+      - {series: 'up{job="pods", namespace="b", instance="2", app_kubernetes_io_name="freqsketch"}', values: 1x4 stale}
+      - {series: 'up{job="pods", namespace="b", instance="3", app_kubernetes_io_name="freqsketch"}', values: _x7 1x20}
+    alert_rule_test:
+      - {eval_time: 9m, alertname: FreqsketchGone}
+      - eval_time: 20m
+        alertname: FreqsketchGone
+        exp_alerts:
+          - exp_labels: {severity: critical, job: pods, namespace: a}
+            exp_annotations: {summary: "No pod of freqsketch is left in a"}

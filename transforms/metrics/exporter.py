@@ -34,7 +34,7 @@ _GAUGES = {
     "keys_left_out": (("view", "reason"), "The ranked keys of the exported groups that are not exported."),
     "open_sketches": (("view",), "The open windows, counting each group's apart."),
     "lag_records": ((), "The messages that are not yet read."),
-    "watermark_delay_seconds": ((), "How far the watermark is behind the clock."),
+    "watermark_delay_seconds": ((), "How far the watermark is behind the clock, or how long there is none."),
     "last_commit_timestamp_seconds": ((), "When offsets were last committed."),
 }
 _Point = tuple[str, tuple[str, ...], float]
@@ -43,7 +43,7 @@ _Point = tuple[str, tuple[str, ...], float]
 
 @dataclass(frozen=True)
 class Health:
-    """A job's state at one moment. What is None is not exported. Times are microseconds since the epoch."""
+    """A job's state at one moment. What is None is not yet known. Times are microseconds since the epoch."""
 
     tallies: Mapping[View, Tally] = field(default_factory=dict)
     open_sketches: Mapping[View, int] = field(default_factory=dict)
@@ -68,6 +68,7 @@ class Exporter(Collector):
         self.health: Callable[[], Health] = Health
         self._latest: dict[View, _Latest] = {}
         self._beat: float | None = None
+        self._started = time.time()
 
     def show(self, view: View, series: WindowSeries, *, is_current: bool = True) -> None:
         """Replaces all of a view's series at once. Of a window that is past, only the times are shown."""
@@ -99,7 +100,7 @@ class Exporter(Collector):
         }
         points = [point for view, one in self._latest.items() for point in _of_window(view or "", one)]
         health = self.health()
-        for name, labels, value in (*points, *_of_health(health)):
+        for name, labels, value in (*points, *_of_health(health, self._started)):
             gauges[name].add_metric(labels, value)
         yield from (gauge for gauge in gauges.values() if gauge.samples)
         records = CounterMetricFamily("freqsketch_records", "The records read.", labels=("view", "outcome"))
@@ -128,12 +129,12 @@ def _of_window(view: str, latest: _Latest) -> Iterator[_Point]:
             yield "key_share_ratio", labels, one.share
 
 
-def _of_health(health: Health) -> Iterator[_Point]:
+def _of_health(health: Health, started: float) -> Iterator[_Point]:
     for view, count in health.open_sketches.items():
         yield "open_sketches", (view or "",), count
     if health.lag is not None:
         yield "lag_records", (), health.lag
-    if health.watermark is not None:
-        yield "watermark_delay_seconds", (), time.time() - health.watermark / SECOND
+    reached = started if health.watermark is None else health.watermark / SECOND
+    yield "watermark_delay_seconds", (), time.time() - reached
     if health.committed is not None:
         yield "last_commit_timestamp_seconds", (), health.committed / SECOND

@@ -1,7 +1,9 @@
 import re
 import socket
 import threading
+import time
 from functools import partial
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import given
@@ -174,3 +176,9 @@ def test_every_key_over_a_limit_is_named_whatever_its_share(exporter, port):
     exporter.show(None, series_of(result, questions=Questions(("over:61",)), floor=0.01))
     assert Page(port).values("key_estimate", "key") == {"a": 10**6, "b": 61}
     assert Page(port).values("estimate", "statistic") == {"over:61:unlisted": 0}
+
+
+def test_without_a_watermark_the_delay_counts_from_the_start(exporter, port, monkeypatch):
+    later = time.time() + 900
+    monkeypatch.setattr("freqsketch.transforms.metrics.exporter.time", SimpleNamespace(time=lambda: later))
+    assert 900 <= Page(port).value("watermark_delay_seconds") < 960
