@@ -26,6 +26,7 @@ tables.execute_sql(f"""
         WATERMARK FOR sent_at AS sent_at - INTERVAL '5' SECOND
     ) WITH (
         {kafka}, 'topic' = '{requests}', 'scan.startup.mode' = 'earliest-offset',
+        'properties.isolation.level' = 'read_committed',
         'format' = 'json', 'json.ignore-parse-errors' = 'true'
     )""")
 tables.execute_sql(f"""

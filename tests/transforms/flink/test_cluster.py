@@ -65,6 +65,14 @@ def flink(tmp_path):
 
 def test_no_event_is_lost_or_doubled_when_a_task_manager_dies_in_mid_window(flink, broker, run_cli):
     producer, estimates, sketches = Producer(broker), broker.topic(), broker.topic()
+    aborted = broker.producer({"transactional.id": producer.topic})
+    aborted.init_transactions(60)
+    aborted.begin_transaction()
+    aborted.produce(
+        producer.topic, '{"client": "aborted", "bytes": 9, "region": "eu"}', timestamp=START * 1000
+    )
+    assert aborted.flush(60) == 0
+    aborted.abort_transaction(60)
     producer.write(0, 100)
     submitted = flink.script("run", EXAMPLE, broker.bootstrap, producer.topic, estimates, sketches)
     job = re.search(r"JobID (\w+)", submitted)[1]
