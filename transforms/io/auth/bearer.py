@@ -47,7 +47,7 @@ class BearerLogin(AbstractTokenProvider):
 
     def refusal(self, words: str) -> str:
         """Explains a broker's `words`, of which only a status or a denial is sure to hold no token."""
-        said = re.search(r'(?<="status":")\w{1,40}(?=")|Access denied|Too many connects', words)
+        said = re.search(r'(?<="status":")\w{1,40}(?=")|Access denied', words)
         advice = (
             "the account's permissions on the cluster"
             if isinstance(self.source, AmazonTokens | GoogleTokens)
@@ -120,7 +120,7 @@ def _issuer_tls(properties: Properties, options: Properties) -> Properties:
     """No client trusts the issuer by the brokers' certificates: each has properties of its own for it."""
     java = {name.removeprefix("oauth."): value for name, value in options.items()}
     ours = {name: value for name, value in properties.items() if name.startswith("https.ca.")}
-    return java | {name.replace("https", "ssl"): value for name, value in ours.items() if value != "probe"}
+    return java | {name.replace("https", "ssl"): value for name, value in ours.items()}
 
 
 def _extensions(properties: Properties, options: Properties) -> dict[str, str]:

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from datetime import UTC
 from functools import partial
 from types import ModuleType
+from typing import Any
 
 from ....sketches.errors import ArgumentError
 from ..extras import require
@@ -23,6 +24,9 @@ _MSK_HARMLESS = ("awsDebugCreds", "awsStsRegion", "awsMaxRetries", "awsMaxBackOf
 _MSK_SECONDS = 300.0
 _GOOGLE_SCOPE = "https://www.googleapis.com/auth/cloud-platform"
 _GOOGLE_PRINCIPAL = "GOOGLE_MANAGED_KAFKA_AUTH_PRINCIPAL"
+
+_sessions: dict["AmazonTokens", Any] = {}
+"""The credentials that renew themselves, and so keep the name of their session."""
 
 # At the debug level these print signatures and temporary credentials.
 for _name in ("botocore.auth", "botocore.parsers"):
@@ -59,15 +63,16 @@ class AmazonTokens:
     def fetch(self) -> Token:
         signer = _signer()
         from botocore import exceptions
+        from botocore.credentials import CredentialProvider
 
         try:
-            if self.profile:
-                token, _ = signer.generate_auth_token_from_profile(self.region, self.profile)
-            elif self.role:
+            if self.role and not self.profile:
                 session = self.session or signer.DEFAULT_STS_SESSION_NAME
                 token, _ = signer.generate_auth_token_from_role_arn(self.region, self.role, session)
             else:
-                token, _ = signer.generate_auth_token(self.region)
+                provider = CredentialProvider()
+                provider.load = self._credentials
+                token, _ = signer.generate_auth_token_from_credentials_provider(self.region, provider)
         except (
             AttributeError,
             ValueError,
@@ -76,10 +81,20 @@ class AmazonTokens:
             raise TokenError(
                 "found no AWS credentials; set AWS_PROFILE, or give this machine a role"
             ) from None
-        except (exceptions.BotoCoreError, exceptions.ClientError) as error:
+        except (exceptions.BotoCoreError, exceptions.ClientError, OSError, RuntimeError) as error:
             lasting = isinstance(error, exceptions.ProfileNotFound | exceptions.ParamValidationError)
             raise TokenError(f"cannot get AWS credentials: {error}", lasting) from None
         return Token.of(token, _MSK_SECONDS)
+
+    def _credentials(self) -> Any:
+        """A session's name is part of the principal. Plain keys are read anew, as they may be rotated."""
+        from botocore.credentials import RefreshableCredentials
+        from botocore.session import Session
+
+        found = _sessions.get(self) or Session(profile=self.profile or None).get_credentials()
+        if isinstance(found, RefreshableCredentials):
+            _sessions[self] = found
+        return found and found.get_frozen_credentials()
 
 
 @dataclass(frozen=True, slots=True)

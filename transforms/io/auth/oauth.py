@@ -129,6 +129,8 @@ class ClientCredentials:
         opener.add_handler(urllib.request.HTTPHandler())
         if request.type == "https":
             context = ssl.create_default_context(cadata=self.trusted or None)
+            # Python 3.13 would refuse private authorities that Kafka's clients accept.
+            context.verify_flags &= ~ssl.VERIFY_X509_STRICT
             opener.add_handler(urllib.request.HTTPSHandler(context=context))
         opener.add_handler(urllib.request.UnknownHandler())
         with opener.open(request, timeout=TIMEOUT_SECONDS) as response:

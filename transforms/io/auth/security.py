@@ -17,6 +17,13 @@ _PROTOCOLS = ("PLAINTEXT", "SSL", "SASL_PLAINTEXT", "SASL_SSL")
 _BEARER = ("OAUTHBEARER", "AWS_MSK_IAM")
 _MECHANISMS = ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", *_BEARER)
 _JKS_MAGIC = b"\xfe\xed\xfe\xed"
+_PROBE = "probe"  # librdkafka's word for the system's certificates
+_SYSTEM_BUNDLES = (
+    "/etc/ssl/certs/ca-certificates.crt",
+    "/etc/pki/tls/certs/ca-bundle.crt",
+    "/etc/ssl/ca-bundle.pem",
+    "/etc/ssl/cert.pem",
+)
 _ESSENTIAL = (
     *("security.protocol", "sasl.mechanism", "sasl.mechanisms", "sasl.jaas.config", "sasl.username"),
     *("sasl.password", "ssl.ca.location", "ssl.truststore.location", "ssl.keystore.location"),
@@ -69,7 +76,7 @@ def _sasl(properties: Properties, bootstrap: str) -> dict[str, Any]:
 
 
 def _issuer_certificates(properties: Properties) -> str:
-    folder = Path(properties.get("ssl.ca.location", ""))
+    folder = Path(_ca_location(properties))
     files = sorted(folder.iterdir()) if folder.name and folder.is_dir() else []
     parts = [_trusted(properties), *(file.read_bytes() for file in files if file.is_file())]
     if trusted := b"\n".join(parts).decode("ascii", "ignore").strip():
@@ -91,10 +98,13 @@ def tls_context(properties: Properties) -> ssl.SSLContext:
     try:
         if trusted:
             context.load_verify_locations(cadata=trusted.decode("ascii", "ignore"))
-        elif folder := properties.get("ssl.ca.location"):
+        elif folder := _ca_location(properties):
             context.load_verify_locations(capath=folder)
         else:
             context.load_default_certs()
+            if properties.get("ssl.ca.location") == _PROBE:  # This Python's OpenSSL may look elsewhere.
+                for bundle in [path for path in _SYSTEM_BUNDLES if Path(path).is_file()][:1]:
+                    context.load_verify_locations(bundle)
     except (ssl.SSLError, ValueError):
         raise ArgumentError("the trusted certificates in `kafka_config` are not valid PEM") from None
     if "ssl.crl.location" in properties:
@@ -122,10 +132,15 @@ def _check_revocation(context: ssl.SSLContext, path: str) -> None:
     context.verify_flags |= ssl.VERIFY_CRL_CHECK_LEAF
 
 
+def _ca_location(properties: Properties) -> str:
+    location = properties.get("ssl.ca.location", "")
+    return "" if location == _PROBE else location
+
+
 def _trusted(properties: Properties) -> bytes:
     if "ssl.truststore.location" in properties:
         return _store(properties, "truststore", None)
-    location = properties.get("ssl.ca.location")
+    location = _ca_location(properties)
     if location and not Path(location).is_dir():
         return _read(properties, "ssl.ca.location")
     return properties.get("ssl.ca.pem", properties.get("ssl.truststore.certificates", "")).encode()

@@ -9,6 +9,7 @@ import os
 import socket
 import sys
 import time
+from functools import partial
 from urllib.parse import parse_qsl, quote, urlencode, urlsplit
 
 import pytest
@@ -45,6 +46,7 @@ def server(monkeypatch, tmp_path):
     for name in ("AWS_EC2_METADATA_DISABLED", "NO_GCE_CHECK"):
         monkeypatch.setenv(name, "true")
     monkeypatch.setattr("boto3.DEFAULT_SESSION", None)
+    monkeypatch.setattr("freqsketch.transforms.io.auth.clouds._sessions", {})
 
     def loopback_only(host, *arguments, resolve=socket.getaddrinfo, **settings):
         assert host == "127.0.0.1"
@@ -113,6 +115,32 @@ def test_aws_signs_with_the_default_chain_a_profile_or_a_role(monkeypatch, tmp_p
     assert signed_by(token, "role-secret") == ("ROLE", "eu-west-1")
     assert server.requests[0][1].items() >= {"RoleArn": role, "RoleSessionName": "job"}.items()
     assert "-secret" not in caplog.text and "role-session" not in caplog.text
+
+
+def test_a_web_identity_keeps_its_session_name_through_renewals(monkeypatch, tmp_path, server):
+    (identity := tmp_path / "identity").write_text("made-up")
+    monkeypatch.setenv("AWS_WEB_IDENTITY_TOKEN_FILE", str(identity))
+    monkeypatch.setenv("AWS_ROLE_ARN", "arn:aws:iam::123456789012:role/reader")
+    monkeypatch.setenv("AWS_DEFAULT_REGION", "us-east-2")
+    soon = time.strftime("<Expiration>%FT%TZ</Expiration></Credentials>", time.gmtime(time.time() + 300))
+    answer = ASSUMED.replace(b"AssumeRole", b"AssumeRoleWithWebIdentity")
+    server.answer = 200, answer.replace(b"</Credentials>", soon.encode())
+    for later in (0, 5):
+        with monkeypatch.context() as patch:  # botocore names a session after the present second
+            patch.setattr(time, "time", partial(float, time.time() + later))
+            assert signed_by(source_of(AWS).fetch(), "role-secret") == ("ROLE", "eu-west-1")
+    names = [form["RoleSessionName"] for _, form in server.requests]
+    assert len(names) > 1 and len(set(names)) == 1
+    identity.unlink()
+    with pytest.raises(TokenError, match=r"cannot get AWS credentials: .*identity"):
+        source_of(AWS, bootstrap=MSK.replace("west", "north")).fetch()
+
+
+def test_rotated_keys_are_read_anew(tmp_path):
+    for name in ("OLD", "NEW"):
+        keys = f"[default]\naws_access_key_id={name}\naws_secret_access_key=secret"
+        (tmp_path / "AWS_SHARED_CREDENTIALS_FILE").write_text(keys)
+        assert signed_by(source_of(AWS).fetch(), "secret") == (name, "eu-west-1")
 
 
 def test_what_aws_lacks_is_named():

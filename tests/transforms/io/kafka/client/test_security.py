@@ -140,3 +140,18 @@ def test_a_refused_connection_names_its_cause(secured, listener, properties, mes
     with pytest.raises(SourceError, match=message) as caught:
         secured(listener, properties).plan()
     assert PASSWORD not in str(caught.value)
+
+
+def test_probe_means_the_system_s_certificates(own_broker, tmp_path, monkeypatch):
+    (path := tmp_path / "client.properties").write_text("security.protocol=SSL\nssl.ca.location=probe")
+    cluster, ours = (
+        Cluster(own_broker.addresses["TLS"], str(path)),
+        str(own_broker.folder / "certificate.pem"),
+    )
+    with pytest.raises(SourceError, match="its certificate is not trusted"):
+        cluster.admin()
+    with monkeypatch.context() as patch:
+        patch.setenv("SSL_CERT_FILE", ours)
+        cluster.admin().close()
+    monkeypatch.setattr("freqsketch.transforms.io.auth.security._SYSTEM_BUNDLES", ("/absent.pem", ours))
+    cluster.admin().close()
