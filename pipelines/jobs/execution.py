@@ -10,6 +10,7 @@ from ...sketches.errors import ArgumentError
 from ...transforms.beam.metrics import reading_of
 from ...transforms.beam.monitor import Monitor
 from ...transforms.beam.sinks.results import close_writers
+from ...transforms.io.kafka.client.pool import close_spare
 from ...transforms.io.sinks.stream import ClosedPipeError
 from ...transforms.model.errors import SinkError, SourceError
 from ...transforms.model.events import Tally
@@ -102,4 +103,5 @@ def _finish(job: Job, start: Launch, monitor: Monitor) -> dict[View, Tally] | No
                 raise SourceError("stopped before the end of the job, so results may be missing")
         finally:
             gc.unfreeze()
+            close_spare()
     return monitor.tallies

@@ -134,7 +134,7 @@ class FakeKafka:
 
 def _without_threads(threading):
     def idle(*_, **__):
-        return SimpleNamespace(start=lambda: None, cancel=lambda: None)
+        return SimpleNamespace(start=lambda: None, cancel=lambda: None, join=lambda *_: None)
 
     return SimpleNamespace(**vars(threading) | {"Thread": idle, "Timer": idle})
 

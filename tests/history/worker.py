@@ -11,7 +11,6 @@ import sys
 from contextlib import redirect_stderr, redirect_stdout
 
 from freqsketch.pipelines.cli import run
-from freqsketch.transforms.io.kafka.client import pool
 from freqsketch.transforms.io.kafka.reader import TopicReader
 from tests.history.effects import EFFECTS, Fuse, before_each
 
@@ -39,8 +38,6 @@ def serve(arguments, effects):
         redirect_stderr(err),
     ):
         status = run(arguments)
-    for name in list(pool._spare):  # a command's own process would take its connections with it
-        pool._discard(name)
     out.seek(0)
     how = "killed" if fuse.blown else "failed" if status else "stopped" if stopped else "done"
     answer({"how": how, "out": out.read(), "err": err.getvalue()})

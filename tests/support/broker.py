@@ -153,9 +153,9 @@ class LocalBroker(Broker):
         self.port, self.controller_port = free_ports(2)
         super().__init__(f"127.0.0.1:{self.port}")
         own = [f"PLAINTEXT://{self.bootstrap}", f"CONTROLLER://127.0.0.1:{self.controller_port}"]
-        self.settings = {"listeners": ",".join([*own, *listeners]), "log.cleaner.backoff.ms": 200} | (
-            settings or {}
-        )
+        self.settings = {"listeners": ",".join([*own, *listeners]), "log.cleaner.backoff.ms": 200}
+        # Commits have as little room as on Event Hubs, and a quota's pause is short.
+        self.settings |= {"offset.metadata.max.bytes": 1024, "quota.window.num": 4} | (settings or {})
 
     def __enter__(self):
         settings = [word for name, value in self.settings.items() for word in ("--set", f"{name}={value}")]

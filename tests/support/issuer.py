@@ -23,7 +23,7 @@ class Issuer:
     """Serves within a `with` block, over TLS if given a server's context.
 
     `requests` has each request's path and form, and `issued` each token. `answer`, if set, is the status and
-    body of every reply.
+    body of every reply. With `new_subjects`, each token names another principal.
     """
 
     def __init__(self, tls=None):
@@ -55,7 +55,7 @@ class Issuer:
     def reset(self):
         """With a new `url`, for which no client holds a token yet."""
         self.lifetime, self.answer, self.requests, self.issued = 3600, None, [], []
-        self._path = uuid.uuid4().hex
+        self._path, self.new_subjects = uuid.uuid4().hex, False
 
     @property
     def url(self):
@@ -75,7 +75,8 @@ class Issuer:
 
     def token(self, audience=AUDIENCE):
         now = int(time.time())
-        claims = {"sub": CLIENT, "aud": audience, "iat": now, "exp": now + self.lifetime + 1}
+        subject = f"{CLIENT}-{len(self.issued)}" if self.new_subjects else CLIENT
+        claims = {"sub": subject, "aud": audience, "iat": now, "exp": now + self.lifetime + 1}
         signed = f"{encoded({'alg': 'RS256', 'kid': '1'})}.{encoded(claims | {'jti': uuid.uuid4().hex})}"
         signature = self.key.sign(signed.encode(), padding.PKCS1v15(), hashes.SHA256())
         self.issued.append(token := f"{signed}.{encoded(signature)}")

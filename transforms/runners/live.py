@@ -35,6 +35,7 @@ from apache_beam.transforms.window import GlobalWindows
 from apache_beam.utils.counters import CounterFactory
 from apache_beam.utils.timestamp import MAX_TIMESTAMP, MIN_TIMESTAMP, Timestamp
 
+from ..io.kafka.client.pool import close_spare
 from .allocator import Housekeeping
 from .live_state import StepState
 
@@ -158,6 +159,7 @@ class _Evaluators(transform_evaluator.TransformEvaluatorRegistry):
         while self.steps:
             if step := self.steps.popitem()[1]:
                 step.close()
+        close_spare()
 
     def _step(self, applied: Any) -> "_ReadStep | _ParDoStep | None":
         if applied not in self.steps:

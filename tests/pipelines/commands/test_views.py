@@ -199,7 +199,7 @@ def test_many_long_views_fit_a_commit():
     shared = dict.fromkeys(["topics", "`window`", "`slide`", "`lateness`", "settings"], "x" * 98)
     header = Header(2**62, Fields(views=views).binding_settings() | shared)
     floors = ((10**12, START * 10**6),) * 99
-    assert len(encode(Checkpoint(0, *[START * 10**6] * 4, floors, 10**9), header)) <= 4096
+    assert len(encode(Checkpoint(0, *[START * 10**6] * 4, floors, 10**9), header)) <= 1024
     changed = views | {max(views): {"key": "other"}}
     assert Fields(views=changed).binding_settings() != Fields(views=views).binding_settings()
 

@@ -1,21 +1,28 @@
 """Where a partition is resumed, and its stored form in a consumer group's commit metadata."""
 
+import base64
 import hashlib
 import json
+import re
+import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from itertools import accumulate, pairwise
 from typing import Any
 
 from ....sketches.errors import ArgumentError
 from .clock_kernels import NEVER
 
-VERSION = 2
+PLAIN_VERSION, PACKED_VERSION = 2, 3
+METADATA_BYTES = 1024
+"""The most that Event Hubs stores with an offset. Apache Kafka's default is 4,096."""
 SKETCHING = "settings"
 """The name under which the sketches' settings are stored among the reader's."""
 
-# Brokers accept 4,096 bytes of metadata unless they are told otherwise.
-_MOST_FLOORS = 60
-_LONGEST_SETTING = 100
+_MOST_FLOORS = 4000
+_UNPACKED_BYTES = 1 << 20
+_LONGEST_SETTING, _SHORT_SETTING = 100, 24
+_ABRIDGED = re.compile(r".{0,8}…[0-9a-f]{12}", re.DOTALL)
 # Its offsets say what is written only for these windows, and for these topics.
 _FIXED = ("topics", "`window`", "`slide`", "`time`", "`timezone`")
 START_OVER = "start a new group, with another place for its `sketches`"
@@ -56,9 +63,25 @@ class Header:
 
 
 def encode(checkpoint: Checkpoint, header: Header | None = None) -> str:
+    """At most `METADATA_BYTES`: plain if that fits, and otherwise packed.
+
+    If that is too long as well, more settings are abridged, and then the oldest floors are left out.
+    """
+    content = _content(checkpoint, header, _LONGEST_SETTING)
+    if len(text := _json({"freqsketch": PLAIN_VERSION} | content)) <= METADATA_BYTES:
+        return text
+    if len(text := _pack(content)) > METADATA_BYTES:
+        content = _content(checkpoint, header, _SHORT_SETTING)
+        while len(text := _pack(content)) > METADATA_BYTES and (floors := content.get("floors")):
+            content["floors"] = floors[len(floors) // 8 + 1 :]
+    return text
+
+
+def _content(checkpoint: Checkpoint, header: Header | None, longest: int) -> dict[str, Any]:
     times = (
         None if time == NEVER else time for time in (checkpoint.closed, checkpoint.clock, checkpoint.previous)
     )
+    settings = header.settings if header else {}
     optional = {
         "floors": checkpoint.floors[-_MOST_FLOORS:],
         "lead": checkpoint.lead,
@@ -66,12 +89,29 @@ def encode(checkpoint: Checkpoint, header: Header | None = None) -> str:
         "owner": header and header.owner,
         "stretch": header and header.stretch,
         "timing": header and header.timing,
-        "settings": header and {name: _brief(value) for name, value in header.settings.items() if value},
+        "settings": {name: _brief(value, longest) for name, value in settings.items() if value},
     }
-    content = {"freqsketch": VERSION, "at": [checkpoint.read, *times]}
-    return json.dumps(
-        content | {name: value for name, value in optional.items() if value}, separators=(",", ":")
-    )
+    return {"at": [checkpoint.read, *times]} | {name: value for name, value in optional.items() if value}
+
+
+def _json(content: Mapping[str, Any]) -> str:
+    return json.dumps(content, separators=(",", ":"))
+
+
+def _pack(content: dict[str, Any]) -> str:
+    """The floors become two lists of differences, of offsets and of times, which deflate well."""
+    columns = zip(*content.get("floors", ()), strict=True)
+    steps = [[later - earlier for earlier, later in pairwise((0, *column))] for column in columns]
+    packed = zlib.compress(_json(content | {"floors": steps}).encode(), 9)
+    return _json({"freqsketch": PACKED_VERSION, "packed": base64.b64encode(packed).decode()})
+
+
+def _unpack(packed: str) -> dict[str, Any]:
+    inflater = zlib.decompressobj()
+    content = dict(json.loads(inflater.decompress(base64.b64decode(packed), _UNPACKED_BYTES)))
+    if not inflater.eof:
+        raise ValueError("its checksum is missing")
+    return content | {"floors": list(zip(*map(accumulate, content["floors"]), strict=True))}
 
 
 def decode(offset: int, metadata: str | None, group: str) -> tuple[Checkpoint, Header]:
@@ -80,16 +120,18 @@ def decode(offset: int, metadata: str | None, group: str) -> tuple[Checkpoint, H
         return Checkpoint(offset), Header()
     try:
         content = json.loads(metadata or "")
-        if content["freqsketch"] == 1:
+        if (version := content["freqsketch"]) == 1:
             content["at"] = [content[name] for name in ("read", "closed", "clock", "previous")]
-        if content["freqsketch"] in (1, VERSION):
+        elif version == PACKED_VERSION:
+            content = _unpack(content["packed"])
+        if version in (1, PLAIN_VERSION, PACKED_VERSION):
             return _checkpoint(offset, content), Header(
                 int(content.get("owner", 0)),
                 dict(content.get("settings", {})),
                 str(content.get("stretch", "")),
                 str(content.get("timing", "")),
             )
-    except (ValueError, KeyError, TypeError):
+    except (ValueError, KeyError, TypeError, zlib.error):
         raise ArgumentError(f"the state of `consumer_group` {group} is damaged; use a new group") from None
     raise ArgumentError(f"`consumer_group` {group} was last used by a newer freqsketch; upgrade this one")
 
@@ -105,13 +147,15 @@ def digest(content: object) -> str:
     return hashlib.sha256(json.dumps(content).encode()).hexdigest()[:12]
 
 
-def _brief(value: str) -> str:
-    return value if len(json.dumps(value)) <= _LONGEST_SETTING else f"{value[:8]}…{digest(value)}"
+def _brief(value: str, longest: int = _LONGEST_SETTING) -> str:
+    """A long value as its start and a digest. One that a commit has abridged already stays as it is."""
+    fits = len(json.dumps(value)) <= longest or _ABRIDGED.fullmatch(value)
+    return value if fits else f"{value[:8]}…{digest(value)}"
 
 
 def changed(earlier: Mapping[str, str], settings: Mapping[str, str]) -> list[str]:
     names = dict.fromkeys([*settings, *earlier])
-    return [name for name in names if earlier.get(name, "") != _brief(settings.get(name, ""))]
+    return [name for name in names if _brief(earlier.get(name, ""), 0) != _brief(settings.get(name, ""), 0)]
 
 
 def require_same(

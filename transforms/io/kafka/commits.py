@@ -11,7 +11,7 @@ from typing import TypeVar
 from kafka import KafkaConsumer, OffsetAndMetadata, TopicPartition, errors
 
 from ...model.errors import SourceError
-from .checkpoint import SKETCHING, Checkpoint, Header, decode, encode
+from .checkpoint import METADATA_BYTES, SKETCHING, Checkpoint, Header, decode, encode
 from .client import internals
 from .client.connection import OUTAGE_SECONDS, TIMEOUT_MS
 from .client.pool import borrowed
@@ -81,8 +81,9 @@ class OwnershipWatch:
     def __init__(self, plan: KafkaPlan) -> None:
         self._plan, self._closed = plan, threading.Event()
         self._loss: TakenOverError | None = None
+        self._thread = threading.Thread(target=self._watch, daemon=True)
         if plan.input.consumer_group:
-            threading.Thread(target=self._watch, daemon=True).start()
+            self._thread.start()
 
     def check(self) -> None:
         if self._loss:
@@ -90,12 +91,14 @@ class OwnershipWatch:
 
     def close(self) -> None:
         self._closed.set()
+        if self._plan.input.consumer_group:
+            self._thread.join(_WATCH_SECONDS)  # In an outage its question ends only with its time limit.
 
     def _watch(self) -> None:
         while not self._loss and not self._closed.wait(_WATCH_SECONDS):
             with suppress(SourceError):  # an outage, which the reader's own fetches watch
                 try:
-                    if 0 < require_ownership(self._plan) < self._plan.owner:
+                    if 0 < _patiently(self._plan, partial(_owner, self._plan), 0) < self._plan.owner:
                         claim(self._plan)  # the older run's last commit crossed with our claim
                 except TakenOverError as loss:
                     self._loss = loss
@@ -162,19 +165,25 @@ def _commits(
     yield some
 
 
-def _patiently(plan: KafkaPlan, ask: Callable[[KafkaConsumer], Answer]) -> Answer:
+def _patiently(
+    plan: KafkaPlan, ask: Callable[[KafkaConsumer], Answer], patience: float | None = None
+) -> Answer:
     cluster, group = plan.input.cluster, plan.input.consumer_group
-    deadline = time.monotonic() + OUTAGE_SECONDS
+    seconds = OUTAGE_SECONDS if patience is None else patience
+    deadline = time.monotonic() + seconds
     while True:
         try:
-            with borrowed(
-                (cluster, group), lambda: cluster.consumer(OUTAGE_SECONDS, group_id=group)
-            ) as consumer:
+            with borrowed((cluster, group), lambda: cluster.consumer(seconds, group_id=group)) as consumer:
                 return ask(consumer)
         except errors.CommitFailedError:
             raise SourceError(
                 f"cannot commit to `consumer_group` {group}, which other consumers have joined; "
                 "give this job a group of its own"
+            ) from None
+        except errors.OffsetMetadataTooLargeError:
+            raise SourceError(
+                f"cannot commit to `consumer_group` {group}: the broker has no room for the job's state; "
+                f"raise its offset.metadata.max.bytes to {METADATA_BYTES}"
             ) from None
         except errors.KafkaError as error:
             passing = isinstance(error, errors.RetriableError | errors.KafkaTimeoutError)

@@ -105,6 +105,8 @@ def _why_held(buffer: PartitionBuffer, health: Health) -> str:
         )
     if _recovering(health) and not buffer.lag:
         return f"{held}, whose producers may be held up, since {health.cause}; check the brokers"
+    if health.is_throttled and not buffer.buffered:
+        return f"{held}, while a broker makes the job pause for a quota; raise the quota"
     if not buffer.buffered and moment > (buffer.seen or 0.0) + QUIET_AFTER_OUTAGE:
         return f"{held}, whose leader does not answer; check the brokers"
     at = "" if tracker.clock == NEVER else f" at {format_instant(tracker.clock)}"

@@ -14,6 +14,7 @@ from ....sketches.errors import ArgumentError
 from ...model.clock import HOUR
 from ...model.errors import SinkError, SourceError
 from ..kafka.client.connection import OUTAGE_SECONDS, Cluster
+from ..kafka.client.internals import throttling
 from ..storage.record import Row, from_row, to_row
 from ..storage.topics import TopicTail, UnreachableError
 from .contents import Entry
@@ -37,6 +38,7 @@ class TopicWriter(Writer):
         self._encoding = output.content.encodings[output.content.default_suffix]
         self._producer: Any = None
         self._limit = 0
+        self._limit_name = "the topic's max.message.bytes"
         self._has_shrunk = False
         self._written, self._found = RecentWrites(), RecentWrites()
         self._searched_since: int | None = None
@@ -55,9 +57,12 @@ class TopicWriter(Writer):
             self._producer = None
 
     def _connect(self) -> None:
+        most = self._cluster.request_limit()
         if not self._limit:
             ensure_topic(self._cluster, self._topic, self._content.name, OUTAGE_SECONDS)
             self._limit = message_limit(self._cluster, self._topic)
+            if most and most < self._limit:
+                self._limit, self._limit_name = most, "the size of a request (max.request.size)"
         self._producer = self._cluster.producer(
             OUTAGE_SECONDS,
             acks="all",
@@ -65,7 +70,7 @@ class TopicWriter(Writer):
             compression_type=None,
             linger_ms=5,
             batch_size=min(self._limit // 2, 1 << 16),
-            max_request_size=max(self._limit, 1 << 20),
+            max_request_size=most or max(self._limit, 1 << 20),
             delivery_timeout_ms=_DELIVERY_MS,
             max_block_ms=_DELIVERY_MS,
         )
@@ -95,7 +100,7 @@ class TopicWriter(Writer):
         for future in futures:
             with contextlib.suppress(KafkaError):
                 future.get(_SLOW_SECONDS)
-            if not future.is_done:
+            if not future.is_done and not throttling(self._producer):
                 _log.warning(
                     f"{self._url} has not taken {self._content.name} for {_SLOW_SECONDS:g} s, and the job "
                     "waits for it; check that its partitions have a leader and enough replicas in sync"
@@ -118,7 +123,7 @@ class TopicWriter(Writer):
         if len(value) > room:
             raise SinkError(
                 f"cannot write {self._content.name} to {self._url}: a message of {len(value):,} "
-                f"bytes does not fit; raise the topic's max.message.bytes, now about {self._limit:,}"
+                f"bytes does not fit; raise {self._limit_name}, now about {self._limit:,}"
             )
         return value
 
@@ -136,7 +141,7 @@ class TopicWriter(Writer):
                 logging.INFO if self._has_shrunk else logging.WARNING,
                 f"a sketch of {before:,} bytes is over the limit of {self._url}, so it and any like it "
                 f"are shrunk (this one to size {size:,}), which widens their intervals; "
-                "raise max.message.bytes or lower `size`",
+                f"lower `size`, or raise {self._limit_name}",
             )
             self._has_shrunk = True
         return value

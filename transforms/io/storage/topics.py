@@ -10,7 +10,7 @@ from kafka.errors import KafkaError, KafkaTimeoutError
 
 from ...model.errors import SourceError
 from ..kafka.client.connection import Cluster, no_leader, parse_url
-from ..kafka.client.internals import known_layout
+from ..kafka.client.internals import known_layout, throttling
 
 _PATIENCE_SECONDS = 20
 
@@ -67,7 +67,9 @@ class TopicTail:
             heard = monotonic()
             while not self._has_reached(ends):
                 if monotonic() - heard > _PATIENCE_SECONDS:
-                    raise KafkaTimeoutError
+                    if not throttling(self._consumer):
+                        raise KafkaTimeoutError
+                    heard = monotonic()
                 for records in self._consumer.poll(100).values():
                     for record in records:
                         yield Message(
@@ -137,6 +139,8 @@ class TopicTail:
             if isinstance(error, KafkaTimeoutError) or error.retriable:
                 if cause := no_leader(known_layout(self._consumer)):
                     raise UnreachableError(f"cannot read {self.url}: {cause}") from error
+                if throttling(self._consumer):
+                    raise UnreachableError(f"the broker of {self.url} enforces a quota; raise it") from error
                 raise UnreachableError(f"the broker of {self.url} does not answer") from error
             raise SourceError(f"cannot read {self.url}: {error}") from error
 

@@ -11,7 +11,7 @@ from kafka import TopicPartition
 
 from freqsketch.sketches.errors import ArgumentError
 from freqsketch.sketches.keys import Keys
-from freqsketch.transforms.io.kafka.checkpoint import Checkpoint, Header, decode, encode
+from freqsketch.transforms.io.kafka.checkpoint import Checkpoint, Header, changed, decode, encode
 from freqsketch.transforms.io.kafka.clock_kernels import NEVER, run_clock
 from freqsketch.transforms.io.kafka.event_time import clocks_of
 from freqsketch.transforms.io.kafka.output import Output
@@ -152,6 +152,9 @@ STORED_2 = (
     '{"freqsketch":2,"at":[90,60000000,61000000,null],"floors":[[80,60000000]],"lead":5,'
     '"owner":7,"settings":{"`key`":"client"}}'
 )
+STORED_3 = (
+    '{"freqsketch":3,"packed":"eNqrVkosUbKKtjTQMTOAAB0zQygjrzQnJ1ZHKS0nP7+oGKgo2sJAxzRWJxquEqowNrYWAIvyEhg="}'
+)
 
 
 def test_stored_checkpoints_of_every_version_are_read():
@@ -162,11 +165,32 @@ def test_stored_checkpoints_of_every_version_are_read():
     assert decode(70, STORED, "group") == (checkpoint, Header(0, settings))
     assert decode(70, STORED_2, "group") == (replace(checkpoint, lead=5), Header(7, settings))
     assert encode(replace(checkpoint, lead=5), Header(7, settings | {"`by`": ""})) == STORED_2
+    packed = replace(checkpoint, floors=((80, 60_000_000), (85, 61_000_000)))
+    assert decode(70, STORED_3, "group") == (packed, Header())
 
 
-def test_the_largest_checkpoint_fits_a_broker_with_default_settings():
-    checkpoint = Checkpoint(2**50, 2**57, 2**57, 2**50, 2**57, ((2**50, 2**57),) * 500, 2**32)
-    assert len(encode(checkpoint, Header(2**57, {f"`setting {n}`": "x" * 98 for n in range(14)}))) <= 4096
+def test_the_floors_of_a_long_sliding_window_are_all_packed():
+    rng, start = random.Random(1), 1_769_850_000 * 10**6
+    floors = tuple((10**9 + 9 * n + rng.randrange(9), start + n * 10**6) for n in range(600))
+    checkpoint, header = Checkpoint(7, start, start, 10**9, start, floors), Header(start, {"`key`": "client"})
+    assert len(encode(checkpoint, header)) <= 1024
+    assert decode(7, encode(checkpoint, header), "group") == (checkpoint, header)
+
+
+def test_the_largest_checkpoint_fits_event_hubs_and_still_tells_its_settings_apart():
+    rng = random.Random(1)
+    floors = tuple(sorted((rng.getrandbits(50), rng.getrandbits(57)) for _ in range(500)))
+    settings = {f"`setting {n}`": rng.randbytes(49).hex() for n in range(24)}
+    checkpoint, header = Checkpoint(2**50, 2**57, 2**57, 2**50, 2**57, floors, 2**32), Header(2**57, settings)
+    for _ in range(2):  # A claim commits the settings that it has read.
+        metadata = encode(checkpoint, header)
+        assert len(metadata) <= 1024
+        found, header = decode(2**50, metadata, "group")
+        assert found == replace(checkpoint, floors=floors[-len(found.floors) :])
+        assert changed(header.settings, settings) == []
+        assert changed(header.settings, settings | {"`setting 3`": settings["`setting 3`"] + "x"}) == [
+            "`setting 3`"
+        ]
 
 
 @pytest.mark.parametrize(
@@ -174,7 +198,9 @@ def test_the_largest_checkpoint_fits_a_broker_with_default_settings():
     [
         (STORED[:50], "damaged"),
         (STORED.replace("90", '"x"'), "damaged"),
-        ('{"freqsketch":3}', "newer freqsketch"),
+        (STORED_3[:-6] + '"}', "damaged"),
+        ('{"freqsketch":3,"packed":"AAAA"}', "damaged"),
+        ('{"freqsketch":4}', "newer freqsketch"),
     ],
 )
 def test_a_checkpoint_that_cannot_be_read_is_refused(metadata, message):

@@ -1,10 +1,16 @@
 """Consumer groups and start positions on Apache Kafka."""
 
+import threading
+
+import apache_beam as beam
+import psutil
 import pytest
 
+from freqsketch import transforms as fs
 from freqsketch.sketches.errors import ArgumentError
 from freqsketch.transforms.io.decoders.fields import Fields
 from freqsketch.transforms.io.kafka import commits
+from freqsketch.transforms.io.kafka.checkpoint import Checkpoint
 from freqsketch.transforms.io.kafka.commits import Cutoff, PendingCommit, commit
 from freqsketch.transforms.model.errors import SourceError
 from freqsketch.transforms.model.events import Tally
@@ -133,3 +139,47 @@ def test_a_commit_that_was_held_up_past_a_takeover_does_not_keep_the_group(broke
         older.commit()
     with newer[0] as reading:
         assert commits.require_ownership(reading.plan) == reading.plan.owner
+
+
+def test_a_sparse_late_partition_resumes_within_the_test_broker_s_1024_bytes(broker):
+    topic = broker.topic()
+    settings = {"consumer_group": new_group(), "windows": Windows(60 * SECOND, SECOND), "lateness": 0}
+    send(broker, topic, [1] * 65)
+    plan = input_of(broker, topic, **settings).plan()
+    [partition], floors = plan.starts, tuple((offset, at(offset + 2)) for offset in range(65))
+    mark = Checkpoint(0, read=65, closed=at(10), floors=floors)
+    commit(plan, [PendingCommit(mark.closed, {partition: mark})])
+    resumed = to_end(broker, topic, **settings)
+    assert resumed.plan.starts == {partition: mark}
+    assert resumed.counts == {
+        start: sum(at(start + 60) > time for _, time in floors) for start in range(-49, 2)
+    }
+
+
+def test_a_broker_without_room_for_the_state_is_named(broker, monkeypatch):
+    send(broker, topic := broker.topic(), [1])
+    monkeypatch.setattr(commits, "encode", lambda *_: "x" * 5000)
+    with pytest.raises(SourceError, match=r"raise its offset\.metadata\.max\.bytes to 1024"):
+        to_end(broker, topic, consumer_group=new_group())
+
+
+@pytest.mark.parametrize("caller", ["command", "two passes", "library"])
+def test_a_job_leaves_no_thread_and_no_socket(broker, run_cli, tmp_path, caller):
+    def held():
+        port = int(broker.bootstrap.rpartition(":")[2])
+        sockets = {one.laddr for one in psutil.Process().net_connections() if one.raddr[1:] == (port,)}
+        return sockets | set(threading.enumerate())
+
+    send(broker, topic := broker.topic(), [1, 2, 70])
+    before, url, group = held(), broker.url(topic), new_group()
+    if caller == "library":
+        with beam.Pipeline(fs.LiveRunner()) as pipeline:
+            read = fs.ReadKafka(url, key="key", until_end=True, consumer_group=group)
+            _ = pipeline | read | fs.SketchWindows() | fs.WriteSketches(f"{tmp_path}/") | fs.CommitOffsets()
+    else:
+        flags = ["--consumer-group", group] if caller == "command" else ["--sketch=ppswor"]
+        ran = run_cli(
+            "run", url, "--key=key", "--window=1m", "--until-end", "--sketches", f"{url}-out", *flags
+        )
+        assert ran.status == 0, ran.err
+    assert held() <= before

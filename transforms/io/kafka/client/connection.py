@@ -14,7 +14,7 @@ from ....model.errors import SourceError
 from ...auth.bearer import NoTokenError
 from ...auth.properties import load_properties
 from ...auth.security import client_settings
-from . import internals
+from . import internals, limits
 from .record_batches import place
 
 Client = TypeVar("Client")
@@ -92,6 +92,11 @@ class Cluster:
     def admin(self, patience: float = 0, **settings: Any) -> KafkaAdminClient:
         return self._connect(KafkaAdminClient, patience, settings)
 
+    def request_limit(self) -> int | None:
+        """The most bytes of a request, if there is a limit besides that of a topic's messages."""
+        properties = load_properties(self.config)
+        return limits.request_limit(properties, self.bootstrap, client_settings(properties, self.bootstrap))
+
     def topics(self, consumer: KafkaConsumer) -> set[str]:
         """All that this user may see."""
         with self.explaining(consumer):
@@ -151,7 +156,7 @@ class Cluster:
     def login_failure(self, consumer: KafkaConsumer) -> str | None:
         """Why a consumer that has logged in before cannot now, if that is so."""
         for cause in internals.connection_failures(consumer).values():
-            if isinstance(cause, (NoTokenError, *_LOGIN_ERRORS)):
+            if isinstance(cause, (NoTokenError, limits.LoginDeferredError, *_LOGIN_ERRORS)):
                 return f"cannot log in to Kafka at {self.bootstrap}: {_diagnosis(cause, consumer.config)}"
         return None
 
@@ -160,23 +165,26 @@ class Cluster:
             "bootstrap_servers": self.bootstrap,
             "bootstrap_timeout_ms": TIMEOUT_MS,
             "reconnect_backoff_max_ms": 1000,
+            "connections_max_idle_ms": limits.IDLE_MS,
             "kafka_client": internals.bootstrapped_client,
             **client_settings(load_properties(self.config), self.bootstrap),
             **settings,
         }
-        deadline = time.monotonic() + patience
+        began = time.monotonic()
         while True:
             try:
                 return kind(**settings)
             except errors.KafkaError as error:
+                if is_deferred := isinstance(error, limits.LoginDeferredError):
+                    patience = max(patience, limits.LOGIN_PATIENCE_SECONDS)
                 if isinstance(error, errors.KafkaProtocolError) and "api_version" not in settings:
                     # librdkafka's mock cluster garbles its refusal of a newer handshake.
                     settings["api_version"] = (2, 3)
-                elif _is_refusal(error) or time.monotonic() >= deadline:
+                elif _is_refusal(error) or time.monotonic() >= began + patience:
                     cause = _diagnosis(error, settings)
                     raise SourceError(f"cannot connect to Kafka at {self.bootstrap}: {cause}") from None
                 else:
-                    time.sleep(0.25)
+                    time.sleep(limits.LOGIN_PAUSE_SECONDS if is_deferred else 0.25)
 
 
 def no_leader(layout: Mapping[TopicPartition, internals.Replicas]) -> str | None:
@@ -203,7 +211,7 @@ def _is_refusal(error: Exception) -> bool:
 
 def _diagnosis(error: Exception, settings: Mapping[str, Any]) -> str:
     text, protocol = _plain(error), settings["security_protocol"]
-    if isinstance(error, NoTokenError):
+    if isinstance(error, NoTokenError | limits.LoginDeferredError):
         return text
     if isinstance(error, errors.UnsupportedSaslMechanismError):
         return "the broker does not offer this sasl.mechanism; check `kafka_config`"

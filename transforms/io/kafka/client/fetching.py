@@ -140,7 +140,7 @@ class Fetcher:
             self._unanswered[partition] = self._unanswered.get(partition, 0.0) + waited
         for fetch in fetches:
             self._unanswered.pop(fetch.batches.partition, None)
-        longest = max(self._unanswered.values(), default=0.0)
+        longest = self._longest_silence()
         if longest > OUTAGE_SECONDS:
             raise SourceError(f"{self._outage()}; gave up after {OUTAGE_SECONDS / 60:g} minutes")
         if self._warned != (longest > _QUIET_SECONDS):
@@ -149,6 +149,15 @@ class Fetcher:
                 _log.warning("%s; still trying", self._outage())
             else:
                 _log.warning("Kafka at %s is answering again", self.cluster.bootstrap)
+
+    def _longest_silence(self) -> float:
+        """A leader that makes the consumer pause for a quota is not silent."""
+        is_long = max(self._unanswered.values(), default=0.0) > _QUIET_SECONDS
+        if is_long and (throttling := internals.throttling(self.consumer)):
+            for partition, replicas in internals.known_layout(self.consumer).items():
+                if replicas.leader in throttling:
+                    self._unanswered.pop(partition, None)
+        return max(self._unanswered.values(), default=0.0)
 
     def _outage(self) -> str:
         if failure := self.cluster.login_failure(self.consumer):

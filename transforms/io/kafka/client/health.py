@@ -57,6 +57,8 @@ class Health:
         self.cause = "the cluster failed"
         self.copied = math.inf
         """All that had reached a leader by this time can be read."""
+        self.is_throttled = False
+        """Whether a broker made the reader pause for a quota, at the last survey."""
         self._asked = math.inf
         """When the oldest survey began that has not yet found its log ends copied."""
         self._log_ends: Offsets = {}
@@ -101,6 +103,7 @@ class Health:
     async def _survey(self, probe: Probe) -> float:
         """Returns the seconds until the next."""
         began, layout = time.monotonic(), probe.known_layout()
+        self.is_throttled = probe.is_throttled
         if not layout:
             return _RETRY_SECONDS
         if all(len(replicas.assigned) == 1 for replicas in layout.values()):
@@ -115,7 +118,7 @@ class Health:
                 self._follow_copies(log_ends, high_watermarks, began)
                 await self._find_shortages(probe, layout, high_watermarks)
             except KafkaError:
-                if time.monotonic() > self._asked + STALL_SECONDS:
+                if time.monotonic() > self._asked + STALL_SECONDS and not self.is_throttled:
                     self.note("a broker did not answer")
         soon = self._log_ends and not self.in_doubt
         return _RETRY_SECONDS if soon else max(_SURVEY_SECONDS, _SECONDS_A_PARTITION * len(layout))

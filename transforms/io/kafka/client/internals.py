@@ -10,14 +10,16 @@ import time
 from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
-from kafka import KafkaConsumer, TopicPartition
+from kafka import KafkaConsumer, KafkaProducer, TopicPartition
 from kafka.errors import (
     IncompatibleBrokerVersion,
     KafkaConnectionError,
     KafkaError,
     NodeNotReadyError,
+    SaslAuthenticationFailedError,
     UnknownBrokerIdError,
 )
 from kafka.future import Future
@@ -27,7 +29,9 @@ from kafka.net.selector import NetworkSelector
 from kafka.protocol.admin import DescribeConfigsRequest
 from kafka.protocol.consumer import ListOffsetsRequest, OffsetSpec
 from kafka.protocol.metadata import MetadataRequest
+from kafka.protocol.producer import ProduceRequest
 
+from . import limits
 from .record_batches import RecordBatches
 
 STALL_SECONDS = 5.0
@@ -44,10 +48,12 @@ for _name in ("kafka.admin.client", "kafka.net.connection", "kafka.protocol.pars
 
 
 class _Manager(KafkaConnectionManager):
-    """A connection manager that remembers why connections failed, which the library only logs."""
+    """A connection manager that remembers failures and throttles, which the library only logs."""
 
     def __init__(self, net: NetworkSelector, **settings: Any) -> None:
         self.failures: dict[str, Exception] = {}
+        self.throttles = limits.Throttles(settings["bootstrap_servers"], settings["client_id"])
+        self._next_login: dict[object, float] = {}
         super().__init__(net, **settings)
         # The library drops this setting on its way, so that asking after a misspelt topic creates it.
         self.cluster.config["allow_auto_create_topics"] = settings.get("allow_auto_create_topics", False)
@@ -66,7 +72,33 @@ class _Manager(KafkaConnectionManager):
             timeout_ms = min(timeout_ms, _GREETING_MS)
         return super().get_connection(node_id, timeout_ms, **settings)
 
-    def send(self, *arguments: Any, **settings: Any) -> Any:
+    def send(self, request: Any, *arguments: Any, **settings: Any) -> Any:
+        """A request outlasts a deferred login, since few of the library's callers would try again.
+
+        Its producer does, and must keep its requests in order.
+        """
+        send = partial(self._send_once, request, *arguments, **settings)
+        if not self.config["sasl_mechanism"] or isinstance(request, ProduceRequest):
+            return send()
+        answer, deadline = Future(), time.monotonic() + limits.LOGIN_PATIENCE_SECONDS
+
+        def attempt() -> None:
+            send().add_callback(answer.success).add_errback(failed)
+
+        def failed(error: Exception) -> None:
+            if (
+                isinstance(error, limits.LoginDeferredError)
+                and not self.closed
+                and time.monotonic() < deadline
+            ):
+                self.call_soon(attempt).add_errback(answer.failure)  # once the old connection is forgotten
+            else:
+                answer.failure(error)
+
+        attempt()
+        return answer
+
+    def _send_once(self, *arguments: Any, **settings: Any) -> Any:
         """A fetch may name a new leader before the metadata has it, which the library takes for fatal."""
         try:
             return super().send(*arguments, **settings)
@@ -79,10 +111,28 @@ class _Manager(KafkaConnectionManager):
         for stage in (conn.init_future, conn.close_future):
             stage.add_errback(lambda error: self.failures.update({address: error}))
         conn.init_future.add_callback(lambda _: self.failures.pop(address, None))
+        conn._sasl_authenticate = partial(self._log_in, conn, conn._sasl_authenticate)
+        conn._maybe_throttle = partial(self._throttle, conn.node_id, conn._maybe_throttle)
+        if (pause := self._next_login.get(conn.node_id, 0) - time.monotonic()) > 0:
+            await self._net.sleep(pause)
         await super()._connect(node, conn, *arguments, **settings)
         if parser := conn.parser:
             process = parser._process_response
             parser._process_response = lambda frame: process(_FrameView(frame))
+
+    async def _log_in(self, conn: Any, authenticate: Callable[..., Awaitable[None]], *arguments: Any) -> None:
+        is_renewal = conn.connected
+        try:
+            await authenticate(*arguments)
+        except SaslAuthenticationFailedError as refusal:
+            if not is_renewal:  # The library would connect again without a pause.
+                pause = limits.LOGIN_PAUSE_SECONDS * self.jitter_pct()
+                self._next_login[conn.node_id] = time.monotonic() + pause
+            raise limits.deferral(refusal, is_renewal) or refusal from None
+
+    def _throttle(self, node: object, pause: Callable[[Any], None], response: Any) -> None:
+        self.throttles.note(node, response)
+        pause(response)
 
     async def _build_transport(self, *arguments: Any, **settings: Any) -> Any:
         if login := self.config["sasl_oauth_token_provider"]:
@@ -154,6 +204,12 @@ def connection_failures(consumer: KafkaConsumer) -> dict[str, Exception]:
     }
 
 
+def throttling(client: KafkaConsumer | KafkaProducer) -> set[object]:
+    """The ids of the brokers that make this client pause, for a quota."""
+    manager: _Manager = (client._metadata if isinstance(client, KafkaProducer) else client)._manager
+    return manager.throttles.brokers
+
+
 def cluster_id(consumer: KafkaConsumer) -> str | None:
     identity: str | None = consumer._cluster.cluster_id
     return identity
@@ -181,16 +237,19 @@ class Replicas(NamedTuple):
 def known_layout(consumer: KafkaConsumer) -> dict[TopicPartition, Replicas]:
     """The partitions of the consumer's topics, as it last heard of them."""
     topics, wanted = consumer._cluster._partitions, consumer._cluster._topics
+    alive = {node.node_id for node in consumer._cluster.brokers()}
     return {
-        TopicPartition(topic, number): _replicas(partition)
+        TopicPartition(topic, number): _replicas(partition, alive)
         for topic, partitions in topics.items()
         if topic in wanted
         for number, partition in partitions.items()
     }
 
 
-def _replicas(partition: Any) -> Replicas:
-    return Replicas(partition.leader_id, partition.leader_epoch, partition.replica_nodes, partition.isr_nodes)
+def _replicas(partition: Any, alive: set[int]) -> Replicas:
+    """Redpanda calls every replica in sync, even one whose broker is down."""
+    in_sync = [node for node in partition.isr_nodes if node in alive or partition.leader_id < 0]
+    return Replicas(partition.leader_id, partition.leader_epoch, partition.replica_nodes, in_sync)
 
 
 def await_leaders(consumer: KafkaConsumer) -> None:
@@ -262,6 +321,10 @@ class Probe:
 
     def known_layout(self) -> dict[TopicPartition, Replicas]:
         return known_layout(self._consumer)
+
+    @property
+    def is_throttled(self) -> bool:
+        return bool(throttling(self._consumer))
 
     async def layout(self) -> dict[TopicPartition, Replicas]:
         """The library's own refresh can wait half a minute for a broker that has hung, so it is told too."""
@@ -408,7 +471,8 @@ class WholeFetches:
         self._on_response(node, offsets, sent, response)
 
     def _note_error(self, node: int, error: KafkaError) -> None:
-        self._note(node, True)
+        if node not in throttling(self._consumer):
+            self._note(node, True)
         self._on_error(node, error)
 
     def _parse_whole(self, completed: Any) -> _WholeFetch | None:

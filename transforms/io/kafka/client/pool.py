@@ -25,10 +25,21 @@ def borrowed(name: Hashable, connect: Callable[[], Client]) -> Iterator[Client]:
     expiry.daemon = True
     with _lock:
         kept = _spare.setdefault(name, (client, expiry))[0] is client
-    if kept:
-        expiry.start()
-    else:
+        if kept:
+            expiry.start()
+    if not kept:
         client.close()
+
+
+def close_spare() -> None:
+    """Closes the clients that lie unused. A job that still runs connects anew."""
+    with _lock:
+        spare = list(_spare.values())
+        _spare.clear()
+    for client, expiry in spare:
+        expiry.cancel()
+        client.close()
+        expiry.join()
 
 
 def _take(name: Hashable) -> Any:

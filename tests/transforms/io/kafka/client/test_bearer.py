@@ -4,6 +4,7 @@ import logging
 import pickle
 import ssl
 import time
+from contextlib import closing
 
 import pytest
 from confluent_kafka import Producer
@@ -14,6 +15,7 @@ from freqsketch.transforms.io.auth.security import client_settings
 from freqsketch.transforms.io.decoders.fields import Fields
 from freqsketch.transforms.io.kafka.client import fetching
 from freqsketch.transforms.io.kafka.client.connection import Cluster
+from freqsketch.transforms.io.kafka.commits import require_ownership
 from freqsketch.transforms.io.kafka.source import KafkaInput
 from freqsketch.transforms.model.errors import SourceError
 from freqsketch.transforms.model.windows import Windows
@@ -129,6 +131,23 @@ def test_sessions_are_renewed_and_outlast_a_failing_issuer(
         reading.until_read(len(sent)).commit()
     assert all(future.get(30) for future in sent) and reading.reader.tally.read == len(sent)
     producer.close()
+
+
+def test_a_job_goes_on_though_each_token_names_a_new_principal(own_broker, cluster_of, issuer, caplog):
+    issuer.lifetime, issuer.new_subjects, cluster = 2, True, cluster_of()
+    topic, count = own_broker.topic(), 0
+    source = KafkaInput(
+        cluster, (topic,), Fields(("key",)), windows=Windows(SECOND), consumer_group=new_group()
+    )
+    with Reading(source.plan()) as reading, closing(cluster.producer(enable_idempotence=True)) as producer:
+        deadline = time.monotonic() + 60
+        while caplog.text.count("re-authentication failed") < 4:
+            assert time.monotonic() < deadline
+            producer.send(topic, b'{"key": "a"}').get(30)
+            reading.until_read(count := count + 1)
+            for _ in range(20):  # so that some question is waiting whenever a session is renewed
+                assert require_ownership(reading.plan) == reading.plan.owner
+        assert reading.commit().reader.tally.read == count
 
 
 def test_a_token_from_a_file_or_the_properties(own_broker, cluster_of, issuer, tmp_path):
