@@ -6,6 +6,9 @@ import random
 from pathlib import Path
 
 import pytest
+from apache_beam.io.filesystem import FileMetadata
+from apache_beam.io.filesystems import FileSystems
+from apache_beam.options.pipeline_options import PipelineOptions
 from moto.s3.responses import S3Response
 
 from freqsketch.sketches.errors import ArgumentError
@@ -106,14 +109,21 @@ def test_a_bucket_is_listed_no_further_than_a_glob_reaches(s3, one_session, monk
         assert len(read(f"s3://lake/wide/{pattern}", key="k").keys) == count
         assert "wide/" in (answers := "".join(listed)) and not any(name in answers for name in spared)
     listed.clear()
-    assert len(match("s3://lake/wide/**/*.csv")) == 6 and len(listed) == 2
+    assert len(match("s3://lake/wide/**/*.csv")) == 6 and len(listed) == 1
     with pytest.raises(ArgumentError, match="wildcard in its bucket's name"):
         match("s3://la*/wide")
 
 
+def test_a_pipelines_options_name_the_server(s3, monkeypatch):
+    put(s3, "options", ["a.csv"])
+    options = PipelineOptions(["--s3_endpoint_url", os.environ["AWS_ENDPOINT_URL"]])
+    monkeypatch.setattr(FileSystems, "_pipeline_options", options)
+    monkeypatch.setenv("AWS_ENDPOINT_URL", "no URL")
+    assert names_in("s3://lake/options", "*") == ["a.csv"]
+
+
 def test_folders_that_are_listed_as_empty_files(tmp_path, monkeypatch):
     """As Beam lists HDFS."""
-    from apache_beam.io.filesystem import FileMetadata
 
     def one_level(self, folder):
         for path in Path(folder.removeprefix(PREFIX)).iterdir():

@@ -54,13 +54,15 @@ class Search:
             raise ArgumentError(f"{pattern} has a wildcard in its bucket's name; name each bucket")
         with listing_errors(start):
             above, slash, name = pattern.removesuffix("/").rpartition("/")
+            # A remote name with a star is found by the glob, which spares a listing.
+            may_exist = pattern and (is_local(pattern) or "*" not in pattern)
             try:
-                named = tree.child(above + slash, name) if pattern else Listing()
+                named = tree.child(above + slash, name) if may_exist else Listing()
             except OSError:
                 if start == pattern:
                     raise
                 named = Listing()  # The glob's own listings say what is wrong.
-            if named.folders or (pattern == "/"):
+            if named.folders or pattern == "/":
                 matches.folders.append(pattern)
             elif named.files and not pattern.endswith("/"):
                 matches.files[pattern] = named.files[name]
