@@ -3,7 +3,7 @@
 import os
 import threading
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import pyarrow as pa
@@ -34,10 +34,11 @@ class Condition:
             name: from_arrow(pa.array(one, pa.string())) for name, one in zip(self.fields, texts, strict=True)
         }
         evaluator, failures = _evaluator(self.sql, os.getpid(), threading.get_ident()), Failures()
-        (result,) = evaluator.arrays(columns, len(texts[0]), None, failures)
+        passed = evaluator.passed(columns, len(texts[0]), None, failures)
         for _, reason in failures.items():
-            raise ArgumentError(f"{reason}; to leave such ones out, use TRY_CAST")
-        passed: Bools = result.fill_null(False).to_numpy(zero_copy_only=False)
+            raise ArgumentError(
+                str(replace(reason, advice=reason.advice or "to leave such ones out, use TRY_CAST"))
+            )
         return passed
 
     @lru_cache(maxsize=1 << 16)  # noqa: B019 (a few texts)

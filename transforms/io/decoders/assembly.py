@@ -1,10 +1,10 @@
 """From located fields to events: the last stage of every decoder."""
 
-import logging
 from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
+import pyarrow as pa
 
 from ....sketches.arrays import Ints
 from ....sketches.errors import ArgumentError
@@ -13,14 +13,15 @@ from . import tags
 from .arrow_columns import repeated
 from .columns import Column
 from .expressions.evaluator import Evaluator
+from .expressions.kinds import Typing
 from .failures import Failures
 from .fields import MESSAGE_KEY, Fields
 from .question import Question, Records
-from .rules.address_lists import doubt_of_lists
 from .rules.doubts import Screening
 from .rules.nulls import mark_nulls
 from .rules.times import TimeReader
 from .rules.values import settle_decimal
+from .survey import Survey
 
 
 class Assembler:
@@ -29,18 +30,17 @@ class Assembler:
     refuses_doubt = False
     """Whether a decimal mark that the first records leave in doubt stops the job, or only rejects them."""
 
-    def __init__(self, fields: Fields) -> None:
+    def __init__(self, fields: Fields, typing: Typing = Typing.SCHEMA) -> None:
         self.fields = fields
         self._subjects = {path: fields.describe(path) for path in fields.paths}
         self._screening = Screening(fields)
-        self._minds_lists = "list" not in fields.warned
         self._times = TimeReader(fields, f"the `time` field {fields.time!r}")
-        derived = fields.programs.derived.get(fields.time or "")
-        self._derived_time = derived and Evaluator([derived], fields)
+        derived = fields.programs.times.get(fields.time or "")
+        self._derived_time = derived and Evaluator([derived], fields, typing)
         hashes = any(view.hash_keys for view in fields.each_view.values())
         self._questions = [
             (
-                Question(view, discreet=hashes),
+                Question(view, typing, discreet=hashes),
                 any(path.partition(".")[0] == MESSAGE_KEY for path in view.paths),
             )
             for view in fields.each_view.values()
@@ -58,6 +58,11 @@ class Assembler:
     ) -> Decoded:
         if self.fields.constants:
             columns = self._with_constants(columns, len(positions))
+        if self.fields.spared:  # a program that does read one finds no text or number
+            columns = {
+                **columns,
+                **dict.fromkeys(self.fields.spared, repeated(pa.scalar({"": 0}), len(positions))),
+            }
         if self.fields.null:
             for column in columns.values():
                 mark_nulls(column, self.fields.null)
@@ -67,20 +72,20 @@ class Assembler:
         if self.fields.time is not None:
             untimed.update(failures)
             times = self._read_times(self.fields.time, columns, len(positions), untimed)
-        if warned := self._screening.examine(columns, len(positions), self._times.doubt, origin):
-            self.fields = replace(self.fields, warned=self.fields.warned | warned)
-        if self._minds_lists and len(positions):
-            self._minds_lists = False
-            if doubt := doubt_of_lists(self.fields, columns):
-                logging.getLogger(__name__).warning("%s: %s", origin, doubt)
-                self.fields = replace(self.fields, warned=self.fields.warned | {"list"})
         records = Records(
             columns, failures, times, untimed, self.fields.decimal, positions, origin, partition
         )
         keyed = replace(records, unread=Failures(of_keys | failures)) if of_keys else records
-        return Decoded.of_views(
-            [question.answer(keyed if reads_key else records) for question, reads_key in self._questions]
-        )
+        asked = [(question, keyed if reads_key else records) for question, reads_key in self._questions]
+        answers = [question.answer(own) for question, own in asked]
+
+        def survey(rows: Ints) -> list[Survey]:
+            return [question.survey(own.take(rows, own.unread)) for question, own in asked]
+
+        warned = self._screening.examine(columns, len(positions), self._times.doubt, origin, survey)
+        if warned := warned | self._screening.examine_passed(answers):
+            self.fields = replace(self.fields, warned=self.fields.warned | warned)
+        return Decoded.of_views(answers)
 
     def _with_constants(self, scanned: Mapping[str, Column], rows: int) -> dict[str, Column]:
         columns = dict(scanned)

@@ -16,10 +16,12 @@ from ..limits import MAX_MESSAGE_BYTES
 from . import tags
 from .assembly import Assembler
 from .columns import Column, frozen
+from .expressions.kinds import Typing
 from .failures import Failures
 from .fields import MESSAGE_KEY, WHOLE_MESSAGE, Fields
 from .formats import MessageFormat
 from .guard import TOMBSTONE
+from .indices import sparing_indices
 from .inflating import Inflater
 from .lines import formats as lines
 from .lines.delimited import NO_RECORD
@@ -30,6 +32,8 @@ from .parts.metadata import MetadataReader, is_metadata
 from .parts.records import EXAMINED_BYTES, JsonSplitter, LineSplitter, RecordPath, Records, Splitter
 from .paths import index_step
 from .scanner import CONFLUENT_HEADER_BYTES, Found, Scanner, Wanted
+
+_TYPINGS = {"json": Typing.JSON} | dict.fromkeys(("avro", "protobuf", "confluent"), Typing.SCHEMA)
 
 
 class _Scanned(NamedTuple):
@@ -50,7 +54,7 @@ class Decoder(Assembler):
     """
 
     def __init__(self, fields: Fields, message_format: MessageFormat, *, split: bool = True) -> None:
-        super().__init__(fields)
+        super().__init__(fields, _TYPINGS.get(message_format.format, Typing.NONE))
         self._path, kind = RecordPath(fields), message_format.format
         if fields.records is not None and kind not in ("json", "confluent"):
             raise ArgumentError(f"`records` is for JSON, not {kind}")
@@ -59,7 +63,7 @@ class Decoder(Assembler):
         self._metadata = {
             path: MetadataReader(path, in_json=self._is_json) for path in fields.paths if is_metadata(path)
         }
-        self._scans = list(self._scanners(message_format))
+        self._scans = sparing_indices(fields, partial(self._scanners_for, message_format))
         self._splitter: Splitter | None = None
         self._inflater: Inflater | None = None
         if split and (fields.records is not None or reads_values(fields)):
@@ -72,6 +76,12 @@ class Decoder(Assembler):
         # JSON is split only after a scan has met a message that needs it, and until none does.
         self._scans_first = self._is_json and fields.records is None
         self._split_last = False
+
+    def _scanners_for(
+        self, message_format: MessageFormat, fields: Fields
+    ) -> list[tuple[str, list[str], Scanner]]:
+        self.fields = fields
+        return list(self._scanners(message_format))
 
     def _scanners(self, message_format: MessageFormat) -> Iterator[tuple[str, list[str], Scanner]]:
         # The parts of a message that are read in one scan, by whether they are in its key and are parsed.

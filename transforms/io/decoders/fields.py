@@ -52,7 +52,8 @@ class Fields:
 
     `views` maps names to settings of their own, which replace these; a view's `let` adds to this one.
 
-    Readers set the last two: a file's `constants`, and the kinds of doubt that have been `warned` of.
+    Readers set the last three: a file's `constants`, the `indexed` paths that are `spared` as they lead into
+    text, and the kinds of doubt that have been `warned` of.
 
     >>> Fields(("region", "client.id"), value="bytes").paths
     ('region', 'client.id', 'bytes')
@@ -76,6 +77,7 @@ class Fields:
     log_format: str | None = None
     columns: tuple[str, ...] = ()
     constants: tuple[Constant, ...] = field(default=(), repr=False)
+    spared: frozenset[str] = field(default=frozenset(), repr=False)
     warned: frozenset[str] = field(default=frozenset(), repr=False, compare=False)
 
     def __post_init__(self) -> None:
@@ -170,7 +172,8 @@ class Fields:
 
     def program_for(self, setting: str, name: str) -> Program | None:
         """The expression that `name` stands for in this setting, unless it is a field."""
-        return (self.programs.values if setting == "value" else self.programs.derived).get(name)
+        programs = self.programs
+        return {"value": programs.values, "time": programs.times}.get(setting, programs.derived).get(name)
 
     @property
     def records_path(self) -> str:
@@ -195,7 +198,7 @@ class Fields:
     @property
     def paths(self) -> tuple[str, ...]:
         """Each field to read from the records, once."""
-        given = {one.path for one in self.constants if not one.sought}
+        given = {one.path for one in self.constants if not one.sought} | self.spared
         return tuple(path for path in self.used_paths if path not in given)
 
     @property
@@ -210,6 +213,14 @@ class Fields:
     def operand_paths(self) -> tuple[str, ...]:
         """The fields that the expressions in use read."""
         return tuple(dict.fromkeys(o.path for program in self._programs_used() for o in program.operands))
+
+    @property
+    def indexed(self) -> dict[str, str]:
+        """The paths such as a[1] that only expressions read, each with the field, a, which may be text."""
+        views = self.each_view.values()
+        named = {name for view in views for _, name in view.settings}
+        programs = [program for view in views for program in view._programs_used()]
+        return {path: whole for program in programs for path, whole in program.indexed if path not in named}
 
     @property
     def number_paths(self) -> tuple[str, ...]:

@@ -82,15 +82,15 @@ class RejectGuard:
 
     def _refuse_rejects(self) -> None:
         """A record that never passed the filter is weighed against the filtered too, and others are not."""
-        rejects, seen = self._rejects, self._seen
-        which = ""
+        passed = [reject for reject in self._rejects if reject.passed]
+        self._judge(self._rejects, self._seen + self._filtered, "")
         if self._filtered:
-            rejects = [reject for reject in self._rejects if reject.passed]
-            seen, which = self._seen - len(self._rejects) + len(rejects), " to pass `where`"
-            if len(self._rejects) * 2 > self._seen + self._filtered:
-                rejects, seen, which = self._rejects, self._seen + self._filtered, ""
+            self._judge(passed, self._seen - len(self._rejects) + len(passed), " to pass `where`")
+
+    def _judge(self, rejects: list[Reject], seen: int, which: str) -> None:
         rejected = len(rejects)
-        if rejected * 2 <= seen or (rejected < seen < _FEW):
+        none_usable = rejected == self._seen  # so the job would end with no result
+        if rejected * 2 <= seen or (rejected < seen < _FEW and not none_usable):
             return
         self._refuse_absent()
         commonest = Counter(why(reject).headline for reject in rejects).most_common(1)[0][0]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,10 +14,14 @@ from ...model.rejects import INVALID, Reason, Rejects, rejection
 from . import tags
 from .columns import Column
 from .expressions.evaluator import Evaluator
+from .expressions.kinds import Typing
 from .failures import Failures
 from .fields import Fields
+from .paths import MISSING
 from .rules.keys import join_keys, to_keys
+from .rules.nulls import rows_spelling
 from .rules.values import to_values
+from .survey import Survey
 
 Result = TypeVar("Result")
 
@@ -84,14 +88,16 @@ class Question:
     If it is `discreet`, the reasons of its rejects do not quote the records.
     """
 
-    def __init__(self, fields: Fields, *, discreet: bool) -> None:
+    def __init__(self, fields: Fields, typing: Typing, *, discreet: bool) -> None:
         self._discreet = discreet
         self._fields, programs = fields, fields.programs
-        self._filter = programs.where and Evaluator([programs.where], fields)
+        self._filter = programs.where and Evaluator([programs.where], fields, typing)
+        self._unknown = programs.unknown and cache(partial(Evaluator, [programs.unknown], fields, typing))
         named = [(setting, name) for setting, name in fields.settings if setting != "time"]
         self._derived = {use: program for use in named if (program := fields.program_for(*use))}
-        self._deriver = Evaluator(list(self._derived.values()), fields) if self._derived else None
+        self._deriver = Evaluator(list(self._derived.values()), fields, typing) if self._derived else None
         self._hasher = fields.hash_keys and fields.hash_keys.open()
+        self._indexed = fields.indexed
         self._all_paths, self._operand_paths = fields.paths, fields.operand_paths
 
     def answer(self, records: Records) -> Decoded:
@@ -120,13 +126,38 @@ class Question:
         rejects = Rejects(records.positions[rows], INVALID, reject)
         return Decoded(events.take(kept), rejects, filtered, absent)
 
+    def survey(self, records: Records) -> Survey:
+        """What the filter and the key make of a few records, beyond what `answer` tells."""
+        found, passed = Survey(), records
+        if self._filter and self._unknown:
+            rows, failures = len(records.positions), Failures(records.unread)
+            unknown = self._unknown().passed(records.columns, rows, records.decimal, failures)
+            unknown = unknown & ~failures.mask(rows)
+            found.records, found.unknown = rows, int(unknown.sum())
+            paths = sorted(self._filter.paths)
+            found.nulls.update({p: int((unknown & ~records.columns[p].filled()).sum()) for p in paths})
+            passed, _ = _sift(records, self._filter, Failures(records.unread))
+            if not len(passed.positions):
+                self._events(records, failures := Failures())
+                if len(failures) == rows and failures[0].cause not in (MISSING, "is null"):
+                    found.hidden = failures[0].discreet() if self._discreet else failures[0]
+        if len(passed.positions):
+            derived = self._derive(passed, Failures(passed.unread))
+            found.keys = len(passed.positions)
+            for name in self._fields.key:
+                if ("key", name) in derived or len(self._fields.key) == 1:
+                    column = derived["key", name] if ("key", name) in derived else passed.columns[name]
+                    found.empty[name] = len(rows_spelling(column, ""))
+        return found
+
+    def _derive(self, records: Records, failures: Failures) -> dict[tuple[str, str], Column]:
+        if not self._deriver:
+            return {}
+        results = self._deriver.columns(records.columns, len(records.positions), records.decimal, failures)
+        return dict(zip(self._derived, results, strict=True))
+
     def _events(self, records: Records, failures: Failures) -> Events:
-        fields, derived = self._fields, {}
-        if self._deriver:
-            results = self._deriver.columns(
-                records.columns, len(records.positions), records.decimal, failures
-            )
-            derived = dict(zip(self._derived, results, strict=True))
+        fields, derived = self._fields, self._derive(records, failures)
 
         def read(setting: str, name: str, rule: Callable[[Column, str, Failures], Result]) -> Result:
             subject = fields.subject(setting, name)
@@ -160,6 +191,8 @@ class Question:
         absent = {}
         for path in self._all_paths:
             column = records.columns[path]
+            if path in self._indexed and records.columns[self._indexed[path]].filled().any():
+                continue  # it may be text, or a shorter list
             if column.absence and not column.cells[0].any():
                 hint = column.instead(first)
                 if path in needed or hint.is_misspelling:
@@ -169,10 +202,9 @@ class Question:
 
 def _sift(records: Records, where: Evaluator, failures: Failures) -> tuple[Records, Filtered]:
     """The records that pass or are rejected, and the others."""
-    (result,) = where.arrays(records.columns, len(records.positions), records.decimal, failures)
-    passed = (result.fill_null(False) if result.null_count else result).to_numpy(zero_copy_only=False)
+    passed = where.passed(records.columns, len(records.positions), records.decimal, failures)
     if failures:
-        passed |= failures.mask(len(result))
+        passed = passed | failures.mask(len(passed))
     return records.take(np.flatnonzero(passed), failures), _filtered(records, np.flatnonzero(~passed))
 
 

@@ -12,6 +12,7 @@ from ....sketches.errors import ArgumentError
 from ...model.events import Decoded
 from .arrow_columns import from_arrow
 from .assembly import Assembler
+from .expressions.kinds import Typing
 from .failures import Failures
 from .fields import MESSAGE_KEY, WHOLE_MESSAGE, Fields
 from .paths import hint, list_names, steps
@@ -22,12 +23,12 @@ class TableDecoder(Assembler):
 
     refuses_doubt = True
 
-    def __init__(self, fields: Fields, instants: Collection[str] = ()) -> None:
-        """`instants` are the paths whose timestamps are UTC, though their type names no zone."""
+    def __init__(self, fields: Fields, instants: Collection[str] | None = None) -> None:
+        """A format that has types gives `instants`: the paths whose timestamps are UTC, but name no zone."""
         if fields.records is not None:
             raise ArgumentError("`records` names an array in JSON; in CSV and Parquet, each row is a record")
-        super().__init__(fields)
-        self._instants = instants
+        super().__init__(fields, Typing.NONE if instants is None else Typing.SCHEMA)
+        self._instants = instants or ()
 
     def decode(self, batch: pa.RecordBatch, positions: Ints, origin: str) -> Decoded:
         columns = {}

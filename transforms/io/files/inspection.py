@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator, Sequence
 
 from ....sketches.errors import ArgumentError
-from ...model.events import Decoded, Events
+from ...model.events import Decoded, Events, Tally
 from ...model.views import View, about, naming
 from ..decoders.fields import Fields
 from ..decoders.guard import RejectGuard
@@ -29,6 +29,7 @@ class Inspection:
         self._guard = RejectGuard()
         self._warnings: dict[str, str] = {}
         self._keys_examined = False
+        self._tally = Tally()
 
     def add(self, reader: Reader, sample: Sequence[Decoded]) -> None:
         """Takes a file's first records, and its reader with the fields as those have settled them."""
@@ -38,12 +39,15 @@ class Inspection:
             for decoded in sample:
                 with naming(self._view):
                     self._guard.observe(decoded, _unit(reader))
+        self._tally = sum((decoded.tally for decoded in sample), self._tally)
         for doubt, warning in self._doubts(reader, sample):
             self._warnings.setdefault(doubt, f"{reader.file.name}: {warning}")
 
     def finish(self) -> None:
         with naming(self._view):
             self._guard.finish()
+        if 0 < self._tally.filtered == self._tally.read:
+            self._warnings["filtered"] = f"`where` passes none of the first {self._tally.read:,} records"
         for warning in self._warnings.values():
             _log.warning("%s", about(self._view, warning))
 

@@ -1,5 +1,6 @@
 """The usual filters as calls to Arrow, which has none of DuckDB's millisecond for each batch."""
 
+import re
 from collections.abc import Mapping
 from functools import reduce
 from typing import Any
@@ -8,12 +9,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from .engine import Node
-from .inference import NUMBER, OPERAND, TEXT, Operand, literal_of
+from .inference import NUMBER, OPERAND, TEXT, WHOLE, Operand, literal_of
 from .parsing import children
 
 Condition = Operand | float | str | tuple[Any, ...]
 """An operand, a constant, or the name of one of Arrow's functions followed by its arguments."""
 
+_TYPES = {str: pa.large_string(), float: pa.float64(), int: pa.int64()}
 _LOGIC = {"CONJUNCTION_AND": "and_kleene", "CONJUNCTION_OR": "or_kleene", "OPERATOR_NOT": "invert"}
 _NULL_TESTS = {"OPERATOR_IS_NULL": "is_null", "OPERATOR_IS_NOT_NULL": "is_valid"}
 _COMPARISONS = {
@@ -38,6 +40,8 @@ def as_condition(node: Node) -> Condition | None:
     operand, *others = children(node)
     if kind in _NULL_TESTS:
         return _NULL_TESTS[kind], operand["operand"]
+    if operand["operand"].native:  # Arrow and DuckDB order NaN differently
+        return None
     constants = [_constant(other, operand["operand"].type) for other in others]
     if None in constants:
         return None
@@ -48,6 +52,8 @@ def as_condition(node: Node) -> Condition | None:
 def _constant(node: Node, kind: str) -> float | str | None:
     if kind == NUMBER and (digits := literal_of(node, "INTEGER")) and digits.isdecimal():
         return float(digits)
+    if kind == WHOLE and re.fullmatch(r"[0-9]{1,18}", text := literal_of(node, "STRING") or ""):
+        return int(text)
     return literal_of(node, "STRING") if kind == TEXT else None
 
 
@@ -55,6 +61,6 @@ def evaluate(condition: Condition, arrays: Mapping[Operand, pa.Array]) -> Any:
     if isinstance(condition, Operand):
         return arrays[condition]
     if not isinstance(condition, tuple):
-        return pa.scalar(condition, pa.large_string() if isinstance(condition, str) else pa.float64())
+        return pa.scalar(condition, _TYPES[type(condition)])
     function, arguments = getattr(pc, condition[0]), [evaluate(part, arrays) for part in condition[1:]]
     return reduce(function, arguments) if len(arguments) > 1 else function(*arguments)

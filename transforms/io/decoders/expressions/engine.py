@@ -27,8 +27,11 @@ _SETTINGS: dict[str, Any] = {
     "autoload_known_extensions": False,
     "python_enable_replacements": False,
     "temp_directory": "",
+    "disable_database_invalidation": True,  # an internal error fails one record, and not all after it
     "threads": 1,  # the runner's threads are the parallelism
 }
+_MOST_BOUND, _MOST_ANSWERS = 256, 4096
+_answers: dict[str, str] = {}
 _opening = threading.Lock()
 
 
@@ -78,11 +81,15 @@ class Queries:
             if (key := (*expressions, *batch.schema.names)) not in self._bound:
                 columns = ", ".join(f"{sql} AS result_{place}" for place, sql in enumerate(expressions))
                 source = _Input(batch)
+                if len(self._bound) >= _MOST_BOUND:
+                    self._bound.clear()
                 self._bound[key] = source, self._connection.from_arrow(source).project(columns)
             source, query = self._bound[key]
             source.batch = batch
             table = query.to_arrow_table()
-        except (duckdb.DataError, duckdb.InvalidInputException, duckdb.NotSupportedError) as error:
+        except duckdb.InterruptException:
+            raise
+        except duckdb.Error as error:
             return first_line(error)
         return [
             result.chunk(0) if result.num_chunks == 1 else result.combine_chunks() for result in table.columns
@@ -122,7 +129,12 @@ class Syntax:
         """The parse of a statement that has no clause but its one column."""
 
     def _value(self, query: str) -> str:
-        return str(self._connection.execute(query).fetchall()[0][0])
+        """Compiling asks the same questions many times, and again for each kind of record."""
+        if (answer := _answers.get(query)) is None:
+            if len(_answers) >= _MOST_ANSWERS:
+                _answers.clear()
+            answer = _answers[query] = str(self._connection.execute(query).fetchall()[0][0])
+        return answer
 
     def parse(self, expression: str) -> Node:
         """The statements of `SELECT expression`, or the error."""
@@ -141,6 +153,9 @@ class Syntax:
             "statements": [{**statement, "node": {**statement["node"], "select_list": [node]}}],
         }
         return self._value(f"SELECT json_deserialize_sql({quoted(json.dumps(tree))})").removeprefix("SELECT ")
+
+    def converts(self, text: str, kind: str) -> bool:
+        return self._value(f"SELECT TRY(CAST({quoted(text)} AS {kind})) IS NULL") == "False"
 
     def type_of(self, node: Node, types: Sequence[str], run: bool = False) -> str:
         """The SQL type of `node` over columns named for their `types`. Raises `ArgumentError` if none.
@@ -162,6 +177,13 @@ class Syntax:
 
 def _row(types: Sequence[str], cell: str) -> str:
     return ", ".join(f'{cell.format(kind)} AS "{kind}"' for kind in types)
+
+
+@cache
+def keywords() -> frozenset[str]:
+    """The words that name no field unless they are in quotes."""
+    query = "SELECT keyword_name FROM duckdb_keywords() WHERE keyword_category <> 'unreserved'"
+    return frozenset(word for (word,) in connect().execute(query).fetchall())
 
 
 @cache

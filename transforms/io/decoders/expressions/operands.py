@@ -10,13 +10,13 @@ from .. import tags
 from ..columns import Column, frozen
 from ..failures import Failures
 from ..fields import Fields
-from ..items import UnusableError, refuse
+from ..items import Stamp, UnusableError, as_text, refuse
 from ..rules.keys import to_keys
 from ..rules.number_kernels import COMMA, POINT
 from ..rules.times import TimeReader
 from ..rules.values import as_number
 from .addresses import prefixes, text_array
-from .inference import BOOLEAN, BYTES, NUMBER, TIME, WHOLE, Operand
+from .inference import BOOLEAN, BYTES, NUMBER, TIME, WALL_TIME, WHOLE, Operand
 from .kernels import find_non_text, narrow_to_part, read_numbers
 
 
@@ -28,6 +28,8 @@ class OperandReader:
         spelling = (
             fields if operand.path == fields.time else Fields(time=operand.path, timezone=fields.timezone)
         )
+        if operand.type == WALL_TIME:  # read in UTC, its clock stays as it is
+            spelling = Fields(time=operand.path)
         self._times = TimeReader(spelling, self._subject)
 
     def read(self, column: Column, decimal: str | None) -> tuple[pa.Array, Failures]:
@@ -45,9 +47,11 @@ class OperandReader:
         if operand.type in (NUMBER, WHOLE):
             numbers = self._numbers(column, decimal, faults)
             array = pa.array(numbers, mask=_mask(faults, len(column)))
-        elif operand.type == TIME:
+        elif operand.type in (TIME, WALL_TIME):
             times = self._times.read(column, faults)
-            array = pa.array(times, pa.timestamp("us", "UTC"), _mask(faults, len(column)))
+            array = pa.array(
+                times, pa.timestamp("us", "UTC" if operand.type == TIME else None), _mask(faults, len(column))
+            )
         else:
             array = text_array(
                 *self._texts(column, faults), _mask(faults, len(column)), operand.type == BYTES
@@ -90,19 +94,32 @@ class OperandReader:
         numbers = wholes if whole else floats
         for row in np.flatnonzero(np.isnan(floats)).tolist() if declined else ():
             try:
-                numbers[row] = _as_number(column.item(row), decimal, whole)
+                numbers[row] = _as_number(column.item(row), decimal, whole, self._operand.native)
             except UnusableError as error:
                 faults[row] = error.reason(self._subject)
         return numbers
 
 
-def _as_number(item: object, decimal: str | None, whole: bool) -> float:
+def _as_number(item: object, decimal: str | None, whole: bool, native: bool) -> float:
     number = as_number(item, decimal)
-    if number is None or not abs(number) < 1e308:
-        raise refuse(item, "a number")
+    if number is None or not (native or abs(number) < 1e308):
+        raise refuse(item, "a number", _cast_for(item))
     if whole and not (number == int(number) and -(2**63) <= number < 2**63):
         raise refuse(item, "a whole number of 64 bits")
     return int(number) if whole else float(number)
+
+
+def _cast_for(item: object) -> str:
+    """Advice on an item that is no finite number, if SQL can make a number of it."""
+    if isinstance(item, Stamp):
+        return "for its seconds since 1970, put it in epoch()"
+    if isinstance(item, bool) or as_text(item) in ("true", "false"):
+        return "for 1 or 0, cast it with ::BOOLEAN::INTEGER"
+    return (
+        "for a condition to take it as it is, cast it to DOUBLE"
+        if isinstance(item, float | np.floating)
+        else ""
+    )
 
 
 def _mask(faults: Failures, rows: int) -> Bools | None:

@@ -5,12 +5,14 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from .....sketches.errors import ArgumentError, suggest
-from .engine import Node, Syntax, functions
+from .engine import Node, Syntax, functions, keywords
 
 FIELD = "FIELD"
 """The class of the node that stands for a record's field."""
 
 _AT_NAME = re.compile(r"""'[^']*'|"[^"]*"|\$\$.*?\$\$|--[^\n]*|/\*.*?\*/|(@[A-Za-z_]\w*)""", re.DOTALL)
+_MESSAGE_PART = re.compile(r"@(key|value|topic|header\..*)")
+_PLAIN_PATH = re.compile(r"@?[^\W\d]\w*(\.[^\W\d]\w*|\[-?\d+\])*")
 _BEFORE = len("SELECT ")
 _CLASSES = {
     "BETWEEN",
@@ -60,6 +62,35 @@ def descendants(node: Node) -> Iterator[Node]:
     yield node
     for child in children(node):
         yield from descendants(child)
+
+
+def spelt(path: str) -> str:
+    """A field's name as an expression has it: in quotes if it has other characters or is a word of SQL."""
+    if _PLAIN_PATH.fullmatch(path) and path.partition(".")[0].lower() not in keywords():
+        return path
+    return '"' + path.replace('"', '""') + '"'
+
+
+def with_subscripts(node: Node, is_text: Callable[[str], bool]) -> Node:
+    """Makes each constant subscript of a field a step of its path, as in a[2].b and a['b'].
+
+    The index of a field that `is_text` picks a character instead. So a path that ends in its only index
+    names, under "whole", the field whose kind decides that.
+    """
+    if node.get("resolved"):
+        return node
+    node = rebuilt(node, lambda child: with_subscripts(child, is_text))
+    if node.get("type") not in ("ARRAY_EXTRACT", "STRUCT_EXTRACT"):
+        return node
+    whole, step = children(node)
+    if whole["class"] != FIELD or step["class"] != "CONSTANT":
+        return node
+    path, kind, text = whole["path"], step["literal"]["kind"], step["literal"].get("text", "")
+    if kind == "STRING":
+        return {"class": FIELD, "path": f"{path}.{text}"}
+    if kind != "INTEGER" or not int(text) or is_text(path) or _MESSAGE_PART.fullmatch(path):
+        return node
+    return {"class": FIELD, "path": f"{path}[{int(text)}]"} | ({} if "[" in path else {"whole": path})
 
 
 class Parser:

@@ -2,19 +2,27 @@
 
 import logging
 import shlex
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache
 
 import numpy as np
 
+from .....sketches.arrays import Ints
+from ....model.events import Decoded
+from ....model.rejects import why
+from ....model.views import about
 from .. import tags
 from ..columns import Column
 from ..fields import Fields
+from ..survey import Survey
+from .address_lists import doubt_of_lists
 from .nulls import rows_spelling
 from .time_advice import advise_unit
 from .times import first_numbers, settle_unit
 from .values import FIRST_RECORDS
 
-DOUBTS = frozenset({"null", "time", "operand"})
+DOUBTS = frozenset({"null", "time", "operand", "unknown", "empty", "hidden", "list"})
+
 
 _MARKERS = ("\\N", "-", "NULL", "null", "Null", "(null)", "<null>", "None", "nil", "<nil>", "undefined")
 _MARKERS_OF_TABLES = ("NA", "<NA>", "N/A", "n/a", "#N/A", "NaN", "nan")
@@ -30,9 +38,21 @@ class Screening:
         self._fields = fields
         self._open = set(DOUBTS - fields.warned)
         self._left = FIRST_RECORDS
+        self._surveys = {view: Survey() for view in fields.each_view}
+        self._is_past_sample = not self._open - {"time"}
+        self._awaited = {
+            number: view
+            for number, (view, own) in enumerate(fields.each_view.items())
+            if own.where and not fields.allow_rejects and f"passed {view}" not in fields.warned
+        }
 
     def examine(
-        self, columns: Mapping[str, Column], rows: int, of_times: str | None, origin: str
+        self,
+        columns: Mapping[str, Column],
+        rows: int,
+        of_times: str | None,
+        origin: str,
+        survey: Callable[[Ints], list[Survey]],
     ) -> set[str]:
         """Gives the kinds of doubt that it has just warned of. `of_times` is the time reader's doubt."""
         if not self._open:
@@ -40,14 +60,40 @@ class Screening:
         doubts = {"time": of_times and f"numbers in {self._fields.time!r} {of_times}"}
         if self._left > 0 and rows:
             first = np.arange(min(rows, self._left))
+            if self._left == FIRST_RECORDS and "list" in self._open:
+                doubts["list"] = doubt_of_lists(self._fields, columns)
             self._left -= rows
             heads = {path: column.take(first) for path, column in columns.items()}
             doubts |= {"null": self._null_marker(heads), "operand": self._compared_number(heads)}
+            if self._open & {"unknown", "empty", "hidden"}:
+                for (view, total), later in zip(self._surveys.items(), survey(first), strict=True):
+                    total.add(later)
+                    found = total.doubts(self._fields.each_view[view])
+                    doubts = {kind: about(view, text) for kind, text in found.items()} | doubts
         warned = {kind for kind in self._open if doubts.get(kind)}
         for kind in sorted(warned):
             _log.warning("%s: %s", origin, doubts[kind])
         self._open -= warned
         return warned
+
+    def examine_passed(self, answers: Sequence[Decoded]) -> set[str]:
+        """Warns if the first records to pass a filter are all rejected, and come too late for the guard.
+
+        Gives a mark for each view that has now had an event, and so need not be watched again.
+        """
+        settled = set()
+        for number, view in list(self._awaited.items()):
+            if len(answers[number].events):
+                settled.add(f"passed {self._awaited.pop(number)}")
+            elif self._is_past_sample and (
+                first := next((r for r in answers[number].rejects if r.passed), None)
+            ):
+                del self._awaited[number]
+                if not (warned := _warned_of(first.origin, view, why(first).headline)):
+                    warned.append(True)
+                    text = about(view, "the first records to pass `where` are all rejected")
+                    _log.warning("%s: %s; at %d, %s", first.origin, text, first.position, first.reason)
+        return settled
 
     def _null_marker(self, columns: Mapping[str, Column]) -> str | None:
         if self._fields.null:
@@ -75,6 +121,12 @@ class Screening:
                     f"write DATE '1970-01-01' + CAST(\"{path}\" AS INTEGER)"
                 )
         return None
+
+
+@lru_cache(maxsize=256)
+def _warned_of(*subject: object) -> list[bool]:
+    """A note that the decoders of a file's splits share."""
+    return []
 
 
 def _markers_in(column: Column) -> list[str]:

@@ -15,6 +15,9 @@ _AVRO = {
     pa.float32(): "float",
     pa.bool_(): "boolean",
     pa.timestamp("us", "UTC"): {"type": "long", "logicalType": "timestamp-micros"},
+    pa.timestamp("us"): {"type": "long", "logicalType": "local-timestamp-micros"},
+    pa.date32(): {"type": "int", "logicalType": "date"},
+    pa.decimal128(9, 2): {"type": "bytes", "logicalType": "decimal", "precision": 9, "scale": 2},
 }
 
 
