@@ -51,6 +51,11 @@ class Column:
         objects = {at: self.objects[int(rows[at])] for at in held}
         return Column(self.data, cells, self.symbols, objects, self.absence)
 
+    def take_or_miss(self, rows: Ints) -> "Column":
+        """As `take`, with a missing cell for each row that is -1."""
+        cells = np.concatenate([self.cells, np.zeros((3, 1), np.int64)], axis=1)
+        return Column(self.data, cells, self.symbols, self.objects, self.absence).take(rows)
+
     def copy(self) -> "Column":
         return Column(self.data, self.cells.copy(), self.symbols, dict(self.objects), self.absence)
 

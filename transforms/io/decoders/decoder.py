@@ -11,7 +11,7 @@ from ....sketches.arrays import Bools, Bytes, Ints
 from ....sketches.errors import ArgumentError
 from ....sketches.keys import plain_offsets
 from ...model.events import Decoded
-from ...model.rejects import Reason, located, why
+from ...model.rejects import Reason
 from ..limits import MAX_MESSAGE_BYTES
 from . import tags
 from .assembly import Assembler
@@ -24,14 +24,24 @@ from .guard import TOMBSTONE
 from .indices import sparing_indices
 from .inflating import Inflater
 from .lines import formats as lines
-from .lines.delimited import NO_RECORD
 from .messages import Messages
 from .parts.connect import with_connect_types
 from .parts.embedded import IN_BINARY, IN_JSON, entering_strings
 from .parts.metadata import MetadataReader, is_metadata
-from .parts.records import EXAMINED_BYTES, JsonSplitter, LineSplitter, RecordPath, Records, Splitter
+from .parts.parents import JsonParents
+from .parts.records import (
+    EXAMINED_BYTES,
+    JsonSplitter,
+    LineSplitter,
+    RecordPath,
+    Records,
+    SchemaSplitter,
+    Splitter,
+)
 from .paths import index_step
+from .placing import placed
 from .scanner import CONFLUENT_HEADER_BYTES, Found, Scanner, Wanted
+from .spans import PathScanner
 
 _TYPINGS = {"json": Typing.JSON} | dict.fromkeys(("avro", "protobuf", "confluent"), Typing.SCHEMA)
 
@@ -56,8 +66,11 @@ class Decoder(Assembler):
     def __init__(self, fields: Fields, message_format: MessageFormat, *, split: bool = True) -> None:
         super().__init__(fields, _TYPINGS.get(message_format.format, Typing.NONE))
         self._path, kind = RecordPath(fields), message_format.format
+        self._typed: SchemaSplitter | None = None
         if fields.records is not None and kind not in ("json", "confluent"):
-            raise ArgumentError(f"`records` is for JSON, not {kind}")
+            if (layout := message_format.layout()) is None:
+                raise ArgumentError(f"`records` is for JSON, Avro and Protobuf, not {kind}")
+            self._typed = SchemaSplitter(layout, fields)
         self._unframes = fields.records is not None and kind == "confluent"
         self._is_json = kind == "json" or self._unframes
         self._metadata = {
@@ -68,11 +81,12 @@ class Decoder(Assembler):
         self._inflater: Inflater | None = None
         if split and (fields.records is not None or reads_values(fields)):
             self._inflater = Inflater(binary=kind in ("avro", "protobuf"))
-            is_array = (
-                self._is_json and fields.records is None and any(map(index_step, fields.paths))
-            )  # and no list of records
-            if not is_array:
-                self._splitter = JsonSplitter(fields) if self._is_json else _line_splitter(message_format)
+            # A path that starts with an index makes an array one record.
+            is_array = fields.records is None and any(map(index_step, fields.paths))
+            if not self._is_json:
+                self._splitter = self._typed or _line_splitter(message_format)
+            elif not is_array:
+                self._splitter = JsonParents(fields) if fields.parent_paths else JsonSplitter(fields)
         # JSON is split only after a scan has met a message that needs it, and until none does.
         self._scans_first = self._is_json and fields.records is None
         self._split_last = False
@@ -91,7 +105,7 @@ class Decoder(Assembler):
                 groups["key", False] = {None: path}
             elif path.startswith(f"{MESSAGE_KEY}."):
                 groups.setdefault(("key", True), {})[path.removeprefix(f"{MESSAGE_KEY}.")] = path
-            elif path not in self._metadata:
+            elif path not in (*self._metadata, *self.fields.parent_paths):
                 parsed = message_format.format != "text" or path != WHOLE_MESSAGE
                 groups.setdefault(("value", parsed), {})[None if path == WHOLE_MESSAGE else path] = path
         for (part, _), paths in groups.items():
@@ -103,6 +117,8 @@ class Decoder(Assembler):
             yield part, list(paths.values()), scanner
 
     def _scanner(self, message_format: MessageFormat, wanted: Wanted) -> Scanner:
+        if self._typed and wanted.part == "value":
+            return PathScanner(self._typed.item, wanted)
         return with_connect_types(message_format.scanner(wanted, self.fields), wanted)
 
     def decode(self, messages: Messages) -> Decoded:
@@ -139,10 +155,13 @@ class Decoder(Assembler):
         one_each = len(records.messages) == len(messages)
         messages = messages.with_records(records.messages, records.starts, records.ends)
         scanned = self._scan(messages, data, records.starts, records.ends, failures)
+        scanned.columns.update(records.columns)
         if one_each:
             return self._events(messages, messages.positions, scanned)
         decoded = self._events(messages, np.arange(len(messages)), scanned)
-        return decoded.in_each_view(partial(_placed, records=records, positions=messages.positions))
+        return decoded.in_each_view(
+            partial(placed, of_rows=records.messages, positions=messages.positions, holder="message")
+        )
 
     def _may_hold_several(self, data: Bytes, starts: Ints, ends: Ints, scanned: _Scanned) -> bool:
         """Whether one of the messages in which the scan found nothing has to be split."""
@@ -201,23 +220,6 @@ def _line_splitter(message_format: MessageFormat) -> LineSplitter | None:
 
 def _are_whole(records: Records, starts: Ints) -> bool:
     return np.array_equal(records.starts, starts)
-
-
-def _placed(decoded: Decoded, records: Records, positions: Ints) -> Decoded:
-    """Turn rows into the positions of their messages. A header is no reject in a message that has records."""
-    of_rows, rejects = records.messages, decoded.rejects
-    if rejects:
-        counts = np.bincount(of_rows)
-        firsts = counts.cumsum() - counts
-        headers = np.bincount(
-            of_rows[[r.position for r in rejects if why(r) == NO_RECORD]], None, len(counts)
-        )
-        rejects = [
-            located(r, f"record {r.position - firsts[own] + 1:,} of the message") if counts[own] > 1 else r
-            for r, own in zip(rejects, of_rows[[r.position for r in rejects]].tolist(), strict=True)
-            if why(r) != NO_RECORD or (headers[own] == counts[own] and r.position == firsts[own])
-        ]
-    return replace(decoded, rejects=rejects).placed(positions)
 
 
 def make_decoder(fields: Fields, message_format: MessageFormat | None = None) -> Decoder:

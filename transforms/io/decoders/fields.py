@@ -13,6 +13,7 @@ from ...model.views import View, check_view, naming
 from ..hashed_keys import SecretFile
 from .expressions.inference import NUMBER, TIME, WHOLE
 from .expressions.programs import Program, Programs, compile_programs
+from .paths import PARENT
 from .rules.time_text import check_format
 
 MESSAGE_KEY = "@key"
@@ -47,7 +48,8 @@ class Fields:
     `where` is an SQL condition. `let` names SQL expressions, as a mapping or as "NAME=SQL" texts, and
     any other setting may use such a name in place of a field. `hash_keys` is given as a path.
 
-    `records` is the path of an array whose items are the records, and `null` the texts that stand for null.
+    `records` is the path of an array whose items are the records, and `@parent.a` a field outside them.
+    `null` has the texts that stand for null.
     `log_format` is the nginx format of lines, and `columns` names the cells of rows that have no header.
 
     `views` maps names to settings of their own, which replace these; a view's `let` adds to this one.
@@ -174,6 +176,11 @@ class Fields:
         """The expression that `name` stands for in this setting, unless it is a field."""
         programs = self.programs
         return {"value": programs.values, "time": programs.times}.get(setting, programs.derived).get(name)
+
+    @property
+    def parent_paths(self) -> tuple[str, ...]:
+        """Those of the `paths` that lie outside the records, in what holds them."""
+        return tuple(path for path in self.paths if self.records is not None and path.startswith(PARENT))
 
     @property
     def records_path(self) -> str:

@@ -1,12 +1,12 @@
 """The formats of messages, and the scanner for each."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from ....sketches.errors import ArgumentError, suggest
 from ..filesystem import read_whole
 from ..limits import MAX_SCHEMA_BYTES
-from .avro.scanner import AvroScanner
+from .avro.scanner import AvroLayout, AvroScanner
 from .avro.schema import parse_schema
 from .confluent.registry import parse_addresses, registry_at
 from .confluent.scanner import ConfluentScanner
@@ -14,9 +14,10 @@ from .fields import MESSAGE_KEY, WHOLE_MESSAGE, Fields
 from .json.scanner import JsonScanner
 from .lines import formats as lines
 from .message_keys import KEY_FORMATS, UndeclaredKeyScanner, WholeKeyScanner, item_scanner
-from .protobuf.scanner import LENGTH_PREFIXES, ProtobufScanner
+from .protobuf.scanner import LENGTH_PREFIXES, ProtobufLayout, ProtobufScanner
 from .protobuf.schema import ProtobufSchema, load_schema
 from .scanner import PlainScanner, Scanner, Wanted
+from .spans import SpanLayout
 
 FORMATS = ("json", "text", "avro", "protobuf", "confluent", *lines.FORMATS)
 
@@ -111,7 +112,7 @@ class MessageFormat:
             format = "nginx" if fields.log_format else "csv" if delimiter or fields.columns else "json"
         delimiter = None if delimiter is None else lines.check_delimiter(delimiter)
         whole = cls(format, loaded, schema_registry, length_prefix, key_format, delimiter, kafka_config)
-        lines.check_settings(format, fields, delimiter)
+        lines.check_settings(format, fields if loaded is None else replace(fields, records=None), delimiter)
         return whole
 
     @property
@@ -130,6 +131,12 @@ class MessageFormat:
     def identity(self) -> tuple[object, ...]:
         """What a default source name takes from the format. A setting that is not used must add nothing."""
         return tuple(self.binding_settings().items())
+
+    def layout(self) -> SpanLayout | None:
+        """The type of the messages' values, if a schema file gives it."""
+        if isinstance(self.schema, ProtobufSchema):
+            return ProtobufLayout.of(self.schema, self.length_prefix)
+        return None if self.schema is None else AvroLayout(parse_schema(self.schema))
 
     def scanner(self, wanted: Wanted, fields: Fields) -> Scanner:
         if wanted.part == "key":

@@ -26,6 +26,7 @@ from .paths import (
     WRAPPED_LISTS,
     WRAPPED_SCALARS,
     Hint,
+    hint,
     index_step,
     join,
     no_entry,
@@ -59,9 +60,19 @@ class Layout(Protocol[B]):
     def item(self, path: str | None) -> "Layout[B] | None":
         """The type of the items, if there may be a list at `path`."""
 
+    def names(self) -> tuple[str, ...]:
+        """The paths of the first fields."""
+        return ()
+
+    def describe(self, path: str) -> Hint:
+        """Why `path` leads nowhere."""
+        return hint(path, self.names())
+
     def reader(self, wanted: Wanted) -> Read[B]: ...
 
-    def items(self, batch: B, path: str | None, lists: Column) -> Iterator[tuple[B, Ints]]:
+    def items(
+        self, batch: B, path: str | None, lists: Column, at_once: bool = False
+    ) -> Iterator[tuple[B, Ints]]:
         """The items of the arrays in the column at `path`, with the row of each. No list is cut in two."""
 
 

@@ -22,7 +22,7 @@ ENTRY_VALUES = ("value", "Value")
 _SPELLINGS = ("{}Value", "{}_value")
 WRAPPED_SCALARS = tuple(
     spelling.format(kind)
-    for kind in ("string", "int", "double", "bool", "bytes", "float")
+    for kind in ("string", "int", "double", "bool", "bytes", "float", "number")
     for spelling in _SPELLINGS
 )
 WRAPPED_LISTS = tuple(
@@ -156,17 +156,22 @@ def describe_absence(record: object, path: str, within: str = "") -> Hint:
     leaves = dict(islice(_leaves(record, ""), MAX_NAMES))
     names = tuple(leaves)
     if found := find_records(record, path):
-        array, rest = found
-        way = f"give `records` {within}{'.' * bool(within)}{array}"
-        way = "flatten the arrays" if within and array == "@value" else way
-        renamed = "" if rest == path else f", and call the field {rest}"
-        return Hint("it is inside an array", f"to count its items, {way}{renamed}")
+        return in_array(path, *found, within)
     for name, leaf in leaves.items():
         if path.startswith(f"{name}.") and isinstance(leaf, str):
             return Hint(list_names(names), f"{name!r} is text, and holds no JSON object")
         if path.startswith(f"{name}."):
             return Hint(list_names(names), f"{name!r} {'is null' if leaf is None else 'has no fields'}")
     return or_outside(hint(path, names), path, within)
+
+
+def in_array(path: str, array: str, rest: str, within: str) -> Hint:
+    """What to say of a `path` that means the field `rest` of the items of `array`."""
+    way = f"give `records` {within}{'.' * bool(within)}{array}"
+    way = "flatten the arrays" if within and array == "@value" else way
+    renamed = "" if rest == path else f", and call the field {rest}"
+    first = "; for one item, put its index after the array's name, as in [1]" * (path == f"{array}.{rest}")
+    return Hint("it is inside an array", f"to count its items, {way}{renamed}{first}")
 
 
 def _no_item(items: list[object], name: str | None, index: int, rest: str | None) -> Hint:

@@ -51,7 +51,9 @@ class SpanLayout(Layout[Spans], ABC):
     def reader(self, wanted: Wanted) -> Read[Spans]:
         return partial(read_spans, self.scanner(wanted), len(wanted.subjects))
 
-    def items(self, batch: Spans, path: str | None, lists: Column) -> Iterator[tuple[Spans, Ints]]:
+    def items(
+        self, batch: Spans, path: str | None, lists: Column, at_once: bool = False
+    ) -> Iterator[tuple[Spans, Ints]]:
         waiting = [(np.flatnonzero((lists.cells[0] == tags.ARRAY) & (batch.starts >= 0)), _MOST_ITEMS)]
         while waiting:
             rows, room = waiting.pop()
@@ -59,7 +61,7 @@ class SpanLayout(Layout[Spans], ABC):
             count = self.find_items(path, batch.take(rows), lists.cells.take(rows, axis=1), spans)
             if count <= room:
                 yield Spans(batch.data, spans[0, :count], spans[1, :count]), rows[spans[2, :count]]
-            elif len(rows) == 1:
+            elif at_once or len(rows) == 1:
                 waiting.append((rows, count))
             else:
                 parts = np.array_split(rows, min(len(rows), 2 * count // room))
@@ -77,10 +79,10 @@ class PathScanner:
 
     def __init__(self, layout: SpanLayout, wanted: Wanted) -> None:
         self._paths = PathReader(layout, wanted)
-        self._outer = layout.scanner(self._paths.outer)
+        self._outer, self.is_plain = layout.scanner(self._paths.outer), self._paths.is_plain
 
     def scan(self, starts: Ints, ends: Ints, found: Found) -> None:
-        if self._paths.is_plain:
+        if self.is_plain:
             self._outer.scan(starts, ends, found)
             return
         values, rows = Spans(found.data, starts, ends), np.flatnonzero(starts >= 0)

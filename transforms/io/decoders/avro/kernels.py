@@ -6,6 +6,7 @@ from .....sketches.arrays import Bytes, Ints
 from ...byte_kernels import byte_at, is_utf8, same_bytes, scan, step, word_at
 from ...limits import MAX_NESTING
 from ...varints import OVERLONG, signed_at
+from ..list_kernels import note_item
 
 # An instruction is a row of the program. One with a slot leaves a cell of its tag there.
 OPERATION, SLOT, TAG, ARGUMENT, TARGET = range(5)
@@ -24,7 +25,7 @@ OPERATION, SLOT, TAG, ARGUMENT, TARGET = range(5)
     BOOLEAN,
     MARK,  # no bytes
     JUMP,
-    OPEN,  # enters an array or map
+    OPEN,  # enters an array or map, whose cell says where it starts
     NEXT,  # ends an item: on to TARGET, the instruction after BLOCK, or to BLOCK itself
     MATCH,  # to TARGET if the last string read is entry ARGUMENT of `borders`
     CALL,
@@ -123,7 +124,7 @@ def _run(
             else:
                 if depth == MAX_NESTING - 1:
                     return at, DEEP
-                stack[depth] = counter
+                stack[depth], first = counter, at
                 depth += 1
                 if operation == CALL:
                     counter = program[line, TARGET]
@@ -178,3 +179,34 @@ def scan_avro(
             if chained:
                 break
     return bad
+
+
+@scan
+def find_items(
+    data: Bytes,
+    starts: Ints,
+    ends: Ints,
+    program: Ints,
+    names: Bytes,
+    borders: Ints,
+    stack: Ints,
+    no_cells: Ints,
+    spans: Ints,
+) -> int:
+    """Note and count the items of valid arrays, unless they take no bytes. `program` skips one."""
+    count = 0
+    for row in range(len(starts)):
+        at, end, left = starts[row], ends[row], 0
+        while True:
+            if left == 0:
+                left, at = signed_at(data, at, end)
+                if left < 0:
+                    left, at = -left, signed_at(data, at, end)[1]
+                if left <= 0 or at > end:
+                    break
+            following, verdict = _run(data, at, end, program, names, borders, stack, no_cells, 0)
+            if verdict != VALID or following == at:
+                break
+            count = note_item(spans, count, at, following, row)
+            at, left = following, left - 1
+    return count

@@ -1,7 +1,8 @@
 """Avro messages that were all written with one schema."""
 
-from dataclasses import replace
-from functools import partial
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from uuid import UUID
 
 import numpy as np
@@ -12,9 +13,11 @@ from ....model.rejects import Reason
 from ...limits import MAX_NESTING, TOO_DEEP
 from .. import tags
 from ..failures import Failures
+from ..nesting import describe_absence
 from ..parts.connect_types import DATELESS, VARIABLE_DECIMAL, no_date, put_decimals
 from ..paths import Hint, hint
-from ..scanner import CONFLUENT_HINT, Found, Wanted, looks_framed
+from ..scanner import CONFLUENT_HINT, Found, Scanner, Wanted, looks_framed
+from ..spans import PathScanner, SpanLayout, Spans
 from . import kernels
 from .program import Names, compile_program, enters_text, reaches, types_at
 from .schema import AvroType, field_names
@@ -32,30 +35,77 @@ FAULTS = {
 }
 
 
-class AvroScanner:
-    """A scanner of Avro messages with one schema.
+@dataclass(frozen=True)
+class AvroLayout(SpanLayout):
+    """One type of a schema. That has an id if it is a registry's."""
+
+    kind: AvroType
+    table: Names = field(default_factory=Names)
+    schema_id: int | UUID | None = None
+
+    def has(self, path: str | None) -> bool:
+        return reaches(self.kind, path)
+
+    def members(self, path: str | None) -> Collection[str]:
+        return {names[0] for kind in types_at(self.kind, path) for names in kind.names}
+
+    def item(self, path: str | None) -> "AvroLayout | None":
+        """A union may have arrays of several types at one path, which are not told apart, and not entered."""
+        held = {kind.children[0] for kind in types_at(self.kind, path) if kind.kind == "array"}
+        return AvroLayout(held.pop(), self.table, self.schema_id) if len(held) == 1 else None
+
+    def names(self) -> tuple[str, ...]:
+        return field_names(self.kind)
+
+    def describe(self, path: str) -> Hint:
+        return hint(path, self.names(), enters_text(self.kind, path))
+
+    def scanner(self, wanted: Wanted) -> Scanner:
+        return DatumScanner(wanted, self)
+
+    @cached_property
+    def _skipping(self) -> dict[str | None, Ints]:
+        """For each array, a program that only checks an item."""
+        return {}
+
+    def find_items(self, path: str | None, values: Spans, cells: Ints, spans: Ints) -> int:
+        if path not in self._skipping and (item := self.item(path)):
+            self._skipping[path] = compile_program(item.kind, Wanted("value", {}), self.table)
+        tables = self._skipping[path], self.table.data, self.table.borders
+        scratch = np.empty(MAX_NESTING, np.int64), np.empty((0, 3, 0), np.int64)
+        return kernels.find_items(values.data, cells[1], values.ends, *tables, *scratch, spans)
+
+
+class AvroScanner(PathScanner):
+    """A scanner of Avro messages with one schema."""
+
+    def __init__(
+        self, wanted: Wanted, root: AvroType, names: Names | None = None, schema_id: int | UUID | None = None
+    ) -> None:
+        super().__init__(AvroLayout(root, names or Names(), schema_id), wanted)
+
+
+class DatumScanner:
+    """A scanner of the plain paths in one Avro type.
 
     The kernel checks every message, with no library to fall back on: a few bytes can make a library
     allocate without end, and it would accept some messages that were written with another schema.
     """
 
-    def __init__(
-        self, wanted: Wanted, root: AvroType, names: Names | None = None, schema_id: int | UUID | None = None
-    ) -> None:
-        self._framed = schema_id is not None
-        schema = "the Avro schema" if schema_id is None else f"schema {schema_id}"
+    def __init__(self, wanted: Wanted, layout: AvroLayout) -> None:
+        root, self._names, self._framed = layout.kind, layout.table, layout.schema_id is not None
+        schema = f"schema {layout.schema_id}" if self._framed else "the Avro schema"
         self._lacking: dict[int, Hint] = {}
         for slot, (path, subject) in enumerate(wanted.subjects.items()):
             if not reaches(root, path):
-                instead = hint(path, field_names(root), enters_text(root, str(path)))
+                instead = describe_absence(layout, str(path), wanted.within)
                 self._lacking[slot] = instead.led_by(f"in {schema}")
                 if not (wanted.optional and self._framed):  # a topic's other schemas may have it
                     raise instead.error(subject, f"is not in {schema}")
         self._misfit = Reason(f"does not fit {schema}", wanted.name)
-        self._names = names or Names()
         self._program = compile_program(root, wanted, self._names)
         self._subjects = list(wanted.subjects.values())
-        self._members: dict[int, AvroScanner] = {}
+        self._members: dict[int, DatumScanner] = {}
         """For each field that is a decimal of variable scale, a scanner of its scale and its value."""
         self._negative_scales: set[int] = set()
         for slot, path in enumerate(wanted.paths):
@@ -65,7 +115,7 @@ class AvroScanner:
                 if kind.connect == VARIABLE_DECIMAL:
                     members = (f"{path}.{name}" if path else name for name in ("scale", "value"))
                     both = Wanted(wanted.part, dict.fromkeys(members, wanted.subjects[path]))
-                    self._members[slot] = AvroScanner(both, root, self._names, schema_id)
+                    self._members[slot] = DatumScanner(both, layout)
                 if kind.scale < 0:
                     self._negative_scales.add(slot)
 

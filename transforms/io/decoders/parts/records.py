@@ -1,9 +1,9 @@
 """Several records in one message: the items of JSON arrays, JSON documents in a row, or lines."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, cast
 
 import numpy as np
 import orjson
@@ -12,10 +12,13 @@ from .....sketches.arrays import Bools, Bytes, Ints
 from .....sketches.errors import ArgumentError
 from ....model.rejects import Reason
 from ...limits import MAX_MESSAGE_RECORDS
+from ..columns import Column
 from ..failures import Failures
 from ..fields import WHOLE_MESSAGE, Fields
 from ..guard import NO_RECORDS
+from ..nesting import CROWDED, RecordLists
 from ..paths import Hint, describe_absence, find_records, hint, leaf_names
+from ..spans import SpanLayout, Spans
 from . import record_kernels as kernels
 from .record_kernels import DAMAGED, EMPTY, END, MESSAGE, START
 
@@ -30,6 +33,8 @@ class Records(NamedTuple):
     ends: Ints
     messages: Ints
     failures: Failures
+    columns: Mapping[str, Column] = {}
+    """The fields of the records' parents."""
 
 
 class Splitter(Protocol):
@@ -45,8 +50,7 @@ class RecordPath:
         if fields.records is not None and not (isinstance(fields.records, str) and fields.records):
             raise ArgumentError(f"`records` must be the path of an array, not {fields.records!r}")
         self.path = fields.records_path
-        self.encoded = np.frombuffer(f"{self.path}.".lstrip(".").encode(errors="surrogatepass"), np.uint8)
-        self._fields = [path for path in fields.paths if path != WHOLE_MESSAGE]
+        self._fields = [path for path in fields.paths if path not in (WHOLE_MESSAGE, *fields.parent_paths)]
 
     def reason(self, cause: int, start: bytes) -> Reason:
         """Why the document that starts like this gave no records."""
@@ -74,17 +78,38 @@ class JsonSplitter:
         self._path, self._stated = RecordPath(fields), fields.records is not None
 
     def split(self, data: Bytes, starts: Ints, ends: Ints) -> Records:
-        state, path = np.zeros(kernels.STATE_SIZE, np.int64), self._path.encoded
-        spans = all_spans(
-            lambda room: kernels.split_json(data, starts, ends, path, self._stated, state, room), len(starts)
-        )
-        records = _records(spans)
+        records = _records(json_spans(data, starts, ends, self._path.path, self._stated))
         for row in np.flatnonzero(records.ends <= EMPTY).tolist():
             start, following = records.starts[row], ends[records.messages[row]]
             beginning = data[start : min(following, start + EXAMINED_BYTES)].tobytes()
             records.failures[row] = self._path.reason(records.ends[row], beginning)
             records.starts[row] = records.ends[row] = -1
         return records
+
+
+def encode_path(path: str) -> Bytes:
+    return np.frombuffer(f"{path}.".lstrip(".").encode(errors="surrogatepass"), np.uint8)
+
+
+def json_spans(data: Bytes, starts: Ints, ends: Ints, path: str, stated: bool = True) -> Ints:
+    """The spans of what `path` leads to in each message, as `split_json` notes them."""
+    state, encoded = np.zeros(kernels.STATE_SIZE, np.int64), encode_path(path)
+    return all_spans(
+        lambda room: kernels.split_json(data, starts, ends, encoded, stated, state, room), len(starts)
+    )
+
+
+class SchemaSplitter:
+    """A splitter of Avro or Protobuf, which checks each message whole. `item` is the type of its records."""
+
+    def __init__(self, layout: SpanLayout, fields: Fields) -> None:
+        self._lists = RecordLists(layout, fields)
+        self.item = cast(SpanLayout, self._lists.item)
+
+    def split(self, data: Bytes, starts: Ints, ends: Ints) -> Records:
+        items, places, owners, failures, columns = self._lists.split(Spans(data, starts, ends), Failures())
+        starts, ends = (np.append(own, -1)[places] for own in (items.starts, items.ends))
+        return Records(starts, ends, owners, failures, columns)
 
 
 class LineSplitter:
@@ -110,10 +135,7 @@ def _records(spans: Ints) -> Records:
                 ~crowded[spans[MESSAGE]] | (np.diff(spans[MESSAGE], prepend=-1) > 0), axis=1
             )
             spans[:MESSAGE, crowded[spans[MESSAGE]]] = -1
-            failures.add(
-                crowded[spans[MESSAGE]],
-                Reason(f"the message has more than the limit of {MAX_MESSAGE_RECORDS:,} records"),
-            )
+            failures.add(crowded[spans[MESSAGE]], CROWDED)
     return Records(spans[START], spans[END], spans[MESSAGE], failures)
 
 

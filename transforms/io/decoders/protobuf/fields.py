@@ -54,11 +54,25 @@ def is_well_formed(message: Descriptor) -> bool:
     return message.full_name not in WRAPPERS or 1 in scalars
 
 
+def _named(message: Descriptor, name: str) -> FieldDescriptor | None:
+    """The field with this name in the .proto file, or else in Protobuf's JSON."""
+    return message.fields_by_name.get(name) or next((f for f in message.fields if f.json_name == name), None)
+
+
+def fields_on(message: Descriptor, route: Route) -> list[FieldDescriptor]:
+    """The fields that a route goes through."""
+    fields: list[FieldDescriptor] = []
+    for number in route:
+        if isinstance(number, int):
+            fields.append((fields[-1].message_type if fields else message).fields_by_number[number])
+    return fields
+
+
 def find_route(message: Descriptor | None, path: str | None) -> Route | None:
     if path is None:
         return ()
     name, dot, rest = path.partition(".")
-    if message is None or (field := message.fields_by_name.get(name)) is None:
+    if message is None or (field := _named(message, name)) is None:
         return None
     if not dot:
         return (field.number,)
@@ -113,19 +127,22 @@ def field_names(root: Descriptor) -> tuple[str, ...]:
     return tuple(islice(walk(), MAX_NAMES))
 
 
-def describe_absence(root: Descriptor, path: str) -> Hint:
+def describe_plain(root: Descriptor, path: str) -> Hint:
     """Why `path` has no route, and what to do about it."""
     message, names = root, path.split(".")
     for count, name in enumerate(names[:-1], 1):
-        if (field := message.fields_by_name.get(name)) is None or is_map(field):
+        if (field := _named(message, name)) is None or is_repeated(field):
             break
         reached, message = ".".join(names[:count]), field.message_type
-        if is_repeated(field):
-            return Hint(f"a path does not enter the repeated field {reached!r}")
         if is_value(message):
             held = message.fields if message else [field]
             if len(held) == 1 and held[0].cpp_type == field.CPPTYPE_STRING:
                 break  # text may hold JSON
             parts = tuple(f"{reached}.{part.name}" for part in held)
             return hint(path, parts) if message else Hint(f"{reached!r} has no fields")
-    return hint(path, field_names(root))
+    repeated = any(
+        is_repeated(field)
+        for name, _ in steps(path)
+        for field in fields_on(root, find_route(root, name) or ())
+    )
+    return hint(path, field_names(root), may_enter=not repeated)

@@ -12,6 +12,7 @@ from ...limits import MAX_DECIMAL_SCALE, MAX_NESTING
 from ...varints import OVERLONG, signed_at
 from ...vectors import WIDTH, string_stops
 from .. import tags
+from ..list_kernels import note_item
 
 # A message type has a table in `code`, with an entry for each low tag. Its header is the words before it.
 LOW_TAGS, HIGH_TAGS, UNKNOWN = -1, -2, -3  # how many; where the list of the others is; the entry of the rest
@@ -416,6 +417,7 @@ def scan_protobuf(
             continue
         if prefix >= VARINT_PREFIX:
             at = _after_prefix(data, at, end, prefix)
+        marks[1], marks[2] = at, end
         verdict = _walk(data, at, end, code, names, stack, marks) if at >= 0 else BAD_PREFIX
         if verdict == VALID:
             verdict = _fill(code, outputs, marks, cells, index)
@@ -426,6 +428,64 @@ def scan_protobuf(
             verdicts[row] = verdict
             bad += 1
     return bad
+
+
+@scan
+def scan_scalars(
+    data: Bytes, starts: Ints, ends: Ints, wire: int, code: Ints, outputs: Ints, marks: Ints, cells: Ints
+) -> None:
+    """Fill the cells of the items of a repeated scalar field, whose spans `find_items` has noted."""
+    for index in range(len(starts)):
+        at, end = starts[index], ends[index]
+        if at >= 0:
+            if wire == WIRE_VARINT:
+                at = _varint(data, at, end)[0]
+            elif wire != WIRE_SPAN:
+                at = word_at(data, at) & (0xFFFFFFFF if wire == WIRE_32 else -1)
+            marks[0], marks[1], marks[2] = 1, at, end
+            _fill(code, outputs, marks, cells, index)
+
+
+@step
+def _value_span(data: Bytes, at: int, end: int, wire: int) -> tuple[int, int]:
+    """The span of the value at `at`, without its length. The two ends of a group have none."""
+    if wire == WIRE_SPAN:
+        length, at = _varint(data, at, end)
+        return at, at + length
+    if wire == WIRE_VARINT:
+        return at, _varint(data, at, end)[1]
+    return at, at + (4 if wire == WIRE_32 else 8 if wire == WIRE_64 else 0)
+
+
+@scan
+def find_items(
+    data: Bytes, starts: Ints, ends: Ints, numbers: Ints, item_wire: int, stack: Ints, spans: Ints
+) -> int:
+    """Note and count the items of the repeated field that `numbers` lead to in valid messages."""
+    count = 0
+    for row in range(len(starts)):
+        at, end, level, groups = starts[row], ends[row], 0, 0
+        while at < end or level:
+            if at >= end:
+                level -= 1
+                end = stack[level]
+                continue
+            tag, at = _varint(data, at, end)
+            wire = tag & 7
+            first, at = _value_span(data, at, end, wire)
+            groups += (wire == WIRE_GROUP) - (wire == WIRE_GROUP_END)
+            if groups or tag >> 3 != numbers[level]:
+                continue
+            if level + 1 < len(numbers):
+                stack[level] = end
+                at, end, level = first, at, level + 1
+            elif wire == item_wire:
+                count = note_item(spans, count, first, at, row)
+            else:  # packed
+                while first < at:
+                    last = _value_span(data, first, at, item_wire)[1]
+                    count, first = note_item(spans, count, first, last, row), last
+    return count
 
 
 NO_SUCH_TYPE, UNCERTAIN_TYPE = -1, -2

@@ -96,8 +96,18 @@ class _Node:
         return self.parent.start if self.parent and self.is_map_value else self.start
 
 
-def compile_program(root: Descriptor, routes: Sequence[Route | None], unchecked: Container[str]) -> Program:
-    """A route of None leaves its cells missing. The string fields in `unchecked` need not be UTF-8."""
+def wire_of(source: Field) -> int:
+    """The wire type of a field that is not packed."""
+    return k.WIRE_SPAN if source.message_type else _WIRES.get(_SCALARS[source.type][0], k.WIRE_SPAN)
+
+
+def compile_program(
+    root: Descriptor | Field, routes: Sequence[Route | None], unchecked: Container[str]
+) -> Program:
+    """The root is a message type, or a repeated scalar field that stands for one of its items.
+
+    A route of None leaves its cells missing. The string fields in `unchecked` need not be UTF-8.
+    """
     return _Compiler(unchecked).program(root, routes)
 
 
@@ -111,12 +121,13 @@ class _Compiler:
         self._tables: dict[str | _Node, int] = {}
         self._unfilled: list[tuple[int, Descriptor, _Node | None]] = []
 
-    def program(self, root: Descriptor, routes: Sequence[Route | None]) -> Program:
-        top = _Node(root)
+    def program(self, root: Descriptor | Field, routes: Sequence[Route | None]) -> Program:
+        top = _Node(root) if isinstance(root, Descriptor) else _Node(None, root)
         leaves = [None if route is None else _leaf(top, route) for route in routes]
         never_set = top.place(0)
         outputs = [self._output(leaf) if leaf else [never_set, tags.MISSING] for leaf in leaves]
-        self._code[0], self._code[1] = self._table(root, top), self._empty_table(0, k.SKIP)
+        if top.message:
+            self._code[0], self._code[1] = self._table(top.message, top), self._empty_table(0, k.SKIP)
         while self._unfilled:
             self._fill(*self._unfilled.pop())
         return Program(
@@ -205,8 +216,12 @@ class _Compiler:
     def _output(self, node: _Node) -> list[int]:
         source, message, parent = node.source, node.message, node.parent or node
         head = [parent.presence, tags.MISSING if node.is_map_value or parent.is_map_value else tags.NULL]
-        if source and is_repeated(source):
-            return [*head, 0, k.SPAN, tags.OBJECT if is_map(source) else tags.ARRAY]
+        if source and is_repeated(source) and node.parent:
+            # The cell has the span in which to look for the items: the last map's value, or the message.
+            while parent.parent and not parent.is_map_value:
+                parent = parent.parent
+            tag = tags.OBJECT if is_map(source) else tags.ARRAY
+            return [*head, parent.start, k.SPAN, tag, tag]
         if message is None:
             assert source is not None
             _, reading, tag = _SCALARS[source.type]
@@ -231,7 +246,7 @@ class _Compiler:
     def _default(self, source: Field, is_map_value: bool, names: Mapping[int, int]) -> tuple[int, int, int]:
         """The cell of a field that is not on the wire."""
         optional = source.has_presence and not source.has_default_value and not is_map_value
-        if optional or source.containing_oneof:
+        if optional or source.containing_oneof or is_repeated(source):
             return tags.NULL, 0, 0
         value, tag = source.default_value, _SCALARS[source.type][2]
         if source.enum_type is not None:

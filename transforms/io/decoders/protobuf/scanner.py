@@ -1,14 +1,15 @@
 """Protobuf messages of one type, or of the types that Confluent's message indexes name."""
 
 import io
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from functools import partial
 
 import numpy as np
 import pyarrow as pa
+from google.protobuf.descriptor import Descriptor, FieldDescriptor
 from google.protobuf.descriptor_pb2 import DescriptorProto
 
 from .....sketches.arrays import Bools, Bytes, Ints
@@ -18,12 +19,14 @@ from ...limits import MAX_DECIMAL_BYTES, MAX_DECIMAL_SCALE, TOO_DEEP
 from ...varints import read_unsigned
 from .. import tags
 from ..columns import Column
+from ..nesting import describe_absence
 from ..paths import Hint, reason_of
-from ..scanner import CONFLUENT_HINT, Found, Wanted, looks_framed
+from ..scanner import CONFLUENT_HINT, Found, Scanner, Wanted, looks_framed
+from ..spans import PathScanner, SpanLayout, Spans
 from . import kernels
 from .compiler import spells_map_entries
-from .fields import describe_absence, find_route
-from .program import compile_program
+from .fields import describe_plain, field_names, fields_on, find_route, is_map, is_repeated
+from .program import compile_program, wire_of
 from .schema import ProtobufSchema, Types, compiled_form, registered_types
 
 LENGTH_PREFIXES = {
@@ -50,22 +53,81 @@ _FAULTS = {
 _NAMED_READINGS = (kernels.UINT64, kernels.ENUM, kernels.DECIMAL)
 
 
-class _TypeScanner:
-    """A scanner of one message type. The kernel checks every message whole, with no library behind it."""
+@dataclass(frozen=True)
+class ProtobufLayout(SpanLayout):
+    """A message type, or a repeated scalar field as the type of its items."""
 
-    def __init__(self, wanted: Wanted, types: Types, name: str, prefix: int, *, framed: bool) -> None:
-        root = types.message(name)
-        routes = [find_route(root, path) for path in wanted.paths]
+    types: Types
+    kind: Descriptor | FieldDescriptor
+    prefix: int = kernels.NO_PREFIX
+    framed: bool = False
+
+    @classmethod
+    def of(cls, schema: ProtobufSchema, length_prefix: str | None) -> "ProtobufLayout":
+        if length_prefix is not None and length_prefix not in LENGTH_PREFIXES:
+            choices = ", ".join(LENGTH_PREFIXES) + suggest(length_prefix, list(LENGTH_PREFIXES))
+            raise ArgumentError(f"there is no `length_prefix` {length_prefix!r}: there are {choices}")
+        prefix = LENGTH_PREFIXES[length_prefix] if length_prefix else kernels.UNSTATED
+        return cls(types := Types(schema.descriptors), types.message(schema.message), prefix)
+
+    @property
+    def message(self) -> Descriptor | None:
+        return self.kind if isinstance(self.kind, Descriptor) else None
+
+    def _fields(self, path: str | None) -> list[FieldDescriptor]:
+        """Those that `path` goes through, if it leads somewhere."""
+        return fields_on(self.kind, find_route(self.message, path) or ())
+
+    def has(self, path: str | None) -> bool:
+        return find_route(self.message, path) is not None
+
+    def members(self, path: str | None) -> Collection[str]:
+        fields = self._fields(path)
+        message = self.message if path is None else fields[-1].message_type if fields else None
+        return message.fields_by_name if message else ()
+
+    def item(self, path: str | None) -> "ProtobufLayout | None":
+        fields = self._fields(path)
+        if not fields or not is_repeated(last := fields[-1]) or is_map(last):
+            return None
+        if any(field.type == field.TYPE_GROUP for field in fields):
+            return None
+        return ProtobufLayout(self.types, last.message_type or last, framed=self.framed)
+
+    def names(self) -> tuple[str, ...]:
+        return field_names(self.message) if self.message else ()
+
+    def describe(self, path: str) -> Hint:
+        return describe_plain(self.message, path) if self.message else Hint("there are no fields")
+
+    def scanner(self, wanted: Wanted) -> Scanner:
+        return _TypeScanner(wanted, self)
+
+    def find_items(self, path: str | None, values: Spans, cells: Ints, spans: Ints) -> int:
+        fields = self._fields(path)
+        after_maps = max((place + 2 for place, field in enumerate(fields) if is_map(field)), default=0)
+        numbers = np.array([field.number for field in fields[after_maps:]])
+        stack = np.empty(len(numbers), np.int64)
+        return kernels.find_items(values.data, cells[1], cells[2], numbers, wire_of(fields[-1]), stack, spans)
+
+
+class _TypeScanner:
+    """A scanner of one type's plain paths. The kernel checks each message whole, with no library behind it."""
+
+    def __init__(self, wanted: Wanted, layout: ProtobufLayout) -> None:
+        name, prefix, framed = layout.kind.full_name, layout.prefix, layout.framed
+        routes = [find_route(layout.message, path) for path in wanted.paths]
+        self._wire = None if layout.message else wire_of(layout.kind)
         self._absences: dict[int, Hint] = {}
         for slot, (path, subject) in enumerate(wanted.subjects.items()):
             if (route := routes[slot]) is None:
-                instead = describe_absence(root, str(path))
+                instead = describe_absence(layout, str(path), wanted.within)
                 if not (wanted.optional and framed):  # a topic's other types may have it
                     raise instead.error(subject, f"is not in the Protobuf type {name}")
                 self._absences[slot] = instead.led_by(f"in {name}")
             elif keys := [step for step in route if isinstance(step, str)]:
                 self._absences[slot] = Hint(f"the map has no key {keys[-1]!r}")
-        self._program = compile_program(root, routes, types.unchecked)
+        self._program = compile_program(layout.kind, routes, layout.types.unchecked)
         self._unfinished = [
             slot
             for slot, output in enumerate(self._program.outputs.tolist())
@@ -76,19 +138,22 @@ class _TypeScanner:
         self._seen_bare = self._seen_prefixed = False
 
     def scan(self, starts: Ints, ends: Ints, found: Found) -> None:
-        program, verdicts = self._program, np.zeros(len(starts), np.int64)
+        program, marks = self._program, np.zeros(self._program.mark_words, np.int64)
+        if self._wire is None:
+            self._scan_messages(starts, ends, marks, found)
+        else:
+            tables = program.code, program.outputs
+            kernels.scan_scalars(found.data, starts, ends, self._wire, *tables, marks, found.cells)
+        for slot in self._unfinished:
+            _finish(found.columns[slot], starts, program.names)
+        for slot, instead in self._absences.items():
+            found.columns[slot].absence = partial(_constant, instead)
+
+    def _scan_messages(self, starts: Ints, ends: Ints, marks: Ints, found: Found) -> None:
+        tables = self._program.code, self._program.names, self._program.outputs
+        stack, verdicts = np.empty(kernels.STACK_WORDS, np.int64), np.zeros(len(starts), np.int64)
         bad = kernels.scan_protobuf(
-            found.data,
-            starts,
-            ends,
-            self._prefix,
-            program.code,
-            program.names,
-            program.outputs,
-            np.empty(kernels.STACK_WORDS, np.int64),
-            np.zeros(program.mark_words, np.int64),
-            found.cells,
-            verdicts,
+            found.data, starts, ends, self._prefix, *tables, stack, marks, found.cells, verdicts
         )
         if self._prefix == kernels.UNSTATED and (bad or not self._seen_bare):
             self._settle_prefix(verdicts, (starts >= 0) & (ends > starts))
@@ -96,10 +161,6 @@ class _TypeScanner:
             found.cells[:, :, verdicts != kernels.VALID] = 0
             reason = partial(self._reason, found.data, starts, ends, verdicts)
             found.failures.add(verdicts != kernels.VALID, reason)
-        for slot in self._unfinished:
-            _finish(found.columns[slot], starts, program.names)
-        for slot, instead in self._absences.items():
-            found.columns[slot].absence = partial(_constant, instead)
 
     def _settle_prefix(self, verdicts: Ints, filled: Bools) -> None:
         """Accept ambiguous messages if others have shown that there is no prefix, and none that there is."""
@@ -138,15 +199,11 @@ class _TypeScanner:
         return "check `message` and `schema`" + ", and `length_prefix`" * (self._prefix == kernels.UNSTATED)
 
 
-class ProtobufScanner(_TypeScanner):
+class ProtobufScanner(PathScanner):
     """A scanner of Protobuf messages that all have one type, and perhaps their length before them."""
 
     def __init__(self, wanted: Wanted, schema: ProtobufSchema, length_prefix: str | None = None) -> None:
-        if length_prefix is not None and length_prefix not in LENGTH_PREFIXES:
-            choices = ", ".join(LENGTH_PREFIXES) + suggest(length_prefix, list(LENGTH_PREFIXES))
-            raise ArgumentError(f"there is no `length_prefix` {length_prefix!r}: there are {choices}")
-        prefix = LENGTH_PREFIXES[length_prefix] if length_prefix else kernels.UNSTATED
-        super().__init__(wanted, Types(schema.descriptors), schema.message, prefix, framed=False)
+        super().__init__(ProtobufLayout.of(schema, length_prefix), wanted)
 
 
 class FramedProtobufScanner:
@@ -159,7 +216,7 @@ class FramedProtobufScanner:
         self._wanted, self._types = wanted, registered_types(text, references)
         self._entries_placed = compiled_form(text) is not None or spells_map_entries(text)
         self._names: dict[int, str] = {}
-        self._scanners: dict[int, _TypeScanner | Reason] = {
+        self._scanners: dict[int, Scanner | Reason] = {
             kernels.NO_SUCH_TYPE: Reason("has message indexes that name no type of its schema", wanted.name),
             kernels.UNCERTAIN_TYPE: Reason(
                 "has ambiguous message indexes",
@@ -204,12 +261,13 @@ class FramedProtobufScanner:
             else:
                 scanner.scan(bodies if uniform else np.where(types == place, bodies, -1), ends, found)
 
-    def _scanner(self, place: int) -> _TypeScanner | Reason:
+    def _scanner(self, place: int) -> Scanner | Reason:
         """The scanner of this type, or the reason for rejecting its messages."""
         if place not in self._scanners:
             try:
-                self._scanners[place] = _TypeScanner(
-                    self._wanted, self._types, self._names[place], kernels.NO_PREFIX, framed=True
+                self._scanners[place] = PathScanner(
+                    ProtobufLayout(self._types, self._types.message(self._names[place]), framed=True),
+                    self._wanted,
                 )
             except ArgumentError as error:
                 self._scanners[place] = reason_of(error)

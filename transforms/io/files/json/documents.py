@@ -21,7 +21,8 @@ from ...decoders.formats import MessageFormat
 from ...decoders.items import show
 from ...decoders.parts import record_kernels as kernels
 from ...decoders.parts.record_kernels import END, START
-from ...decoders.parts.records import EXAMINED_BYTES, RecordPath, all_spans
+from ...decoders.parts.records import EXAMINED_BYTES, RecordPath, all_spans, encode_path
+from ...decoders.paths import PARENT
 from ...limits import MAX_LINE_BYTES, PIECE_ROWS
 from ..lines import as_messages
 from ..reader import TextReader, with_faults
@@ -82,7 +83,7 @@ class DocumentReader(TextReader):
         return self._decode(self.text.blocks(start, end), self._decoder())
 
     def _decoder(self) -> Decoder:
-        return Decoder(self.fields, MessageFormat("json"), split=False)
+        return Decoder(self.fields, MessageFormat("json"), split=bool(self.fields.parent_paths))
 
     def _decode(self, blocks: Iterable[bytes], decoder: Decoder) -> Iterator[Decoded]:
         name, walker, records = self.file.name, _Walker(self.file.name, self.fields), 0
@@ -94,7 +95,7 @@ class DocumentReader(TextReader):
                 rows = rows[spans[END, rows] >= 0]
                 decoded = decoder.decode(as_messages(data, spans[START, rows], spans[END, rows], rows, name))
                 yield with_faults(decoded, name, own).in_each_view(
-                    partial(_placed, lines=lines, before=records)
+                    partial(_placed, lines=lines, before=None if self.fields.parent_paths else records)
                 )
             records += len(lines)
             walker.check()
@@ -106,6 +107,8 @@ class _Walker:
 
     def __init__(self, name: str, fields: Fields) -> None:
         self._name, self._path, self._stated = name, RecordPath(fields), fields.records is not None
+        self._whole = bool(fields.parent_paths)
+        """Whether it finds whole documents, since a parent's field may follow the records."""
         self._state, self._outcome = np.zeros(kernels.STATE_SIZE, np.int64), kernels.AT_END
         self._rest, self._line = b"", 1
         self._document = b""
@@ -115,11 +118,12 @@ class _Walker:
         """A buffer, and its records' spans and lines. A document without records has a reason instead."""
         text, before, used = self._rest + block, self._state.copy(), 0
         data, end = frozen(np.frombuffer(text, np.uint8)), len(text) - text.endswith(b"\r")
+        path = encode_path("" if self._whole else self._path.path)
 
         def walk(spans: Ints) -> int:
             nonlocal used
             self._state[:] = before
-            count, used, self._outcome = kernels.walk(data, 0, end, self._path.encoded, self._state, spans, 0)
+            count, used, self._outcome = kernels.walk(data, 0, end, path, self._state, spans, 0)
             return count
 
         spans = all_spans(walk, 0)
@@ -143,6 +147,12 @@ class _Walker:
             raise self._damage(f"the record at line {self._line:,} has an unclosed string")
         if self._outcome == kernels.MISMATCH:
             raise self._damage(f"at line {self._line:,}, {show(self._rest[:80])} is out of place in JSON")
+        if len(self._rest) > MAX_LINE_BYTES and self._whole:
+            raise LimitError(
+                f"the document at line {self._line:,} of {self._name} does not end within "
+                f"{MAX_LINE_BYTES >> 20} MiB, the limit for reading {PARENT}* fields; "
+                "without those it may be of any size"
+            )
         if len(self._rest) > MAX_LINE_BYTES:
             hint = self._path.hint(self._rest)
             advice = f": {hint}" if hint else "; if it holds the records, name their array with `records`"
@@ -173,8 +183,10 @@ def _line_ends(text: bytes, data: Bytes) -> Ints:
     return np.flatnonzero(ends)
 
 
-def _placed(decoded: Decoded, lines: Ints, before: int) -> Decoded:
+def _placed(decoded: Decoded, lines: Ints, before: int | None) -> Decoded:
     """Turn indices into lines. A whole array may be one line, so rejects also get their record's number."""
+    if before is None:  # they are whole documents, whose rejects have been numbered
+        return decoded.placed(lines)
     rejects = [
         located(reject, f"record {before + reject.position + 1:,} of the file") for reject in decoded.rejects
     ]

@@ -19,6 +19,8 @@ from .pages import PageKind, pages_of
 from .text import DeclinedError, TextChunk
 
 _PIECE_BYTES = 16 << 20
+_ITEM_BYTES = 8
+"""What an item of a list or map takes in memory, however well it is compressed."""
 _STRING_TYPES = (pa.string(), pa.large_string())
 _TEXT_TYPES = (*_STRING_TYPES, pa.binary(), pa.large_binary())
 
@@ -106,17 +108,19 @@ class RowGroups:
 
     def _row_bytes(self, group: int, leaves: Sequence[int]) -> int:
         """What to allow for a row of this group in memory, which its size on disk does not tell."""
-        size = 1
+        size, row_group = 1, self.parquet.metadata.row_group(group)
         for leaf in leaves:
-            chunk = self.parquet.metadata.row_group(group).column(leaf)
+            chunk = row_group.column(leaf)
             if chunk.total_uncompressed_size > _PIECE_BYTES:
-                size += self._densest_page(chunk, group)
+                each = self._densest_page(chunk, group)
             else:
-                size += chunk.total_uncompressed_size // max(chunk.num_values, 1)
+                each = chunk.total_uncompressed_size // max(chunk.num_values, 1)
             if chunk.physical_type == "FIXED_LEN_BYTE_ARRAY":
-                size += self.parquet.metadata.schema.column(leaf).length
+                each += self.parquet.metadata.schema.column(leaf).length
             elif chunk.physical_type == "BYTE_ARRAY" and chunk.has_dictionary_page:
-                size += self._longest_entry(leaf, group)
+                each += self._longest_entry(leaf, group)
+            items = chunk.num_values // max(row_group.num_rows, 1)
+            size += each if items <= 1 else items * (each + _ITEM_BYTES)
         return size
 
     def _densest_page(self, chunk: Any, group: int) -> int:
@@ -142,8 +146,8 @@ class RowGroups:
         if first is None or not first.num_columns:
             raise ValueError(f"column {path!r} has no values in row group {group + 1}")
         column = first.column(0)
-        while pa.types.is_struct(column.type):
-            column = column.field(0)
+        while pa.types.is_nested(column.type):
+            column = column.field(0) if pa.types.is_struct(column.type) else column.values
         if not pa.types.is_dictionary(column.type):
             return 0
         return int(pc.max(pc.binary_length(column.dictionary)).as_py() or 0)

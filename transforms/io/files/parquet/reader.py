@@ -16,6 +16,7 @@ from ....model.errors import SourceError
 from ....model.events import Decoded
 from ...decoders.fields import Fields
 from ...decoders.names import find_column, list_columns
+from ...decoders.paths import PARENT, steps
 from ...decoders.tables import TableDecoder
 from ...limits import PIECE_ROWS
 from ..reader import MAX_SPLITS, Reader
@@ -24,7 +25,9 @@ from .batches import RowGroups, opened
 
 MAGIC = b"PAR1"
 
-_MAP_ENTRY = re.compile(r"\.(?:key_value|map)\.value")
+_ITEM = re.compile(
+    r"\.(?:key_value|map)\.value|\.(?:list\.(?:element|item)|bag\.array_element|array)(?:\.[Vv]alue)?"
+)
 _SAMPLE_ROWS = 1000
 _ROW_COST = 16
 """What a row counts for, in bytes, when sizing splits: well-compressed rows still take time."""
@@ -64,13 +67,19 @@ class ParquetReader(Reader):
                     f"its row groups have {sum(rows):,} rows, and it claims {metadata.num_rows:,}"
                 )
         columns, selection, instants = {}, set(), []
-        for field in fields.paths if stored is None else stored:
+        for field in _stored_paths(fields, names, file.name) if stored is None else stored:
             used, own = _top_column(field, names, file.name)
             columns[used] = own
             member = own + field.removeprefix(used)
-            selection.add(member if any(_is_within(path, member) for path in paths) else own)
+            whole = member if fields.records is None else own  # parents' fields lie beside the records
+            parts = (whole, whole.partition("[")[0])
+            selection.add(
+                next((part for part in parts if any(_is_within(path, part) for path in paths)), own)
+            )
             if any(_may_lead_to(member, path) for path in int96):
                 instants.append(field)
+        if fields.records is not None and any(_is_within(path, own) for path in int96 for own in selection):
+            instants = list(fields.paths)  # a writer of INT96 has no other kind of timestamp
         leaves = [leaf for leaf, path in enumerate(paths) if any(_is_within(path, s) for s in selection)]
         rows_before = tuple(itertools.accumulate(rows, initial=0))
         return cls(
@@ -143,15 +152,26 @@ def _is_within(path: str, column: str) -> bool:
 
 
 def _may_lead_to(field: str, leaf: str) -> bool:
-    """Whether `field` names this leaf, given that a map's entries have one leaf whatever their keys."""
-    return bool(re.fullmatch(r"\..+".join(map(re.escape, _MAP_ENTRY.split(leaf))), field))
+    """Whether `field` names this leaf, given that all of a map's or a list's items have one leaf."""
+    return bool(re.fullmatch(r"[.\[].+".join(map(re.escape, _ITEM.split(leaf))), field))
+
+
+def _stored_paths(fields: Fields, names: list[str], origin: str) -> Iterable[str]:
+    """The fields to read; or the array of records, and those of its parents' fields that may be columns."""
+    if fields.records is None:
+        return fields.paths
+    outside = [path.removeprefix(PARENT) for path in fields.parent_paths]
+    columns = (
+        path
+        for path in outside
+        if any(find_column(name, names, origin) is not None for name, _ in steps(path))
+    )
+    return fields.records_path or fields.records, *columns
 
 
 def _top_column(field: str, names: list[str], origin: str) -> tuple[str, str]:
     """The top-level column that holds `field`: as the field spells it, and as the file does."""
-    parts = field.split(".")
-    for length in range(len(parts), 0, -1):
-        used = ".".join(parts[:length])
+    for used, _ in steps(field):
         if (column := find_column(used, names, origin)) is not None:
             return used, names[column]
     raise ArgumentError(

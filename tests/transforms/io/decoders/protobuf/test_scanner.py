@@ -154,7 +154,7 @@ def test_reasons(order, value, reason):
     [
         ("usr", "did you mean 'user'?"),
         ("client.nmae", "did you mean 'client.name'?"),
-        ("guests.name", "does not enter the repeated field 'guests'"),
+        ("guests.name", "give `records` guests, and call the field name"),
         ("seats.1.nmae", "the fields are"),
         ("seats.one", "the fields are"),
         ("size.low", "'size' has no fields"),
