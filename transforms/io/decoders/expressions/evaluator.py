@@ -41,6 +41,7 @@ class Evaluator:
         self._kinds = KindReader({path: Typing.NONE if path in untyped else typing for path in read})
         self._queries, self._readers = Queries(fields.timezone), _Readers(fields)
         self._variant = lru_cache(_MOST_VARIANTS)(self._compile)
+        self._sole = lru_cache(_MOST_VARIANTS)(self._query_for_all)
 
     @property
     def paths(self) -> set[str]:
@@ -74,10 +75,17 @@ class Evaluator:
                 return tuple(map(compiled.like, self._programs))
         return self._programs
 
+    def _query_for_all(self, possible: tuple[Kinds, ...] | None) -> "_Query | None":
+        """The usual case, in which one query serves whatever kinds the records may have."""
+        variants = set(map(self._variant, possible or ()))
+        return _Query(variants.pop(), self._readers, self._queries) if len(variants) == 1 else None
+
     def _evaluate(
         self, columns: Mapping[str, Column], rows: int, decimal: str | None, failures: Failures
     ) -> tuple[list[Ints], list[list[pa.Array]]]:
         """The rows of each variant if there are several, and each program's result for each variant."""
+        if sole := self._sole(self._kinds.possible(columns)):
+            return [], [[array] for array in sole.arrays(columns, rows, decimal, failures)]
         variants: dict[tuple[Program, ...], list[Ints | None]] = {}
         for kinds, own in self._kinds.divide(columns):
             variants.setdefault(self._variant(kinds), []).append(own)

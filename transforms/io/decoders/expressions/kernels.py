@@ -60,3 +60,15 @@ def narrow_to_part(data: Bytes, starts: Ints, ends: Ints, delimiter: Bytes, posi
                 at += 1
         if passed < position - 1:
             starts[row] = end
+
+
+@scan
+def tags_present(cells: Ints, most_digits: int, long_tag: int) -> int:
+    """A bit for each tag that the cells have. An integer of over `most_digits` sets that of `long_tag`."""
+    present = 0
+    for index in range(cells.shape[1]):
+        row = np.uint64(index)
+        tag = cells[0, row]
+        is_long = (tag == tags.DIGITS) & (cells[2, row] - cells[1, row] > most_digits)
+        present |= 1 << (long_tag if is_long else tag & 31)
+    return present

@@ -3,6 +3,9 @@
 from collections.abc import Mapping
 from decimal import Decimal
 from enum import Enum
+from functools import lru_cache
+from itertools import product
+from math import prod
 from uuid import UUID
 
 import numpy as np
@@ -12,6 +15,7 @@ from .. import tags
 from ..columns import Column
 from ..items import Stamp
 from .inference import BOOLEAN, NUMBER, TEXT, TIME, WALL_TIME, WHOLE
+from .kernels import tags_present
 
 HUGE, DATE, NESTED = "HUGEINT", "DATE", "nested"
 UNTYPED, JSON_TEXT, JSON_WHOLE = "untyped", "JSON text", "JSON integer"
@@ -27,6 +31,9 @@ class Typing(Enum):
     NONE, JSON, SCHEMA = range(3)
 
 
+_EXACT_DIGITS = 15
+_LONG_DIGITS = tags.PYTHON + 1
+"""Stands for the tag of an integer of over `_EXACT_DIGITS`, which a float may not hold."""
 _OF_TAGS = {
     **dict.fromkeys((tags.TEXT, tags.ESCAPED, tags.SYMBOL), TEXT),
     **dict.fromkeys((tags.DIGITS, tags.INTEGER), WHOLE),
@@ -39,7 +46,7 @@ _OF_TAGS = {
     tags.INSTANT: TIME,
     tags.WALL_TIME: WALL_TIME,
     tags.DATE: DATE,
-    (_LONG_DIGITS := 1 << 41): HUGE,
+    _LONG_DIGITS: HUGE,
 }
 _OF_CLASSES: dict[type, int] = {
     type(None): tags.NULL,
@@ -53,7 +60,7 @@ _OF_CLASSES: dict[type, int] = {
     list: tags.ARRAY,
 }
 _WITHOUT_SCHEMA = {Typing.NONE: {TEXT: UNTYPED}, Typing.JSON: {TEXT: JSON_TEXT, WHOLE: JSON_WHOLE}}
-_SAFE_DIGITS = 18
+_MOST_COMBINATIONS = 16
 _MOST_DECIMALS = 18
 
 
@@ -63,6 +70,20 @@ class KindReader:
     def __init__(self, typings: Mapping[str, Typing]) -> None:
         self._typings = typings
         self._latest = dict.fromkeys(typings, tags.BYTES)
+
+    def possible(self, columns: Mapping[str, Column]) -> tuple[Kinds, ...] | None:
+        """Each combination of kinds that a record may have, if they are few and the tags alone tell them."""
+        present = []
+        for path in self._typings:
+            if path in columns:
+                bits = (
+                    tags_present(columns[path].cells, _EXACT_DIGITS, _LONG_DIGITS) >> tags.TEXT << tags.TEXT
+                )
+                if not bits or bits & (1 << tags.DECIMAL | 1 << tags.PYTHON):
+                    return None
+                self._latest[path] = bits.bit_length() - 1
+                present.append((path, self._typings[path], bits))
+        return _combinations(tuple(present))
 
     def divide(self, columns: Mapping[str, Column]) -> list[tuple[Kinds, Ints | None]]:
         """Each combination of kinds that the records have, and its rows. None stands for all rows."""
@@ -80,21 +101,30 @@ class KindReader:
 
         if not mixed:
             return [(kinds(self._latest), None)]
-        found = []
+        found: list[tuple[Kinds, Ints | None]] = []
         left = np.arange(len(next(iter(mixed.values()))))
         while len(left):
             first = {path: int(codes[left[0]]) for path, codes in mixed.items()}
             same = np.all([codes[left] == first[path] for path, codes in mixed.items()], axis=0)
             found.append((kinds(self._latest | first), left[same]))
             left = left[~same]
-        return list(found)
+        return found
+
+
+@lru_cache(maxsize=256)
+def _combinations(present: tuple[tuple[str, Typing, int], ...]) -> tuple[Kinds, ...] | None:
+    choices = [
+        {(path, _kind(code, typing)) for code in range(bits.bit_length()) if bits >> code & 1}
+        for path, typing, bits in present
+    ]
+    return tuple(product(*choices)) if prod(map(len, choices)) <= _MOST_COMBINATIONS else None
 
 
 def _codes(column: Column) -> Ints:
-    """The cells' tags, with those of Python objects and of integers that may exceed 64 bits made definite."""
+    """The cells' tags, with those of Python objects and of long integers made definite."""
     codes: Ints = column.cells[0]
     if (digits := codes == tags.DIGITS).any():
-        long = digits & (column.cells[2] - column.cells[1] > _SAFE_DIGITS)
+        long = digits & (column.cells[2] - column.cells[1] > _EXACT_DIGITS)
         codes = np.where(long, _LONG_DIGITS, codes) if long.any() else codes
     if column.objects:
         codes = codes.copy()
@@ -108,7 +138,7 @@ def _code_of(item: object) -> int:
     if isinstance(item, Stamp):
         return tags.INSTANT if item.zoned else tags.DATE if item.is_date else tags.WALL_TIME
     if type(item) is int:
-        return tags.INTEGER if abs(item) < 10**_SAFE_DIGITS else _LONG_DIGITS
+        return tags.INTEGER if abs(item) < 10**_EXACT_DIGITS else _LONG_DIGITS
     return _OF_CLASSES.get(type(item), tags.BYTES)
 
 

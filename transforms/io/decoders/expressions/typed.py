@@ -43,7 +43,16 @@ def mark_conditions(node: Node, inside: bool = False) -> Node:
     chooses = node["type"] == "CASE_EXPR" or node.get("function_name", "").lower() == "if"
     tests = range(0, len(parts) - 1, 2) if chooses else ()
     parts = [mark_conditions(part, inside or at in tests) for at, part in enumerate(parts)]
+    if node["class"] in _TESTS:
+        parts = [_mark_sums(part) for part in parts]
     return with_children(node, parts) | {"tested": inside}
+
+
+def _mark_sums(node: Node) -> Node:
+    """Marks as `summed` the arithmetic whose result is only compared, where 7 and 7.0 are the same."""
+    if node.get("resolved") or node.get("function_name") not in ("+", "-", "*", "/"):
+        return node
+    return with_children(node, [_mark_sums(part) for part in children(node)]) | {"summed": True}
 
 
 class TypedInference(Inference):
@@ -100,6 +109,8 @@ class TypedInference(Inference):
         misread = any(o.path in times and o.type in (NUMBER, WHOLE) for o in operands_of(call))
         if not self._typed_fields(*parts) or not (node.get("tested") or misread):
             return call
+        if node.get("summed") and {self._kind(f) for f in self._typed_fields(*parts)} <= {JSON_WHOLE, NUMBER}:
+            return call  # so that one query serves a JSON field that has both
         own = [
             self._as_they_are(part) if self._typed_fields(part) and not self._misfit([part]) else part
             for part in parts
@@ -268,4 +279,6 @@ def _is_number(kind: str) -> bool:
 
 def _is_short_number(node: Node) -> bool:
     """Whether it is a numeric constant that a float tells from all its neighbours."""
-    return 0 < len(literal_of(node, "INTEGER") or literal_of(node, "NUMERIC") or "") < 16
+    if digits := literal_of(node, "INTEGER"):
+        return abs(int(digits)) < 2**53
+    return 0 < len(literal_of(node, "NUMERIC") or "") < 16

@@ -140,3 +140,16 @@ def test_an_index_of_text_in_a_message_with_a_schema_is_a_character():
     schema = json.dumps({"type": "record", "name": "Row", "fields": [{"name": "k", "type": "string"}]})
     decoder = make_decoder(Fields("first", let="first=k[1] || @key[2]"), MessageFormat("avro", schema=schema))
     assert decoder.decode(Messages.from_pairs([(b"xy", b"\x04ab")])).events.keys.texts() == ["ay"]
+
+
+def test_a_subscript_of_a_list_is_its_item():
+    attributes = [{"key": "client.address", "value": {"stringValue": "192.0.2.1"}}]
+    records = [
+        {"hops": [{"ms": 5}, {"ms": ms}], "h": {"X-For": ["a", "b"]}, "attributes": attributes}
+        for ms in (900, 20)
+    ]
+    let = """k=h."X-For"[-1] || attributes['client.address'] || coalesce(h['X-For'][3], '!')"""
+    result = decoded(records, key="k", let=let, where="hops[2].ms > '100'")
+    assert (result.events.keys.texts(), reasons(result)) == (["b192.0.2.1!"], [])
+    either = decoded([{"a": ["xy"]}, {"a": "xy"}, {"a": []}], key="k", let="k=coalesce(a[1], '-')")
+    assert either.events.keys.texts() == ["xy", "x", "-"]
