@@ -25,6 +25,8 @@ RAGGED, OPEN_QUOTE, AFTER_QUOTE, TOO_LONG, HEADER, SUSPECT, UNQUOTED, UNESCAPED 
 ANY_SHAPE = -1
 
 _TAB, _LF, _CR, _SPACE, _QUOTE, _BACKSLASH = 9, 10, 13, 32, 34, 92
+_SPECIAL = np.isin(np.arange(256), (_LF, _CR, _QUOTE, _BACKSLASH))
+"""The bytes that may mean something inside quotes. One look-up is faster than four comparisons."""
 
 
 @kernel
@@ -108,7 +110,9 @@ def scan_rows(
                 while True:
                     at += 1
                     byte = data[np.uint64(at)]
-                    if byte == _QUOTE:
+                    if not _SPECIAL[np.uint64(byte)]:
+                        pass
+                    elif byte == _QUOTE:
                         last = at
                         at += 1
                         if data[np.uint64(at)] != _QUOTE:
