@@ -205,7 +205,7 @@ class Fields:
     @property
     def paths(self) -> tuple[str, ...]:
         """Each field to read from the records, once."""
-        given = {one.path for one in self.constants if not one.sought} | self.spared
+        given = {one.path for one in self.constants if not one.sought}
         return tuple(path for path in self.used_paths if path not in given)
 
     @property
@@ -214,7 +214,7 @@ class Fields:
         if self.views:
             return self._in_views(lambda view: view.used_paths)
         named = [name for setting, name in self.settings if not self.program_for(setting, name)]
-        return tuple(dict.fromkeys([*named, *self.operand_paths]))
+        return tuple(path for path in dict.fromkeys([*named, *self.operand_paths]) if path not in self.spared)
 
     @property
     def operand_paths(self) -> tuple[str, ...]:

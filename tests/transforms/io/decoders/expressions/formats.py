@@ -40,6 +40,8 @@ def write(folder, format, table):
 
 
 def _avro(kind, name):
+    if pa.types.is_list(kind):
+        return {"type": "array", "items": _avro(kind.value_type, name)}
     if not pa.types.is_struct(kind):
         return _AVRO[kind]
     fields = [{"name": field.name, "type": ["null", _avro(field.type, field.name)]} for field in kind]

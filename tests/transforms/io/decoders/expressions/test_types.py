@@ -153,3 +153,15 @@ def test_a_subscript_of_a_list_is_its_item():
     assert (result.events.keys.texts(), reasons(result)) == (["b192.0.2.1!"], [])
     either = decoded([{"a": ["xy"]}, {"a": "xy"}, {"a": []}], key="k", let="k=coalesce(a[1], '-')")
     assert either.events.keys.texts() == ["xy", "x", "-"]
+
+
+@pytest.mark.parametrize("format", ["json", "avro", "parquet"])
+def test_subscripts_of_lists_in_files(tmp_path, format):
+    rows = [
+        {"sizes": [5, size], "hops": [{"ips": ["a", "b"]}], "tags": [{"key": "client.address", "value": "c"}]}
+        for size in (900, 20)
+    ]
+    path = write(tmp_path, format, pa.Table.from_pylist(rows))
+    let = "k=hops[1].ips[-1] || tags['client.address'] || sizes[2]"
+    found = read(path, key="k", let=let, where="sizes[2] > '100' AND sizes[3] IS NULL")
+    assert (found.keys, found.rejects) == (["bc900"], [])
