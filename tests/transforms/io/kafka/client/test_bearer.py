@@ -2,12 +2,13 @@
 
 import logging
 import pickle
+import re
 import ssl
 import time
-from contextlib import closing
 
 import pytest
 from confluent_kafka import Producer
+from kafka import OffsetAndMetadata, TopicPartition
 
 from freqsketch.sketches.errors import ArgumentError
 from freqsketch.transforms.io.auth.properties import load_properties
@@ -15,7 +16,6 @@ from freqsketch.transforms.io.auth.security import client_settings
 from freqsketch.transforms.io.decoders.fields import Fields
 from freqsketch.transforms.io.kafka.client import fetching
 from freqsketch.transforms.io.kafka.client.connection import Cluster
-from freqsketch.transforms.io.kafka.commits import require_ownership
 from freqsketch.transforms.io.kafka.source import KafkaInput
 from freqsketch.transforms.model.errors import SourceError
 from freqsketch.transforms.model.windows import Windows
@@ -135,19 +135,19 @@ def test_sessions_are_renewed_and_outlast_a_failing_issuer(
 
 def test_a_job_goes_on_though_each_token_names_a_new_principal(own_broker, cluster_of, issuer, caplog):
     issuer.lifetime, issuer.new_subjects, cluster = 2, True, cluster_of()
-    topic, count = own_broker.topic(), 0
+    send(own_broker, topic := own_broker.topic(), [1])
     source = KafkaInput(
         cluster, (topic,), Fields(("key",)), windows=Windows(SECOND), consumer_group=new_group()
     )
-    with Reading(source.plan()) as reading, closing(cluster.producer(enable_idempotence=True)) as producer:
+    with Reading(source.plan()) as reading, cluster.consumer(group_id=new_group()) as consumer:
+        reading.until_read(1)
         deadline = time.monotonic() + 60
-        while caplog.text.count("re-authentication failed") < 4:
+        # Without a pause, so that a commit is waiting when its session is renewed.
+        while len(re.findall("node_id=coordinator.*re-authentication failed", caplog.text)) < 3:
+            consumer.commit({TopicPartition(topic, 0): OffsetAndMetadata(1, "", -1)}, 30_000)
             assert time.monotonic() < deadline
-            producer.send(topic, b'{"key": "a"}').get(30)
-            reading.until_read(count := count + 1)
-            for _ in range(20):  # so that some question is waiting whenever a session is renewed
-                assert require_ownership(reading.plan) == reading.plan.owner
-        assert reading.commit().reader.tally.read == count
+        send(own_broker, topic, [100])
+        assert reading.until_read(2).commit().keys == ["1", "100"]
 
 
 def test_a_token_from_a_file_or_the_properties(own_broker, cluster_of, issuer, tmp_path):
