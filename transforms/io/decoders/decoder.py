@@ -31,6 +31,7 @@ from .parts.metadata import MetadataReader, is_metadata
 from .parts.parents import JsonParents
 from .parts.records import (
     EXAMINED_BYTES,
+    NOT_JSON,
     JsonSplitter,
     LineSplitter,
     RecordPath,
@@ -43,6 +44,7 @@ from .placing import placed
 from .scanner import CONFLUENT_HEADER_BYTES, Found, Scanner, Wanted
 from .spans import PathScanner
 
+_FRAMED_ADVICE = "in Confluent's framing, `records` reads only JSON"
 _TYPINGS = {"json": Typing.JSON} | dict.fromkeys(("avro", "protobuf", "confluent"), Typing.SCHEMA)
 
 
@@ -145,6 +147,9 @@ class Decoder(Assembler):
             starts = starts + CONFLUENT_HEADER_BYTES * framed
         assert self._splitter is not None
         records = self._splitter.split(data, starts, ends)
+        for row in list(records.failures) if self._unframes else ():
+            if records.failures[row] == NOT_JSON:
+                records.failures[row] = replace(NOT_JSON, advice=_FRAMED_ADVICE)
         self._split_last = not _are_whole(records, starts)
         return self._decode_records(messages, data, records, failures)
 

@@ -17,7 +17,7 @@ def overlay(column: Column, rows: Ints, new: Column, places: Ints) -> None:
     """Replace these rows of `column` by the cells at `places` in `new`."""
     cells = new.cells.take(places, axis=1)
     column.cells[0, rows] = tags.MISSING
-    if new.data is not column.data:
+    if new.data is not column.data and _spans(cells).any():
         if _spans(column.cells).any():
             cells[1:] += extend(column, new.data) * _spans(cells)
         else:

@@ -9,6 +9,7 @@ from datetime import UTC, datetime
 
 import duckdb
 import fastavro
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
@@ -16,17 +17,23 @@ from google.protobuf.json_format import ParseDict
 
 from freqsketch.sketches.errors import ArgumentError
 from freqsketch.transforms.io.decoders import spans
+from freqsketch.transforms.io.decoders.avro.program import Names
+from freqsketch.transforms.io.decoders.avro.scanner import AvroScanner
+from freqsketch.transforms.io.decoders.avro.schema import parse_schema
+from freqsketch.transforms.io.decoders.columns import frozen
 from freqsketch.transforms.io.decoders.decoder import make_decoder
+from freqsketch.transforms.io.decoders.failures import Failures
 from freqsketch.transforms.io.decoders.fields import Fields
 from freqsketch.transforms.io.decoders.formats import MessageFormat
 from freqsketch.transforms.io.decoders.guard import NO_RECORDS
+from freqsketch.transforms.io.decoders.scanner import Found
 from freqsketch.transforms.io.files.source import FileInput
 from freqsketch.transforms.model.errors import LimitError
 from freqsketch.transforms.model.rejects import why
 
 from .helpers import avro, decode, messages, reasons, record
 from .protobuf import fuzzing
-from .protobuf.helpers import class_of, read, schema_of
+from .protobuf.helpers import class_of, read, schema_of, wanted
 
 PROTO = """
 syntax = "proto3";
@@ -347,6 +354,23 @@ def test_avros_arrays_may_come_in_blocks_of_stated_size():
     value = b"\x03\x04\x02\x04" + b"\x02\x06" + b"\x00"  # two items in two bytes, then one more
     decoded = decode(Fields(("a[2]", "a[-1]")), [value], avro(record(a=array("long"))))
     assert decoded.events.keys.texts() == ["2|3"]
+
+
+def test_schemas_with_and_without_lists_share_a_batch():
+    """As those of a registry do: each scanner fills its own rows."""
+    colour = {"type": "enum", "name": "Colour", "symbols": ["RED", "BLUE"]}
+    schemas = [
+        record(a=array(record("Pair", key="string", value="string"))),
+        record(a=record("Inner", k="string")),
+        record(a=array(record("Pair", key="string", value=colour))),
+        record(a=record("Inner", k=colour | {"symbols": ["GREEN"]})),
+    ]
+    batch, names = messages([b"\0", b"\x0aplain", b"\2\2k\2\0", b"\0"]), Names()
+    found = Found(frozen(batch.data), 1, len(batch), Failures())
+    for row, schema in enumerate(schemas):
+        scanner = AvroScanner(wanted("a.k"), parse_schema(json.dumps(schema)), names, row)
+        scanner.scan(np.where(np.arange(len(batch)) == row, batch.value_starts, -1), batch.value_ends, found)
+    assert [found.columns[0].item(row) for row in (1, 2, 3)] == [b"plain", b"BLUE", b"GREEN"]
 
 
 def test_parquet_has_maps_of_numbers_and_lists_of_instants(tmp_path):

@@ -29,7 +29,7 @@ def path_graph(paths: Sequence[str | None], plain: bool) -> tuple[Ints, Ints, By
         onward[None] = tags.ARRAY if any(path and index_step(path) for path in paths) else _NEVER
         wrapped = {name: WRAPPED_NAMES if name in slots else _LIST_NAMES for name, _ in cuts}
         onward |= {f"{name}.{member}": _ALWAYS for name, members in wrapped.items() for member in members}
-    nodes: list[tuple[int, int, int, int]] = []
+    nodes: list[tuple[int, ...]] = []
     edges: list[tuple[int, int, int, int]] = []
     names = b""
     for prefix in prefixes:
@@ -39,12 +39,15 @@ def path_graph(paths: Sequence[str | None], plain: bool) -> tuple[Ints, Ints, By
             for target, longer in enumerate(prefixes)
             if longer is not None and longer.startswith(start)
         }
+        wrapped_edge = first_edge + len(targets)
         targets |= {member: WRAPPED for member in wrapped.get(prefix, ()) if member not in targets}
         for member, target in targets.items():
             name = member.encode(errors="surrogatepass")
             edges.append((len(names), len(name), _as_word(name), target))
             names += name
-        nodes.append((first_edge, len(edges), slots.get(prefix, -1), onward.get(prefix, _NEVER)))
+        nodes.append(
+            (first_edge, wrapped_edge, len(edges), slots.get(prefix, -1), onward.get(prefix, _NEVER))
+        )
     return np.array(nodes, np.int64), np.array(edges, np.int64).reshape(-1, 4), np.frombuffer(names, np.uint8)
 
 

@@ -27,7 +27,8 @@ MAX_DEPTH = 62  # one bit a level in a signed word
 # A row of `nodes` stands for a prefix of some wanted path, and a row of `edges` for a member
 # name that leads from one prefix to a longer one.
 # A path may go on, in a way that is not followed here, through a value whose tag is `ONWARD` or more.
-FIRST_EDGE, END_EDGE, SLOT, ONWARD = range(4)
+# A node's edges from `WRAPPED_EDGE` on are members of an AnyValue, whose names are long and end alike.
+FIRST_EDGE, WRAPPED_EDGE, END_EDGE, SLOT, ONWARD = range(5)
 NAME_START, NAME_LENGTH, NAME_WORD, TARGET = range(4)
 WRAPPED = -2  # the target of an AnyValue's member
 
@@ -38,7 +39,9 @@ MATCHED, MATCHED_PLAIN = -1, -2  # a plain message has no escape in a value
 
 QUOTE, BACKSLASH, COMMA, COLON, MINUS, PLUS, POINT, ZERO = b'"\\,:-+.0'
 OPEN_OBJECT, CLOSE_OBJECT, OPEN_ARRAY, CLOSE_ARRAY = b"{}[]"
-_TRUE, _FALSE, _NULL = (int.from_bytes(word, "little") for word in (b"true", b"false", b"null"))
+_TRUE, _FALSE, _NULL, _ALUE = (
+    int.from_bytes(word, "little") for word in (b"true", b"false", b"null", b"alue")
+)
 
 
 @step
@@ -189,10 +192,12 @@ def _scalar(data: Bytes, start: int, end: int) -> tuple[int, int, int, int]:
 @step
 def _follow(data: Bytes, start: int, length: int, node: int, nodes: Ints, edges: Ints, names: Bytes) -> int:
     """The node that the member name at `start` leads to from `node`, or -1."""
-    word = word_at(data, start)
+    word, end_edge = word_at(data, start), nodes[np.uint64(node), WRAPPED_EDGE]
     if length < 8:
         word &= (1 << 8 * length) - 1
-    for index in range(nodes[np.uint64(node), FIRST_EDGE], nodes[np.uint64(node), END_EDGE]):
+    elif word_at(data, start + length - 8) >> 32 == _ALUE:
+        end_edge = nodes[np.uint64(node), END_EDGE]
+    for index in range(nodes[np.uint64(node), FIRST_EDGE], end_edge):
         edge = np.uint64(index)
         if (
             edges[edge, NAME_WORD] == word

@@ -102,7 +102,7 @@ class JsonScanner:
             for node, (first, end, *_) in enumerate(nodes)
             for start, length, _, target in edges[first:end]
         }
-        return Shapes(follows, [slot for _, _, slot, _ in nodes])
+        return Shapes(follows, [slot for *_, slot, _ in nodes])
 
     def _match_shapes(self, starts: Ints, ends: Ints, found: Found) -> int:
         """Take the messages of known shapes, make their starts negative, and count the others."""

@@ -23,6 +23,7 @@ from . import record_kernels as kernels
 from .record_kernels import DAMAGED, EMPTY, END, MESSAGE, START
 
 EXAMINED_BYTES = 1 << 16
+NOT_JSON = Reason("is not JSON", "the message", "its brackets and quotes do not make whole objects or arrays")
 _TOKEN = re.compile(rb'"(?:[^"\\]|\\.)*"?|[\[\]{},]')
 
 
@@ -57,8 +58,7 @@ class RecordPath:
         if cause == EMPTY:
             return NO_RECORDS
         if cause == DAMAGED:
-            detail = "its brackets and quotes do not make whole objects or arrays"
-            return Reason("is not JSON", "the message", detail)
+            return NOT_JSON
         document = parse_start(start)
         found = next(filter(None, (find_records(document, path) for path in self._fields)), None)
         instead = Hint(f"give `records` {found[0]}") if found else hint(self.path, leaf_names(document))

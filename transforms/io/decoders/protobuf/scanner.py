@@ -112,7 +112,7 @@ class ProtobufLayout(SpanLayout):
 
 
 class _TypeScanner:
-    """A scanner of one type's plain paths. The kernel checks each message whole, with no library behind it."""
+    """A scanner of one type's plain paths. The kernel checks each message whole: no library is behind it."""
 
     def __init__(self, wanted: Wanted, layout: ProtobufLayout) -> None:
         name, prefix, framed = layout.kind.full_name, layout.prefix, layout.framed

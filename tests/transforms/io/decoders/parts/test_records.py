@@ -131,6 +131,8 @@ def test_framed_json_has_records_and_other_formats_do_not():
     framed = MessageFormat("confluent", schema_registry="http://127.0.0.1:1")
     decoded = decode(Fields(("k",), records="r"), [b'\0\0\0\0\7{"r": [{"k": 1}, {"k": 2}]}'], framed)
     assert decoded.events.keys.texts() == ["1", "2"]
+    avro = decode(Fields(("k",), records="r"), [b"\0\0\0\0\7\2\2\0"], framed)
+    assert "in Confluent's framing, `records` reads only JSON" in reasons(avro)[0]
     with pytest.raises(ArgumentError, match="`records` is for JSON, Avro and Protobuf, not text"):
         make_decoder(Fields(records="r"), MessageFormat("text"))
 
