@@ -40,12 +40,12 @@ class TableDecoder(Assembler):
         super().__init__(fields, Typing.NONE if instants is None else Typing.SCHEMA)
         self._instants = instants or ()
         self._paths = [path for path in fields.paths if path not in fields.parent_paths]
-        self._plans: dict[pa.Schema, tuple[RecordLists[Any] | None, PathReader[Any]]] = {}
+        self._planned: tuple[pa.Schema, RecordLists[Any] | None, PathReader[Any]] | None = None
 
     def decode(self, batch: pa.RecordBatch, positions: Ints, origin: str) -> Decoded:
-        if batch.schema not in self._plans:
-            self._plans = {batch.schema: self._plan(batch.schema)}
-        lists, reader = self._plans[batch.schema]
+        if self._planned is None or self._planned[0] != batch.schema:
+            self._planned = batch.schema, *self._plan(batch.schema)
+        _, lists, reader = self._planned
         columns: dict[str, Column] = {}
         failures, positions = Failures(), np.asarray(positions, np.int64)
         if lists:

@@ -174,5 +174,5 @@ def avro_round(seed):
     try:
         assert len(rows(blocks.decode(damage(rng, block), len(sound), 0, "file"))) == len(sound)
     except FormatError as error:
-        assert "file: " in str(error)
+        assert "does not fit the Avro schema" in str(error) or "claims" in str(error)
     return tally(expected)
