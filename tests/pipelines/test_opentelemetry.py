@@ -1,5 +1,6 @@
 """OpenTelemetry's logs and spans, as the collector writes them to a topic in either encoding."""
 
+import re
 from collections import Counter
 
 import pytest
@@ -12,6 +13,12 @@ from opentelemetry.proto.resource.v1 import resource_pb2
 from opentelemetry.proto.trace.v1 import trace_pb2
 from opentelemetry.sdk.resources import Resource
 from opentelemetry.sdk.trace import TracerProvider
+
+from freqsketch.sketches.errors import ArgumentError
+from freqsketch.transforms.io.decoders.decoder import make_decoder
+from freqsketch.transforms.io.decoders.fields import Fields
+from freqsketch.transforms.io.decoders.formats import MessageFormat
+from tests.transforms.io.decoders.helpers import decode
 
 NINE = 1_769_850_000 * 10**9
 REQUESTS = [
@@ -106,3 +113,15 @@ def test_one_command_reads_both_encodings(broker, run_cli, schema, encoding, mak
         if one["scope"] != "db" and one["bytes"]:
             expected[f"2026-01-31T09:0{one['minute']}", one["service"], one["client"]] += one["bytes"]
     assert {(r["window_start"][:16], r["group"], r["key"]): r["value"] for r in outcome.records} == expected
+
+
+def test_the_advice_leads_from_a_bare_name_to_a_resources_attribute(schema):
+    message_format = MessageFormat.load(schema=schema, message="LogsData")
+    with pytest.raises(ArgumentError) as error:
+        make_decoder(Fields(("attributes.client.address",)), message_format)
+    records = re.search(r"give `records` (\S+)", str(error.value))[1]
+    with pytest.raises(ArgumentError) as error:
+        make_decoder(Fields(("resource.attributes.service.name",), records=records), message_format)
+    fields = Fields((re.search(r"call it (\S+)", str(error.value))[1],), records=records)
+    decoded = decode(fields, [logs(REQUESTS).SerializeToString()], message_format)
+    assert Counter(decoded.events.keys.texts()) == {"shop": 60, "pay": 60}

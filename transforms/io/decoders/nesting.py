@@ -20,6 +20,7 @@ from .paths import (
     FROM_ONE,
     MAX_NAMES,
     PARENT,
+    WRAPPED_LISTS,
     Hint,
     hint,
     in_array,
@@ -120,7 +121,8 @@ class RecordLists(Generic[B]):
 
 def _no_list(layout: Layout[B], path: str | None) -> Hint:
     lists = tuple(name for name, _ in _lists(layout))
-    meant = next((name for name in lists if name.endswith(f".{path}")), None)
+    ending = f".{path}".replace("_", "").casefold()
+    meant = next((name for name in lists if name.replace("_", "").casefold().endswith(ending)), None)
     return misspelt(list_names(lists, "arrays"), meant or closest(path or "", lists))
 
 
@@ -129,7 +131,7 @@ def _lists(layout: Layout[B]) -> Iterator[tuple[str, Layout[B]]]:
     queue = [("", layout)]
     for prefix, holder in islice(queue, MAX_NAMES):
         for name in holder.names():
-            if item := holder.item(name):
+            if not name.endswith(WRAPPED_LISTS) and (item := holder.item(name)):
                 queue.append((f"{prefix}{name}.", item))
                 yield prefix + name, item
 

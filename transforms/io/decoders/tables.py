@@ -44,7 +44,7 @@ class TableDecoder(Assembler):
 
     def decode(self, batch: pa.RecordBatch, positions: Ints, origin: str) -> Decoded:
         if self._planned is None or self._planned[0] != batch.schema:
-            self._planned = batch.schema, *self._plan(batch.schema)
+            self._planned = batch.schema, *self.plan(batch.schema)
         _, lists, reader = self._planned
         columns: dict[str, Column] = {}
         failures, positions = Failures(), np.asarray(positions, np.int64)
@@ -62,7 +62,8 @@ class TableDecoder(Assembler):
             partial(placed, of_rows=owners, positions=positions[owners], holder="row")
         )
 
-    def _plan(self, schema: pa.Schema) -> tuple[RecordLists[Any] | None, PathReader[Any]]:
+    def plan(self, schema: pa.Schema) -> tuple[RecordLists[Any] | None, PathReader[Any]]:
+        """The lists of the records, and the reader of their fields. It refuses a path that leads nowhere."""
         fields, table = self.fields, _ArrowLayout(pa.struct(schema))
         lists = None if fields.records is None else RecordLists(table, fields)
         layout = lists.item if lists else table

@@ -275,7 +275,7 @@ def test_the_advice_works(pieces_of, format):
     assert keys(re.search(r"call it (@[\w.]+)", said("owner", records))[1], records) == [
         one["cart"]["owner"] for one, _ in boxes
     ]
-    assert "did you mean '@parent." in said("@parent.ownre", records)
+    assert "did you mean '@parent.tags'?" in said("@parent.tasg", records)
     if format != "file.parquet":
         assert "did you mean 'attrs.other'?" in said("attrs.othr")
 
@@ -330,6 +330,11 @@ def test_a_records_own_lack_is_not_made_good_by_its_parent():
         damaged.events.keys.texts() == ["1", "1"]
         and ["not JSON" in r for r in reasons(damaged)] == [True] * 2
     )
+
+
+def test_a_path_that_starts_with_an_index_makes_each_array_a_record(tmp_path):
+    (path := tmp_path / "rows.jsonl").write_text('[{"k": 1}, {"k": 2}]\n[{"k": 3}, {"k": 4}]\n')
+    assert keys_in(read_file(path, Fields(("[2].k",)))) == ["2", "4"]
 
 
 def test_parents_fields_are_refused_in_a_document_beyond_the_limit(tmp_path):

@@ -22,7 +22,7 @@ from ...decoders.items import show
 from ...decoders.parts import record_kernels as kernels
 from ...decoders.parts.record_kernels import END, START
 from ...decoders.parts.records import EXAMINED_BYTES, RecordPath, all_spans, encode_path
-from ...decoders.paths import PARENT
+from ...decoders.paths import PARENT, index_step
 from ...limits import MAX_LINE_BYTES, PIECE_ROWS
 from ..lines import as_messages
 from ..reader import TextReader, with_faults
@@ -40,6 +40,8 @@ def holds_documents(head: bytes, fields: Fields) -> bool:
     if fields.records is not None:  # lines can be split among workers, and one document may be of any size
         first, _, others = head.strip().partition(b"\n")
         return not (others and _is_json(first))
+    if any(map(index_step, fields.paths)):  # each line's array is a record
+        return False
     if fields.paths == (WHOLE_MESSAGE,) and head.lstrip().startswith(b"["):  # a list of keys
         return True
     if _DOCUMENTS.match(head):

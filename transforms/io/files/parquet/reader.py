@@ -54,7 +54,7 @@ class ParquetReader(Reader):
     def examine(cls, file: File, fields: Fields, stored: Iterable[str] | None = None) -> ParquetReader:
         """`stored` are the paths to read, if the file does not name them as `fields` does."""
         with opened(file) as parquet:
-            names, metadata = parquet.schema_arrow.names, parquet.metadata
+            schema, metadata = parquet.schema_arrow, parquet.metadata
             paths = [metadata.schema.column(leaf).path for leaf in range(metadata.num_columns)]
             int96 = [
                 path
@@ -66,7 +66,7 @@ class ParquetReader(Reader):
                 raise ValueError(
                     f"its row groups have {sum(rows):,} rows, and it claims {metadata.num_rows:,}"
                 )
-        columns, selection, instants = {}, set(), []
+        names, columns, selection, instants = schema.names, {}, set(), []
         for field in _stored_paths(fields, names, file.name) if stored is None else stored:
             used, own = _top_column(field, names, file.name)
             columns[used] = own
@@ -80,6 +80,9 @@ class ParquetReader(Reader):
                 instants.append(field)
         if fields.records is not None and any(_is_within(path, own) for path in int96 for own in selection):
             instants = list(fields.paths)  # a writer of INT96 has no other kind of timestamp
+        if fields.records is not None:  # advice needs the columns that will not be read, too
+            spelt = [schema.field(own).with_name(used) for used, own in columns.items() if used != own]
+            TableDecoder(fields, ()).plan(pa.schema([*schema, *spelt]))
         leaves = [leaf for leaf, path in enumerate(paths) if any(_is_within(path, s) for s in selection)]
         rows_before = tuple(itertools.accumulate(rows, initial=0))
         return cls(
