@@ -10,6 +10,7 @@ import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import islice
 
 import pyarrow as pa
@@ -21,6 +22,7 @@ from ...model.events import Decoded
 from ...model.extents import Provenance
 from ...model.views import View
 from ..decoders.fields import MESSAGE_KEY, Fields
+from ..decoders.indices import sparing_indices
 from ..decoders.lines.formats import check_delimiter, check_settings
 from ..decoders.rules.doubts import DOUBTS
 from ..filesystem import is_local, is_pipe
@@ -84,14 +86,15 @@ class FileInput:
         with contextlib.ExitStack() as cleanup:
             files = list_files(self.paths, cleanup)
             for file, entry in files.items():
+                opener = partial(_sampled, file, entry, format, encoding, delimiter)
                 try:
-                    reader = _open(file, entry, unsettled, format, encoding, delimiter)
-                    if reader is None:
-                        logging.getLogger(__name__).warning("%s is empty", file.name)
-                        continue
-                    sample, settled = reader.sample()
+                    opened = sparing_indices(unsettled, opener)
                 except ArgumentError as error:
                     raise ArgumentError(f"{error}{advice_on_stray(file, files, self.paths)}") from None
+                if opened is None:
+                    logging.getLogger(__name__).warning("%s is empty", file.name)
+                    continue
+                reader, sample, settled = opened
                 if settled.warned != unsettled.warned:
                     unsettled = dataclasses.replace(unsettled, warned=settled.warned)
                 # If the sample has not settled the unit of times, a worker does, and may doubt it.
@@ -172,6 +175,19 @@ class FileInput:
                 for block in dataclasses.replace(file, compression=None).blocks(0, file.size):
                     digest.update(block)
         return f"files-{digest.hexdigest()[:16]}"
+
+
+def _sampled(
+    file: File,
+    entry: DeltaFile | None,
+    format: str | None,
+    encoding: str | None,
+    delimiter: str | None,
+    fields: Fields,
+) -> tuple[Reader, list[Decoded], Fields] | None:
+    """The file's reader, its first records, and the fields as those have settled them."""
+    reader = _open(file, entry, fields, format, encoding, delimiter)
+    return None if reader is None else (reader, *reader.sample())
 
 
 def _open(

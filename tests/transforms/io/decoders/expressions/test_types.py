@@ -130,7 +130,7 @@ def test_the_groups_and_keys_of_stored_sketches_are_text_without_types():
     assert passes("sent::DOUBLE > '100'", "900", "20") == [True, False]
 
 
-@pytest.mark.parametrize("format", ["json"])
+@pytest.mark.parametrize("format", FORMATS)
 def test_an_index_of_text_is_a_character(tmp_path, format):
     path = write(tmp_path, format, pa.table({"k": ["ab", "cd", "ef"]}))
     assert read(path, key="last", let="last=k[-1]", where="k[1] <> 'c'").keys == ["b", "f"]
