@@ -12,7 +12,7 @@ from ..arrays import Floats
 from ..envelope import Header, State
 from ..errors import ArgumentError
 from ..keys import Keys, read_only
-from ..sample import Sample
+from ..sample import Sample, exact_sample
 from ..sketch import MAX_SIZE, Sketch
 from . import body
 from .compact_form import CompactForm
@@ -80,9 +80,11 @@ class UniversalSketch(Sketch):
     def sample(self) -> Sample:
         if self._has_levels:
             return form_and_sample(self)[1]
-        bottom = self._ladder.bottom
-        rows = np.arange(bottom.count), bottom.entries["counted"].copy(), np.ones(bottom.count)
-        return Sample(bottom.keys().packed(), *rows, events=self.events, total=self.total, exact=True)
+        if self._form:
+            keys, counted = self._form.keys, self._form.steps.counted
+        else:
+            keys, counted = self._ladder.bottom.keys().packed(), self._ladder.bottom.entries["counted"]
+        return exact_sample(keys, counted.copy(), self.events, self.total)
 
     @property
     def nbytes(self) -> int:
@@ -126,9 +128,11 @@ class UniversalSketch(Sketch):
         return not self._has_levels and self._ladder.bottom.count <= size
 
     def _body(self) -> bytes:
+        if self._form:
+            return body.encode(self._form)
         if self._fits(self.size):
             return body.encode(exact_form(self._ladder))
-        return body.encode(self._form or compact_form_of(self._ladder, self.total, self.size))
+        return body.encode(compact_form_of(self._ladder, self.total, self.size))
 
     @classmethod
     def _from_body(cls, header: Header, stored: bytes) -> Self:
@@ -159,9 +163,17 @@ def form_and_sample(sketch: UniversalSketch) -> tuple[CompactForm, Sample]:
     """All that a sketch holds, key by key, and its sample, which has the same keys in the same order."""
     if not sketch._has_levels:
         sample = sketch.sample()
-        return replace(exact_form(sketch._ladder), keys=sample.keys), sample
+        return sketch._form or replace(exact_form(sketch._ladder), keys=sample.keys), sample
     form = sketch._form or compact_form_of(sketch._ladder, sketch.total)
     return form, form.sample(sketch.events, sketch.total)
+
+
+def with_form(empty: UniversalSketch, form: CompactForm, events: int, total: float) -> UniversalSketch:
+    """A sketch with the settings of `empty`, which holds this."""
+    sketch = object.__new__(UniversalSketch)
+    sketch.size, sketch.seed, sketch._most_keys = empty.size, empty.seed, empty._most_keys
+    sketch.events, sketch.total, sketch._form, sketch._built = events, total, form, None
+    return sketch
 
 
 def ladder_of(sketch: UniversalSketch) -> tuple[Ladder, int]:
