@@ -97,9 +97,13 @@ class FilesCatalog(Catalog):
             self._versions[path] = version
             try:
                 for found in self._read(path) if version else ():
-                    self._put(found._replace(row=_light(found.row)))
+                    self._put(found._replace(row=self._kept(found.row)))
             except FormatError as error:
                 self._staging.notices.tell("damage", path, f"{error}; this run cannot take it into account")
+
+    @staticmethod
+    def _kept(row: Row) -> Row:
+        return _light(row)
 
     def _unload(self, path: str) -> None:
         if self._versions.pop(path, None):
@@ -122,6 +126,10 @@ def file_version(path: str) -> object:
     return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
+def _lock_of(path: str) -> str:
+    return str(Path(path).parent) if filesystem.is_local(path) else path
+
+
 def _light(row: Row) -> Row:
     return row | {"sketch": row["sketch"][-4:]}
 
@@ -131,12 +139,30 @@ def revision(row: Row) -> bytes:
 
 
 class FileCatalog(FilesCatalog):
-    """The catalog of a single file."""
+    """The catalog of a single file that is written once. It keeps whole sketches, to read it only once."""
 
     @contextlib.contextmanager
     def held(self, passed: int | None) -> Iterator[None]:
         path = self._destination.name
-        with self._locked(str(Path(path).parent) if filesystem.is_local(path) else path):
+        with self._locked(_lock_of(path)):
+            self._load(path)
+            yield
+
+    def row(self, record: StagedRecord) -> Row:
+        return self._staging.row(record)
+
+    @staticmethod
+    def _kept(row: Row) -> Row:
+        return row
+
+
+class LiveFileCatalog(FilesCatalog):
+    """The catalog of a single file that is written again and again."""
+
+    @contextlib.contextmanager
+    def held(self, passed: int | None) -> Iterator[None]:
+        path = self._destination.name
+        with self._locked(_lock_of(path)):
             self._load(path)
             self._written: list[Row] = []
             yield

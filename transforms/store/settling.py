@@ -18,7 +18,7 @@ from ..model.errors import SourceError
 from ..model.ranges import aligned, overlap, union
 from ..model.views import view_of
 from ..model.windows import Window
-from .catalog import Catalog, FileCatalog, TopicCatalog, revision, stored_in_file
+from .catalog import Catalog, FileCatalog, LiveFileCatalog, TopicCatalog, revision, stored_in_file
 from .contents import StagedRecord, slices_of
 from .counting import Notices
 from .folder_catalog import FolderCatalog
@@ -48,7 +48,7 @@ def open_catalog(destination: Destination, source: str, since: int | None, *, li
     if destination.kind == "folder":
         return FolderCatalog(destination, since, source, live)
     if destination.kind == "file":
-        return FileCatalog(destination, since)
+        return (LiveFileCatalog if live else FileCatalog)(destination, since)
     raise SourceError("what was written to a pipe or device cannot be read back")
 
 
