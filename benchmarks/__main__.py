@@ -17,6 +17,7 @@ LONG = (
     "histories",
     "experiments",
     "memory",
+    "backfill",
     "metrics",
     "cluster",
     "flink_sql",

@@ -122,9 +122,9 @@ _START = Parsed("start", lambda text: text if text in ("earliest", "latest") els
 @click.option(
     "--max-open-windows",
     metavar="N",
-    default=250_000,
-    show_default=True,
-    help="Fail past this many, counting each group's apart.",
+    type=int,
+    default=None,
+    help="Fail past this many, counting each group's apart.  [default: 250000; on files, no limit]",
 )
 @click.option(
     "--memory",

@@ -30,7 +30,7 @@ class Sketching:
     rejects: str | None
     every: int | None
     max_groups: int
-    max_open_windows: int
+    max_open_windows: int | None
     memory: str
 
     def with_own(self, own: Mapping[str, Any]) -> "Sketching":

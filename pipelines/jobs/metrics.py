@@ -18,6 +18,7 @@ from ...transforms.metrics.window import Answers, WindowSeries
 from ...transforms.model.chunks import Chunk
 from ...transforms.model.estimates import sample_records
 from ...transforms.model.events import Tally
+from ...transforms.model.pools import Pool
 from ...transforms.model.records import WindowSketch
 from ...transforms.model.views import View
 from ...transforms.model.windows import Window
@@ -80,8 +81,12 @@ class _ViewExport(ByReference):
 
     def note_chunk(self, chunk: Chunk) -> None:
         self._exporter.beat()
-        for batch in filter(len, chunk.batches):
-            self._open.setdefault(batch.window, set()).add(batch.group)
+        for batch in filter(len, chunk.unsplit):
+            if isinstance(batch, Pool):
+                for pool in batch.by_window():
+                    self._open.setdefault(pool.window, set()).update(pool.groups.names)
+            else:
+                self._open.setdefault(batch.window, set()).add(batch.group)
         if chunk.watermark is not None:
             self._open = {one: held for one, held in self._open.items() if one and one.end > chunk.watermark}
         self.open_sketches = sum(map(len, self._open.values()))

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import apache_beam as beam
 
 from ...transforms import Monitor, WriteEstimates, WriteRejects, WriteSketches
+from ...transforms.beam.windows.sketch_windows import without_coverage
 from ...transforms.io.files.source import FileInput
 from ...transforms.model.views import naming
 from .job import Job
@@ -26,7 +27,8 @@ def wire(pipeline: beam.Pipeline, job: Job, monitor: Monitor, export: "JobExport
         batches, rejects = outputs[name] if name else outputs
         of, earlier = f" of {name}" if name else "", len(written)
         with naming(name):
-            sketches = batches | f"Sketch{of}" >> view.sketch
+            sketch = view.sketch if view.sketches else without_coverage(view.sketch)
+            sketches = batches | f"Sketch{of}" >> sketch
             if view.estimates:
                 written.append(
                     sketches | f"WriteEstimates{of}" >> WriteEstimates(view.estimates, view.statistics)

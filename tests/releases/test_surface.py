@@ -14,6 +14,8 @@ POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 UNPUBLISHED = ("Batch", *(f"Batch.{name}" for name in ("keys", "values", "rejected", "late", "spans")))
 # Beam calls these, by position.
 HOOKS = ("expand", "display_data", "default_label")
+# Its default of 250,000 became None, which refuses no job that 250,000 allowed.
+LIFTED = {"max_open_windows": "None", "--max-open-windows": None}
 
 
 @pytest.fixture(scope="module")
@@ -35,7 +37,7 @@ def breaks(before, now):
         else:
             new_place, new_kind, new_default = places.get(name, (None, None, None))
             same_place = kind not in POSITIONAL or (new_place, new_kind) == (place, kind)
-            kept = name in places and same_place and default in (None, new_default)
+            kept = name in places and same_place and new_default == LIFTED.get(name, default or new_default)
         if not kept:
             yield name
     known = {name for name, _, _ in before}
@@ -71,7 +73,8 @@ def test_commands_keep_their_flags(released, today):
     for command, flags in released["commands"].items():
         now = today["commands"][command]
         for flag, before in flags.items():
-            assert (now[flag]["takes"], now[flag]["default"]) == (before["takes"], before["default"]), flag
+            default = LIFTED.get(flag, before["default"])
+            assert (now[flag]["takes"], now[flag]["default"]) == (before["takes"], default), flag
             assert now[flag]["repeats"] >= before["repeats"], flag
         required = {flag for flag, facts in now.items() if facts["required"]}
         assert required <= {flag for flag, facts in flags.items() if facts["required"]}

@@ -125,7 +125,7 @@ class ChunkCoder(beam.coders.Coder):
         return chunk
 
     def estimate_size(self, value: Chunk) -> int:
-        return HEADER_BYTES * (1 + len(value.rejects)) + sum(map(BatchCoder().estimate_size, value.batches))
+        return HEADER_BYTES * (1 + len(value.rejects)) + sum(map(BatchCoder().estimate_size, value.unsplit))
 
 
 def pack(fields: list[Any], *bodies: bytes) -> bytes:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,7 +24,8 @@ That of one message whose records count only in part also has the earliest and t
 """
 
 _NO_KEYS = Keys.of_bytes([])
-_SMALL_BATCH = 1024
+_SMALL_BATCH = 4096
+OPEN_WINDOWS = 250_000
 
 
 @dataclass(frozen=True, slots=True)
@@ -63,12 +65,16 @@ class Limits:
 
     max_groups: int = 100_000
     """The most groups in one window."""
-    max_open_windows: int = 250_000
-    """The most windows open at once, counting each group's apart. On files, all are open until the end."""
+    max_open_windows: int | None = None
+    """The most windows open at once, counting each group's apart. On files, all are open until the end.
+
+    By default `OPEN_WINDOWS`, unless they can wait on disk.
+    """
 
     def __post_init__(self) -> None:
         whole_number("max_groups", self.max_groups, 1, 2**31)
-        whole_number("max_open_windows", self.max_open_windows, 1, 2**31)
+        if self.max_open_windows is not None:
+            whole_number("max_open_windows", self.max_open_windows, 1, 2**31)
 
     def check_groups(self, groups: int, window: Window | None) -> None:
         if groups > self.max_groups:
@@ -79,9 +85,9 @@ class Limits:
             )
 
     def check_open(self, windows: int) -> None:
-        if windows > self.max_open_windows:
+        if windows > (most := self.max_open_windows or OPEN_WINDOWS):
             raise LimitError(
-                f"more than {self.max_open_windows:,} windows are open, counting each group's apart: "
+                f"more than {most:,} windows are open, counting each group's apart: "
                 "choose a longer `window` or fewer groups, or raise `max_open_windows`"
             )
 
@@ -103,6 +109,15 @@ class OpenWindows:
     def open_at(self, time: int) -> Iterator[tuple[Window | None, set[str | None]]]:
         return (entry for entry in self.groups.items() if entry[0] is None or entry[0].end > time)
 
+    def check(self, watermark: int, limits: Limits) -> None:
+        """Those that the watermark is about to close do not count."""
+        if self.count > (limits.max_open_windows or OPEN_WINDOWS):
+            limits.check_open(sum(len(groups) for _, groups in self.open_at(watermark)))
+
+    def pop(self, window: Window | None) -> set[str | None]:
+        self.count -= len(groups := self.groups.pop(window))
+        return groups
+
     def close(self, time: int) -> None:
         self.groups = dict(self.open_at(time))
         self.count = sum(map(len, self.groups.values()))
@@ -121,16 +136,33 @@ def join_spans(spans: Iterable[Span]) -> tuple[Span, ...]:
     return tuple(joined)
 
 
-def batches_of(events: Events, windows: Windows | None, logs: Ints | int | None = None) -> Iterator[Batch]:
+class Groups(NamedTuple):
+    """The groups of some events: the names that occur, and the index of each event's name, or of all."""
+
+    names: list[str | None]
+    codes: Ints | int
+
+
+def batches_of(
+    events: Events,
+    windows: Windows | Window | None,
+    logs: Ints | int | None = None,
+    groups: Groups | None = None,
+) -> Iterator[Batch]:
     """One batch for each window and group that has events. With sliding windows an event is in several.
 
-    The batches share one buffer of keys. `logs` numbers the partition of each event, or of all.
+    The batches share one buffer of keys.
+
+    Args:
+        windows: or the one window of all the events.
+        logs: numbers the partition of each event, or of all.
+        groups: stands in for the events' own column.
     """
     if not len(events):
         return
-    names, codes = _groups(events)
-    slices = _slices(events, windows)
-    order, firsts = _runs(codes, slices)
+    names, codes = groups or groups_of(events)
+    slices = slices_of(events, windows) if isinstance(windows, Windows) else 0
+    order, firsts = runs_of(codes, slices)
     keys, values, times = events.keys, events.values, events.times
     if order is not None:
         keys, values = keys.take(order), None if values is None else values[order]
@@ -140,23 +172,24 @@ def batches_of(events: Events, windows: Windows | None, logs: Ints | int | None 
     if len(events) < _SMALL_BATCH * len(firsts):
         keys = keys.packed()  # so that whoever keeps a batch copies it as one slice
     heads = firsts if order is None else order[firsts]
-    groups = [names[code] for code in _at(codes, heads)]
+    named = [names[code] for code in _at(codes, heads)]
     cuts = [*firsts.tolist(), len(events)]
     if logs is not None:
         extent, places = extent_of(logs, events.positions, order, firsts)
-    for window, first, last in _windows(groups, _at(slices, heads), windows):
+    for window, first, last in windows_over(named, _at(slices, heads), windows):
         rows = slice(cuts[first], cuts[last + 1])
+        some = Keys.trusted(keys.data, keys.starts[rows], keys.ends[rows])
         weights = None if values is None else values[rows]
         span = None if times is None else (earliest[first], latest[last])
         own = None if logs is None else extent[places[first] : places[last + 1]]
-        yield Batch(keys.take(rows), weights, window, groups[first], times=span, extent=own)
+        yield Batch(some, weights, window, named[first], times=span, extent=own)
 
 
 def by_group(events: Events) -> Iterator[tuple[str | None, Events]]:
     """Each group's events, in the order read."""
     if len(events):
-        names, codes = _groups(events)
-        order, firsts = _runs(codes, 0)
+        names, codes = groups_of(events)
+        order, firsts = runs_of(codes, 0)
         ordered = events if order is None else events.take(order)
         heads = _at(codes, firsts if order is None else order[firsts])
         for code, (first, stop) in zip(heads, pairwise([*firsts.tolist(), len(events)]), strict=True):
@@ -166,16 +199,15 @@ def by_group(events: Events) -> Iterator[tuple[str | None, Events]]:
 # Below, a column that is the same in every row is a plain int, which spares the common case all sorting.
 
 
-def _groups(events: Events) -> tuple[list[str | None], Ints | int]:
+def groups_of(events: Events) -> Groups:
     if events.groups is None:
-        return [None], 0
+        return Groups([None], 0)
     first_rows, codes = distinct_keys(events.groups)
-    return [*map(group_name, events.groups.take(first_rows).as_bytes())], codes if len(first_rows) > 1 else 0
+    names = map(group_name, events.groups.take(first_rows).as_bytes())
+    return Groups(list(names), codes if len(first_rows) > 1 else 0)
 
 
-def _slices(events: Events, windows: Windows | None) -> Ints | int:
-    if windows is None:
-        return 0
+def slices_of(events: Events, windows: Windows) -> Ints | int:
     assert events.times is not None
     first, last = windows.slice_of(int(events.times.min())), windows.slice_of(int(events.times.max()))
     return first if first == last else windows.slices_of(events.times)
@@ -185,7 +217,7 @@ def _at(column: Ints | int, rows: Ints) -> list[int]:
     return [column] * len(rows) if isinstance(column, int) else list(column[rows].tolist())
 
 
-def _runs(codes: Ints | int, slices: Ints | int) -> tuple[Ints | None, Ints]:
+def runs_of(codes: Ints | int, slices: Ints | int) -> tuple[Ints | None, Ints]:
     """The order by group and then slice (None if the rows are in it), and where each run of equals starts."""
     if isinstance(slices, int):
         if isinstance(codes, int):
@@ -206,12 +238,12 @@ def _runs(codes: Ints | int, slices: Ints | int) -> tuple[Ints | None, Ints]:
     return order, np.flatnonzero(np.concatenate(([True], cells[1:] != cells[:-1])))
 
 
-def _windows(
-    groups: list[str | None], slices: list[int], windows: Windows | None
+def windows_over(
+    groups: list[str | None], slices: list[int], windows: Windows | Window | None
 ) -> Iterator[tuple[Window | None, int, int]]:
     """Each group's windows, with the first and the last run that each covers."""
-    if windows is None:
-        yield from ((None, run, run) for run in range(len(groups)))
+    if not isinstance(windows, Windows):
+        yield from ((windows, run, run) for run in range(len(groups)))
         return
     overlap, last = windows.overlap, 0
     for run, (group, number) in enumerate(zip(groups, slices, strict=True)):

@@ -3,28 +3,40 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import islice
 
 import numpy as np
 
 from ...sketches.key_table import distinct_keys
 from .amendments import Amendment
-from .batches import Batch, batches_of, counts_only
+from .batches import Batch, counts_only
 from .events import Decoded, Events, Reject, Tally
+from .pools import Pool, split
 from .windows import Windows
 
 _ROWS_A_BATCH = 512  # from here on, what Python spends on a batch is small beside its events
 _MOST_ROWS = 1 << 20
 _MOST_BYTES = 48 << 20
-_BATCHES_A_CHUNK = 1024
+
+
+@dataclass(frozen=True, slots=True)
+class _Split:
+    """Batches among which are pools, as the batches that they stand for."""
+
+    unsplit: Iterable[Batch]
+
+    def __iter__(self) -> Iterator[Batch]:
+        return split(self.unsplit)
 
 
 @dataclass(frozen=True, slots=True)
 class Chunk:
     """All that a source read at one go, such as a poll or a piece of a file. It is one Beam element."""
 
-    batches: Sequence[Batch] = ()
-    """Some may have no events, and only count the records that were turned away in their window."""
+    batches: Iterable[Batch] = ()
+    """Some may have no events, and only count the records that were turned away in their window.
+
+    A pool that is given among them is split each time that they are read.
+    """
     rejects: Sequence[Reject] = ()
     tally: Tally = Tally()  # noqa: RUF009 (frozen)
     watermark: int | None = None
@@ -33,6 +45,14 @@ class Chunk:
     """Set when a topic's reader ends here: the windows that end later than this are incomplete."""
     amendments: Sequence[Amendment] = ()
     """Late events, which are among the rejects too."""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "batches", _Split(self.unsplit))
+
+    @property
+    def unsplit(self) -> Iterable[Batch]:
+        """The batches with the pools whole, for a reader that can do without one batch for each group."""
+        return self.batches.unsplit if isinstance(self.batches, _Split) else self.batches
 
 
 def chunks_of_pieces(
@@ -83,21 +103,27 @@ class _ChunkMaker:
             groups = len(distinct_keys(events.groups)[0]) if events.groups else 0
             self._wanted = min(groups * _ROWS_A_BATCH, _MOST_ROWS)
         if self._rows >= self._wanted or self._size >= _MOST_BYTES:
-            self._wanted = 0
-            for chunk in _chunks(self._gathered, self._windows, self._file):
-                self._wanted = min(self._wanted + _ROWS_A_BATCH * len(chunk.batches), _MOST_ROWS)
-                yield chunk
-            self._gathered, self._rows, self._size = [], 0, 0
+            pool = self._pooled()
+            self._wanted = min(_ROWS_A_BATCH * _most_batches(pool), _MOST_ROWS)
+            yield Chunk([pool])
 
     def finish(self) -> Iterator[Chunk]:
         if self._gathered:
-            yield from _chunks(self._gathered, self._windows, self._file)
+            yield Chunk([self._pooled()])
         if self._rejected and (self._window or not self._windows):
             yield Chunk([counts_only(self._window, self._rejected)])
 
+    def _pooled(self) -> Pool:
+        events = Events.concat(self._gathered) if self._gathered[1:] else self._gathered[0]
+        self._gathered, self._rows, self._size = [], 0, 0
+        times = np.zeros(len(events), np.int64) if events.times is None else events.times
+        return Pool.of(replace(events, positions=times), self._windows, self._file)
 
-def _chunks(gathered: list[Events], windows: Windows | None, file: int) -> Iterator[Chunk]:
-    batches = batches_of(gathered[0] if len(gathered) == 1 else Events.concat(gathered), windows)
-    while some := list(islice(batches, _BATCHES_A_CHUNK)):
-        extents = np.array([[(file, *(batch.times or (0, 0)), len(batch))] for batch in some])
-        yield Chunk([replace(batch, extent=extent) for batch, extent in zip(some, extents, strict=True)])
+
+def _most_batches(pool: Pool) -> int:
+    windows, times, groups = pool.windows, pool.events.times, len(pool.groups.names)
+    if windows is None or times is None:
+        return groups
+    return groups * (
+        windows.slice_of(int(times.max())) - windows.slice_of(int(times.min())) + windows.overlap
+    )

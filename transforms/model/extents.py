@@ -43,7 +43,7 @@ def with_gaps(extent: Extent, gaps: Mapping[int, Sequence[Range]]) -> Extent:
 def folded(extents: Sequence[Extent]) -> Extent:
     """One row for each log, and then each gap once."""
     rows = np.concatenate(extents)
-    if len(rows) == 1:
+    if len(rows) == 1 or (rows[1:, 0] > rows[:-1, 0]).all():
         return rows
     if (is_gap := rows[:, 3] == 0).any() and not is_gap.all():
         return np.concatenate((folded([rows[~is_gap]]), np.unique(rows[is_gap], axis=0)))

@@ -1,17 +1,22 @@
 """How the accumulators of each key, from all the workers of a bounded job, are brought together."""
 
-import tempfile
 import threading
-import weakref
-from collections.abc import Iterator
+from array import array
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
 from functools import reduce
-from typing import IO, Any, NamedTuple
+from typing import Any
 
 import apache_beam as beam
 
-from ..model.errors import SinkError
 from . import capabilities
 from .pickling import ByReference
+from .spool import Spool
+
+Place = tuple[Any, ...]
+"""Keys that are merged together, such as those of one window. Places are merged in ascending order."""
+Merge = Callable[[Iterator[Any], Iterator[bytes]], Iterable[Any]]
+"""From a place's merged accumulators, and what was set aside there, to its accumulators."""
 
 
 def exchange_for(pipeline: beam.Pipeline, combine: beam.CombineFn, kind: type) -> "Exchange":
@@ -27,21 +32,14 @@ class Exchange:
         self._combine, self._kind = combine, kind
         self.sent_type: Any = beam.typehints.Tuple[str, kind]
 
-    def send(self, key: str, accumulator: object, *, stale: bool = False) -> Iterator[tuple[str, Any]]:
+    def send(self, key: str, place: Place, accumulator: object, *, stale: bool = False) -> Iterator[Any]:
         """The elements to emit for an accumulator. A stale one is one that its worker has no room for."""
         yield key, accumulator
 
-    def merged(self, sent: beam.PCollection[Any], label: str) -> beam.PCollection[Any]:
+    def merged(self, sent: beam.PCollection[Any], label: str, merge: Merge) -> beam.PCollection[Any]:
         """From what was sent to one accumulator for each key."""
-        merge = beam.CombinePerKey(self._combine).with_output_types(self.sent_type)
-        return sent | label >> merge | f"{label}: values" >> beam.Values()
-
-
-class _Spilled(NamedTuple):
-    """The place of an accumulator in the temporary file."""
-
-    start: int
-    length: int
+        combine = beam.CombinePerKey(self._combine).with_output_types(self.sent_type)
+        return sent | label >> combine | f"{label}: values" >> beam.Values()
 
 
 class LocalExchange(Exchange):
@@ -62,71 +60,69 @@ class LocalExchange(Exchange):
             self._bins.clear()
         return vars(self) | {"_in_graph": False}
 
-    def send(self, key: str, accumulator: object, *, stale: bool = False) -> Iterator[tuple[str, Any]]:
-        held = self._bins.spill(self._coder.encode(accumulator)) if stale else accumulator
-        for number in self._bins.put(key, held):
-            yield str(number), None
+    def send(self, key: str, place: Place, accumulator: object, *, stale: bool = False) -> Iterator[Any]:
+        held = self._bins.spool.put(self._coder.encode(accumulator)) if stale else accumulator
+        return self._bins.put(place, (key, held))
 
-    def merged(self, sent: beam.PCollection[Any], label: str) -> beam.PCollection[Any]:
-        empty = beam.FlatMapTuple(lambda name, _: self._empty(name)).with_output_types(self._kind)
+    def set_aside(self, place: Place, value: bytes) -> Iterator[Any]:
+        """As `send`, for input that is in no accumulator yet."""
+        return self._bins.put(place, self._bins.spool.put(value))
+
+    def take_back(self, place: Place) -> Iterator[bytes]:
+        return map(self._bins.spool.get, self._bins.aside.pop(place, ()))
+
+    def merged(self, sent: beam.PCollection[Any], label: str, merge: Merge) -> beam.PCollection[Any]:
+        empty = beam.FlatMapTuple(lambda name, _: self._empty(name, merge)).with_output_types(self._kind)
         return sent | label >> beam.GroupByKey() | f"{label}: values" >> empty
 
-    def _empty(self, name: str) -> Iterator[object]:
-        for shares in self._bins.take(int(name)):
-            yield reduce(self._combine.add_input, map(self._loaded, shares))
+    def _empty(self, name: str, merge: Merge) -> Iterator[object]:
+        for place in self._bins.places_in(int(name)):
+            yield from merge(self._merged_at(place), self.take_back(place))
+
+    def _merged_at(self, place: Place) -> Iterator[object]:
+        shares = defaultdict(list)
+        for key, held in self._bins.held.pop(place):
+            shares[key].append(held)
+        for key in list(shares):
+            yield reduce(self._combine.add_input, map(self._loaded, shares.pop(key)))
 
     def _loaded(self, held: object) -> object:
-        return self._coder.decode(self._bins.read(held)) if isinstance(held, _Spilled) else held
+        return self._coder.decode(self._bins.spool.get(held)) if isinstance(held, int) else held
 
 
 class _Bins(ByReference):
-    """The accumulators that wait to be merged, by key, and the keys in numbered bins."""
+    """What waits to be merged, by place, and the places in numbered bins."""
 
     def __init__(self) -> None:
         super().__init__()
-        self._lock = threading.Lock()
+        self._lock, self.spool = threading.Lock(), Spool()
         self.clear()
 
     def clear(self) -> None:
-        self._held: dict[str, list[object]] = {}
-        self._keys: list[list[str]] = []
-        self._file: IO[bytes] | None = None
+        self.held: dict[Place, list[tuple[str, object]]] = {}
+        """Each accumulator, or its place in the spool, behind its key."""
+        self.aside: dict[Place, array[int]] = defaultdict(lambda: array("q"))
+        self._ends = [0]
+        """For each bin, the number of places in those before it."""
+        self._places: list[Place] = []
+        self.spool.clear()
 
-    def put(self, key: str, held: object) -> range:
-        """Returns the numbers of the bins that this opened."""
+    def put(self, place: Place, held: tuple[str, object] | int) -> Iterator[tuple[str, None]]:
+        """Gives an element for the bin that this opened, if any."""
         with self._lock:
-            before = len(self._keys)
-            if key not in self._held:
-                # Bins grow with their number: a few large sketches are shared among the workers, and many
-                # small ones cost few elements. Results keep the input's order, which suits the sinks.
-                if not self._keys or len(self._keys[-1]) > len(self._keys) // 8:
-                    self._keys.append([])
-                self._keys[-1].append(key)
-            self._held.setdefault(key, []).append(held)
-            return range(before, len(self._keys))
+            shares, before = self.held.setdefault(place, []), len(self._ends)
+            if isinstance(held, int):
+                self.aside[place].append(held)
+            else:
+                shares.append(held)
+            # Bins grow with their number: a few large sketches are shared among the workers, and many small
+            # ones cost few elements.
+            if len(self.held) > self._ends[-1]:
+                self._ends.append(self._ends[-1] + 1 + before // 8)
+            return ((str(number), None) for number in range(before - 1, len(self._ends) - 1))
 
-    def take(self, number: int) -> Iterator[list[object]]:
-        return map(self._held.pop, self._keys[number])
-
-    def spill(self, encoded: bytes) -> _Spilled:
+    def places_in(self, number: int) -> list[Place]:
+        """Once all are put. In order of place, results need no sorting in a sink."""
         with self._lock:
-            try:
-                if self._file is None:
-                    self._file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
-                    weakref.finalize(self, self._file.close)
-                start = self._file.seek(0, 2)
-                rest = memoryview(encoded)
-                while rest:
-                    rest = rest[self._file.write(rest) :]
-            except OSError as error:
-                raise SinkError(
-                    f"cannot keep sketches in {tempfile.gettempdir()}: {error.strerror}; "
-                    "set TMPDIR to another folder"
-                ) from None
-        return _Spilled(start, len(encoded))
-
-    def read(self, place: _Spilled) -> bytes:
-        assert self._file is not None
-        with self._lock:
-            self._file.seek(place.start)
-            return self._file.read(place.length)
+            self._places = self._places or sorted(self.held)
+            return self._places[self._ends[number] : self._ends[number + 1]]

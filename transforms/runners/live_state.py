@@ -22,10 +22,14 @@ class StepState(userstate.UserStateContext):
 
     def get_state(self, state_spec: Any, key: Any, window: Any) -> Any:
         kind = _Bag if isinstance(state_spec, userstate.BagStateSpec) else _Cell
-        return kind(self.cells, (state_spec, self._encode(key), window))
+        return kind(self.cells, (state_spec, self._name(key), window))
 
     def get_timer(self, timer_spec: Any, key: Any, window: Any, timestamp: Any, pane: Any) -> Any:
-        return _Timer(self, (timer_spec, self._encode(key), window), key)
+        return _Timer(self, (timer_spec, self._name(key), window), key)
+
+    def _name(self, key: Any) -> Any:
+        """A key need not be hashable."""
+        return key if type(key) is str else self._encode(key)
 
     def pop_timers(self, watermark: Timestamp) -> Iterator[tuple[Any, Any, Any, Timestamp, str]]:
         while (due := self.next_timer()) is not None and due <= watermark:

@@ -15,6 +15,7 @@ from freqsketch.sketches.statistics import Total
 from freqsketch.transforms import Monitor
 from freqsketch.transforms.beam.sinks import commit, results
 from freqsketch.transforms.beam.windows import reread
+from freqsketch.transforms.beam.windows.local import OpenSketches
 from freqsketch.transforms.io.decoders.fields import Fields
 from freqsketch.transforms.io.kafka.client.connection import Cluster
 from freqsketch.transforms.io.kafka.source import KafkaInput
@@ -232,8 +233,9 @@ def test_closed_windows_leave_no_state(make_job, send, monkeypatch):
     with running(job) as wait_until:
         wait_until(lambda _: sum(line["final"] for line in lines(job.estimates)) == 8)
         cells = [value for memory in memories for value in list(memory.cells.values())]
-        assert {held.window.start for held in cells if hasattr(held, "spans")} == {CLOSED_BY}
-        assert [tracked.count for tracked in cells if hasattr(tracked, "groups")] == [2]
+        [sketches] = (value for value in cells if isinstance(value, OpenSketches))
+        assert {window.start for window in (*sketches._own, *sketches._waiting)} == {CLOSED_BY}
+        assert sketches.open.count == 2
 
 
 @pytest.mark.parametrize("name", ["max_groups", "max_open_windows"])

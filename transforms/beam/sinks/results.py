@@ -7,6 +7,7 @@ import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import groupby
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -16,10 +17,12 @@ from apache_beam.transforms import userstate
 from ....sketches.sketch import Sketch
 from ...io.sinks.contents import CONTENTS, ContentName, Entry, digest
 from ...io.sinks.destination import Destination
-from ...io.sinks.sorted_runs import SortedRun, pack, unpack
+from ...io.sinks.sorted_runs import pack, unpack
 from ...io.sinks.writer import PORTION, Writer
 from ...io.storage.record import Row
 from ...model.views import in_view, view_of
+from ...runners import capabilities
+from ...runners.spool import Spool
 from ...store.panes import PaneWriter
 from ...store.replay import Replay
 from ...store.settling import SettlingWriter, continues, mention_replacing
@@ -130,15 +133,23 @@ class _Sink:
                 writer.write(latest())
         return count
 
-    def write_runs(self, shard: tuple[str, Iterable[SortedRun | None]]) -> int:
-        return self.write(unpack(CONTENTS[self.content], filter(None, shard[1])))
+    def write_runs(
+        self, shard: tuple[str, Iterable[tuple[list[Row], Any] | None]], spool: Spool | None
+    ) -> int:
+        fetch = spool.get if spool else bytes
+        runs = ((first, partial(fetch, others)) for first, others in filter(None, shard[1]))
+        return self.write(unpack(CONTENTS[self.content], runs))
 
 
 class _Pack(beam.DoFn):
-    """A DoFn that turns a bundle's results into a few sorted runs for each shard."""
+    """A DoFn that turns a bundle's results into a few sorted runs for each shard.
 
-    def __init__(self, content: ContentName) -> None:
-        self._content = content
+    Args:
+        spool: keeps the runs, where the runner would hold its whole shuffle in memory.
+    """
+
+    def __init__(self, content: ContentName, spool: Spool | None) -> None:
+        self._content, self._spool = content, spool
 
     def start_bundle(self) -> None:
         self._shards: dict[str, list[Entry]] = {}
@@ -155,7 +166,9 @@ class _Pack(beam.DoFn):
         shards = self._shards
         self.start_bundle()
         for shard, entries in shards.items():
-            yield beam.window.GlobalWindows.windowed_value((shard, pack(entries)))
+            first, others = pack(entries)
+            run = first, self._spool.put(others) if self._spool else others
+            yield beam.window.GlobalWindows.windowed_value((shard, run))
 
 
 def _write_when_due(sink: _Sink) -> Any:
@@ -254,12 +267,13 @@ class WriteResults(beam.PTransform):
             self._run,
         )
         keyed = in_global_window(elements | "Route" >> beam.FlatMap(sink.route).with_output_types(_Keyed))
+        spool = Spool() if not live and capabilities.in_process(elements.pipeline) else None
         if not live:
-            keyed |= "Pack" >> beam.ParDo(_Pack(self._content)).with_output_types(_Keyed)
+            keyed |= "Pack" >> beam.ParDo(_Pack(self._content, spool)).with_output_types(_Keyed)
         if self._anew if live else self._destination.kind not in ("folder", "topic"):
             # Without results there is still a file to write, or an old one would pass for this job's.
             nothing = elements.pipeline | "Nothing" >> beam.Create([("", None)]).with_output_types(_Keyed)
             keyed = (keyed, nothing) | beam.Flatten()
         if live:
             return keyed | "Write" >> beam.ParDo(_write_when_due(sink))
-        return keyed | "Gather" >> beam.GroupByKey() | "Write" >> beam.Map(sink.write_runs)
+        return keyed | "Gather" >> beam.GroupByKey() | "Write" >> beam.Map(sink.write_runs, spool)

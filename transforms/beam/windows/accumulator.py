@@ -1,16 +1,21 @@
 """The accumulator of one window and group, which a job shuffles and keeps in state, and its CombineFn."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
+from typing import cast
 
 import apache_beam as beam
 import numpy as np
 
+from ....sketches.arrays import Bools
 from ....sketches.sketch import Sketch
+from ....sketches.universal.many import sketches_by_code
+from ....sketches.universal.sketch import UniversalSketch
 from ...model.batches import Batch, Span, join_spans
 from ...model.chunks import Chunk
 from ...model.extents import Extent, Provenance, folded
+from ...model.pools import Pool
 from ...model.records import InterimSketch, WindowSketch
 from ...model.windows import Window
 from .. import coders
@@ -19,6 +24,7 @@ from ..combiners import MERGE, BuildSketchFn
 from ..two_pass import finished
 
 _LOOSE_EXTENTS = 16
+_HUGE = 1e290  # The sum of values up to this is finite.
 
 
 def key_of(window: Window | None, group: str | None) -> str:
@@ -50,6 +56,11 @@ class WindowAccumulator:
     @property
     def key(self) -> str:
         return key_of(self.window, self.group)
+
+    @property
+    def place(self) -> tuple[int | str, ...]:
+        """A window's groups are merged together. Without windows, workers can share the groups."""
+        return self.window or (0, 0, self.key)
 
     @property
     def nbytes(self) -> int:
@@ -92,7 +103,7 @@ class SketchWindowFn(beam.CombineFn):
             held = held or WindowAccumulator(more.window, more.group)
             if len(more):
                 held.events = self._build.add_input(held.events or self._build.create_accumulator(), more)
-            if more.extent is not None:  # A lone slice would keep all its poll's rows.
+            if self._provenance and more.extent is not None:  # A lone view would keep all its poll's rows.
                 held.extents += (more.extent if held.extents else more.extent.copy(),)
         elif held is None:
             return more
@@ -106,6 +117,52 @@ class SketchWindowFn(beam.CombineFn):
         held.rejected += more.rejected
         held.late += 0 if self.keeps_late else more.late
         return held
+
+    def add_copy(self, held: WindowAccumulator | None, more: WindowAccumulator) -> WindowAccumulator:
+        """As `add_input`, but `more` stays its caller's."""
+        held = held or WindowAccumulator(more.window, more.group)
+        held.events = held.events or self._build.create_accumulator()
+        return self.add_input(held, more)
+
+    def sum_of(self, parts: Sequence[WindowAccumulator], window: Window) -> WindowAccumulator:
+        """One group's accumulators as that of a window, which is only for making its result."""
+        events = parts[0].events
+        if len(parts) == 1 and events and (sketch := events.sketch).events > sketch.size:
+            return replace(parts[0], window=window)  # Its result is a compact copy.
+        return reduce(self.add_copy, parts, WindowAccumulator(window, parts[0].group))
+
+    def trimmed(self, pool: Pool) -> Pool:
+        """Without its events' places, unless the results have coverage."""
+        return pool if self._provenance else replace(pool, logs=None)
+
+    def with_pools(
+        self, held: dict[str | None, WindowAccumulator], pools: Sequence[Pool]
+    ) -> Iterator[WindowAccumulator]:
+        """One window's accumulators, each with its group's events from these pools. It empties `held`."""
+        if pools:
+            pool = Pool.concat(pools, pools[0].window)
+            is_small = self._are_small(pool, held)
+            if is_small.any():
+                yield from self._all_at_once(pool.only(is_small))
+            for batch in pool.only(~is_small).split() if not is_small.all() else ():
+                yield self.add_input(held.pop(batch.group, None), batch)
+        yield from map(held.pop, list(held))
+
+    def _are_small(self, pool: Pool, held: Container[str | None]) -> Bools:
+        """Which groups have no accumulator yet, and so few events that a universal sketch keeps them all."""
+        names, empty = pool.groups.names, self.empty()
+        if type(empty) is not UniversalSketch or (pool.values is not None and pool.values.max() > _HUGE):
+            return np.zeros(len(names), np.bool_)
+        is_small: Bools = (np.bincount(pool.codes) <= empty.size) & [name not in held for name in names]
+        return is_small
+
+    def _all_at_once(self, pool: Pool) -> Iterator[WindowAccumulator]:
+        extents, empty = pool.extents(), cast(UniversalSketch, self.empty())
+        for code, sketch in enumerate(sketches_by_code(empty, pool.keys, pool.values, pool.codes)):
+            own = (extents[code],) if extents else ()
+            yield WindowAccumulator(
+                pool.window, pool.groups.names[code], SketchAccumulator(sketch), extents=own
+            )
 
     def merge_accumulators(
         self, accumulators: Iterable[WindowAccumulator | None]

@@ -3,6 +3,7 @@
 import logging
 import re
 import time
+from collections.abc import Hashable
 
 from ....sketches.errors import ArgumentError
 from ..accumulators import SketchAccumulator
@@ -30,10 +31,10 @@ class MemoryBudget:
     def __init__(self, limit: int) -> None:
         self.used = 0
         self._limit = self._cut_at = limit
-        self._held: dict[str, tuple[SketchAccumulator, int]] = {}
+        self._held: dict[Hashable, tuple[SketchAccumulator, int]] = {}
         self._warn_at = 0.0
 
-    def note(self, key: str, accumulator: SketchAccumulator | None) -> None:
+    def note(self, key: Hashable, accumulator: SketchAccumulator | None) -> None:
         """Call after each change, and with None once the accumulator is handed on."""
         self._record(key, accumulator)
         if self.used > self._cut_at:
@@ -41,7 +42,7 @@ class MemoryBudget:
         elif self.used < _AIM * self._limit:
             self._cut_at = self._limit
 
-    def _record(self, key: str, accumulator: SketchAccumulator | None) -> None:
+    def _record(self, key: Hashable, accumulator: SketchAccumulator | None) -> None:
         self.used -= self._held.pop(key)[1] if key in self._held else 0
         if accumulator:
             self._held[key] = accumulator, (size := accumulator.nbytes)

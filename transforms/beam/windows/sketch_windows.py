@@ -1,5 +1,6 @@
 """The public transform, which chooses the graph for its input."""
 
+import copy
 import logging
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -43,7 +44,8 @@ class SketchWindows(beam.PTransform):
         sketch: a sketch class, or any function that makes an empty sketch.
         every: the event time between interim results of the open windows that have new events.
         max_groups: the most groups in one window; with more, the pipeline fails.
-        max_open_windows: the same for the open windows, counting each group's apart.
+        max_open_windows: the same for the open windows, counting each group's apart. By default it is
+            250,000, but a one-pass sketch of bounded input has no limit.
         memory: what the open sketches of a process may take, in bytes or as in "500MB". Beyond it the
             largest universal sketches keep fewer keys, with a warning and wider intervals.
         settings: passed to `sketch`, such as `size` or `seed`.
@@ -55,13 +57,13 @@ class SketchWindows(beam.PTransform):
         *,
         every: Duration | None = None,
         max_groups: int = 100_000,
-        max_open_windows: int = 250_000,
+        max_open_windows: int | None = None,
         memory: int | str = "1GB",
         **settings: Any,
     ) -> None:
         super().__init__()
         self._build, self._limits = BuildSketchFn(sketch, **settings), Limits(max_groups, max_open_windows)
-        self._memory = as_bytes(memory)
+        self._memory, self._has_coverage = as_bytes(memory), True
         self._every = None if every is None else as_duration("every", every)
         if self._every == 0:
             raise ArgumentError("`every` must be longer than 0")
@@ -83,7 +85,7 @@ class SketchWindows(beam.PTransform):
         view, build = view_among(feeds), self._build._fed_by(feeds)
         threads = capabilities.threads(batches.pipeline) if capabilities.in_process(batches.pipeline) else 1
         empty = build.extract_output(build.create_accumulator())
-        provenance = direct.provenance if direct else None
+        provenance = direct.provenance if direct and self._has_coverage else None
         if direct and provenance:
             holding = asking(provenance.holding, sketch=empty.kind, seed=empty.seed, source=direct.given_name)
             provenance = replace(provenance, holding=holding)
@@ -151,6 +153,12 @@ class SketchWindows(beam.PTransform):
             _log.warning("`every` has no effect without `window`")
 
 
+def without_coverage(transform: SketchWindows) -> SketchWindows:
+    """For results that are never stored. A small sketch's coverage costs more than the sketch does."""
+    (plain := copy.copy(transform))._has_coverage = False
+    return plain
+
+
 def _feed_of(batches: beam.PCollection[Any], sources: list[Feed]) -> Feed:
     """Batches that came through steps of the user's own, joined by all else that their sources tell."""
     own = in_global_window(batches | "Chunks" >> beam.Map(_as_chunk).with_output_types(Chunk))
@@ -180,7 +188,7 @@ def _as_chunk(
 
 
 def _without_events(chunk: Chunk) -> Chunk:
-    counts = [counts_only(one.window, one.rejected, one.late) for one in chunk.batches if not len(one)]
+    counts = [counts_only(one.window, one.rejected, one.late) for one in chunk.unsplit if not len(one)]
     return Chunk(counts, watermark=chunk.watermark, cutoff=chunk.cutoff)
 
 

@@ -22,6 +22,12 @@ _LEAST_FOLD_BYTES = 64 << 10
 _log = logging.getLogger(__name__)
 
 
+def next_interim(window: Window, every: int, time: int) -> int | None:
+    """When the window's first interim result after `time` is due; None if its last result comes first."""
+    due = window.start + (max(time - window.start, 0) // every + 1) * every
+    return due if due < window.end else None
+
+
 class _OpenWindows(beam.DoFn):
     """A DoFn that adds up the input of each window and group, and gives the result when the window closes.
 
@@ -41,12 +47,10 @@ class _OpenWindows(beam.DoFn):
 
     def _tick(self, window: Window, timestamp: Any, ticking: Any, interim: Any) -> None:
         """Asks for the next interim result, unless that is done."""
-        if self._every and not ticking.read():
-            elapsed = max(timestamp.micros - window.start, 0)
-            due = window.start + (elapsed // self._every + 1) * self._every
-            if due < window.end:
-                interim.set(Timestamp(micros=due))
-                ticking.write(True)
+        due = next_interim(window, self._every, timestamp.micros) if self._every else None
+        if due is not None and not ticking.read():
+            interim.set(Timestamp(micros=due))
+            ticking.write(True)
 
     def _interim(self, held: WindowAccumulator | None) -> Iterator[Any]:
         # A window that is marked as not final is about to be written anyway.

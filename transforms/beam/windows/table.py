@@ -11,6 +11,7 @@ from .budget import MemoryBudget
 
 _TABLE_BYTES = 64 << 20
 _STALE_AFTER_EVENTS = 1 << 21
+_LEAST_BYTES = 4096  # for each accumulator: smaller ones cannot be cut down
 
 
 class AccumulatorTable:
@@ -39,6 +40,11 @@ class AccumulatorTable:
         self._events += len(batch)
         self._held[key] = held, self._events
 
+    @property
+    def is_full(self) -> bool:
+        """Whether more events for its accumulators would soon have them cut down."""
+        return self._budget.used > self._combine.memory // 2
+
     def overflow(self) -> Iterator[WindowAccumulator]:
         """Takes out stale accumulators while the table is too large, cut to the size that is stored.
 
@@ -46,7 +52,8 @@ class AccumulatorTable:
         """
         while self._budget.used > min(_TABLE_BYTES, self._combine.memory // 2):
             key, (held, used) = next(iter(self._held.items()))
-            if self._events - used < _STALE_AFTER_EVENTS:
+            is_crowded = len(self._held) * _LEAST_BYTES > self._combine.memory
+            if self._events - used < _STALE_AFTER_EVENTS and not is_crowded:
                 return
             del self._held[key]
             self._budget.note(key, None)

@@ -50,8 +50,7 @@ class TrackOpenWindows(beam.DoFn):
             tracked.add(window, groups, self._limits)
         if tracked.count > before:
             state.write(tracked)
-            if tracked.count > self._limits.max_open_windows:
-                self._limits.check_open(sum(len(groups) for _, groups in tracked.open_at(activity.watermark)))
+            tracked.check(activity.watermark, self._limits)
             if not pruning.read():
                 prune.set(Timestamp(micros=activity.watermark))
                 pruning.write(True)

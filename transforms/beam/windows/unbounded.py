@@ -18,6 +18,7 @@ from ...model.windows import Window
 from ...runners import capabilities, services
 from ..graph import flattened, with_side_outputs
 from .accumulator import Keyed, SketchWindowFn, WindowAccumulator, key_of
+from .local import SketchChunks
 from .parts import KeyedPart, Part, PartTable, check_size, keyed_part, part_of
 from .state import DropLate, WindowParts, WindowState
 from .table import AccumulatorTable
@@ -47,6 +48,14 @@ def sketch_unbounded(
         may_be_late: whether a batch can come after its window has closed, as it cannot from `ReadKafka`.
     """
     pipeline = shards[0].pipeline
+    if capabilities.is_live(pipeline) and capabilities.in_process(pipeline) and not (reread or may_be_late):
+        chunks = flattened(shards, "All chunks") | "One key" >> beam.WithKeys("").with_output_types(
+            tuple[str, Chunk]
+        )
+        results = chunks | "Sketch" >> beam.ParDo(SketchChunks(combine, limits, every)).with_output_types(
+            WindowSketch
+        )
+        return _with_amendments(results, shards, combine)
     shuffled, byte_limits = not capabilities.in_process(pipeline), services.byte_limits(pipeline)
     most_bytes = byte_limits.value if byte_limits else None
     if shuffled:
@@ -78,13 +87,21 @@ def sketch_unbounded(
     )
     results = inputs | "Sketch" >> state.with_output_types(WindowAccumulator if reread else WindowSketch)
     if not reread:
-        amend = beam.FlatMap(lambda chunk: combine.amendments(chunk)).with_output_types(WindowSketch)
-        late = [shard | f"Amend {n}" >> amend for n, shard in enumerate(shards) if combine.keeps_late]
-        return flattened([results, *late], "With amendments")
+        return _with_amendments(results, shards, combine)
 
     from .reread import RereadWindows  # Kafka's client is slow to import
 
     return results | "Second pass" >> RereadWindows(reread, combine, shuffled=shuffled, limits=byte_limits)
+
+
+def _with_amendments(
+    results: beam.PCollection[WindowSketch],
+    shards: Sequence[beam.PCollection[Chunk]],
+    combine: SketchWindowFn,
+) -> beam.PCollection[WindowSketch]:
+    amend = beam.FlatMap(lambda chunk: combine.amendments(chunk)).with_output_types(WindowSketch)
+    late = [shard | f"Amend {n}" >> amend for n, shard in enumerate(shards) if combine.keeps_late]
+    return flattened([results, *late], "With amendments")
 
 
 class _Route(beam.DoFn):
@@ -107,14 +124,14 @@ class _Route(beam.DoFn):
     def process(self, chunk: Chunk, timestamp: Any = beam.DoFn.TimestampParam) -> Iterator[Any]:
         self._earliest = timestamp if self._earliest is None else min(self._earliest, timestamp)
         groups: dict[Window | None, set[str | None]] = defaultdict(set)
-        for batch in chunk.batches:
+        for batch in (batches := list(chunk.batches)):
             groups[batch.window].add(batch.group)
             if self._table:
                 self._table.add(batch)
             else:
                 yield key_of(batch.window, batch.group), batch
         yield from map(self._stamped, self._table.overflow() if self._table else ())
-        for spans in _pooled_spans(chunk.batches) if self._keep_spans else ():
+        for spans in _pooled_spans(batches) if self._keep_spans else ():
             groups[spans.window].add(None)
             yield spans.key, part_of(spans) if self._coded else spans
         if groups or chunk.cutoff is not None:

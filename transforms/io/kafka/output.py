@@ -3,14 +3,14 @@
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
-from ...model.batches import Batch, Span, batches_of
+from ...model.batches import Batch, Span
 from ...model.events import Events, Tally
 from ...model.extents import with_gaps
+from ...model.pools import Pool
 from ...model.ranges import Range
 from ...model.rejects import Rejects
 from ...model.windows import Windows
@@ -25,11 +25,6 @@ class _Part(NamedTuple):
     events: Events
     spans: tuple[Span, ...]
     log: int
-
-    @property
-    def times(self) -> tuple[int, int]:
-        times = self.events.times
-        return (0, 0) if times is None else (int(times.min()), int(times.max()))
 
 
 @dataclass(slots=True)
@@ -56,7 +51,7 @@ class Output:
 
     @property
     def items(self) -> list[Batch | Rejects]:
-        return [*self.rejects, *self.counts, *map(self._with_gaps, self._batches())]
+        return [*self.rejects, *self.counts, *self._batches()]
 
     def _with_gaps(self, batch: Batch) -> Batch:
         if not self.gaps or batch.extent is None:
@@ -68,27 +63,18 @@ class Output:
             apart = [len(part.events) >= _LARGE and part.events.groups is None for part in parts]
             together = [part for part, alone in zip(parts, apart, strict=True) if not alone]
             for some in (together, *([part] for part, alone in zip(parts, apart, strict=True) if alone)):
-                yield from _batches_of(some, windows, written) if some else ()
+                if not some:
+                    continue
+                pool = _pooled(some, windows, written)
+                if not self.gaps and (some[0].events.groups is not None or (windows and windows.slide)):
+                    yield pool
+                else:
+                    yield from map(self._with_gaps, pool.split())
 
 
-def _batches_of(parts: list[_Part], windows: Windows | None, written: int) -> Iterator[Batch]:
-    """The first batch of each window has the spans."""
+def _pooled(parts: list[_Part], windows: Windows | None, written: int) -> Pool:
     events = parts[0].events if len(parts) == 1 else Events.concat([part.events for part in parts])
-    logs = (
-        np.repeat([part.log for part in parts], [len(part.events) for part in parts])
-        if parts[1:]
-        else parts[0].log
-    )
-    batches, spanned = list(batches_of(events, windows, logs)), set()
-    # In one window, which is usual, all parts are sure to have events.
-    extents = [part.times for part in parts] if len({batch.window for batch in batches}) > 1 else None
-    for batch in batches:
-        if (window := batch.window) in spanned:
-            yield batch
-        elif window is None or window.end > written:
-            spanned.add(window)
-            inside = parts
-            if window and extents:
-                overlaps = (last >= window.start and first < window.end for first, last in extents)
-                inside = list(compress(parts, overlaps))
-            yield replace(batch, spans=tuple(span for part in inside for span in part.spans))
+    sizes = [len(part.events) for part in parts]
+    logs = np.repeat([part.log for part in parts], sizes) if parts[1:] else parts[0].log
+    origins = [(size, part.spans) for size, part in zip(sizes, parts, strict=True)]
+    return replace(Pool.of(events, windows, logs), written=written, origins=origins)

@@ -3,7 +3,7 @@
 import heapq
 import pickle
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from operator import attrgetter
 
 from ..storage.record import Row
@@ -20,11 +20,11 @@ def pack(entries: Iterable[Entry]) -> SortedRun:
     return first, zlib.compress(pickle.dumps(others), 0 if "sketch" in first[0] else 1)
 
 
-def unpack(content: Content, runs: Iterable[SortedRun]) -> Iterator[Entry]:
-    """All the entries in order. A run is opened only once its first entry has had its turn."""
+def unpack(content: Content, runs: Iterable[tuple[list[Row], Callable[[], bytes]]]) -> Iterator[Entry]:
+    """All the entries in order. The rest of a run is fetched only once its first entry has had its turn."""
 
-    def opened(first: list[Row], others: bytes) -> Iterator[Entry]:
+    def opened(first: list[Row], others: Callable[[], bytes]) -> Iterator[Entry]:
         yield content.entry(first)
-        yield from map(content.entry, pickle.loads(zlib.decompress(others)))
+        yield from map(content.entry, pickle.loads(zlib.decompress(others())))
 
     return heapq.merge(*(opened(*run) for run in runs), key=_BY_IDENTITY)

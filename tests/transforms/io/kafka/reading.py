@@ -10,6 +10,7 @@ from freqsketch.transforms.io.kafka.reader import TopicReader
 from freqsketch.transforms.io.kafka.source import KafkaInput
 from freqsketch.transforms.model.batches import Batch
 from freqsketch.transforms.model.events import Reject
+from freqsketch.transforms.model.pools import split
 from freqsketch.transforms.model.rejects import Rejects
 from freqsketch.transforms.model.windows import Windows
 
@@ -51,7 +52,7 @@ class Reading:
         self.reader.close()
 
     def poll(self):
-        before, items = self.reader.watermark, self.reader.poll(0.05)
+        before, items = self.reader.watermark, list(split(self.reader.poll(0.05)))
         self.items += [one for item in items for one in (item if isinstance(item, Rejects) else [item])]
         if before is not None:
             assert self.reader.watermark >= before

@@ -18,6 +18,7 @@ from freqsketch.transforms.io.kafka.output import Output
 from freqsketch.transforms.io.kafka.partition_tracker import PartitionTracker, Piece
 from freqsketch.transforms.model.batches import Batch
 from freqsketch.transforms.model.events import Decoded, Events, Reject
+from freqsketch.transforms.model.pools import split
 from freqsketch.transforms.model.windows import Windows
 from tests.support.windows import containing
 
@@ -52,7 +53,7 @@ def run_with_crashes(log, windows, lateness, rng, crashes, idleness):
         for part in piece.cut(rows) if rows else [piece]:
             tracker.enter(part, watermark, out)
         tracker.place_rejects(max(tracker.clock, watermark), out)
-        for batch in (item for item in out.items if isinstance(item, Batch)):
+        for batch in split(item for item in out.items if isinstance(item, Batch)):
             assert batch.window.end > watermark
             held.setdefault(batch.window, []).extend(map(int, batch.keys.texts()))
             counts[batch.window] += batch.rejected + batch.late

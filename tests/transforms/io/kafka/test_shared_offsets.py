@@ -20,6 +20,7 @@ from freqsketch.transforms.io.kafka.reread import reread
 from freqsketch.transforms.model.amendments import Amendment
 from freqsketch.transforms.model.batches import Batch
 from freqsketch.transforms.model.events import Tally
+from freqsketch.transforms.model.pools import split
 from freqsketch.transforms.model.windows import Windows
 from tests.support.windows import containing
 
@@ -78,7 +79,7 @@ def run_with_crashes(log, decoder, windows, lateness, rng):
         tracker.place_rejects(max(tracker.clock - rng.choice([0, 30 * SECOND]), watermark, NEVER), *outs)
         watermark = -NEVER // 4 if tracker.position == len(log) else max(watermark, tracker.clock - lateness)
         for out, open_windows, done in zip(outs, held, written, strict=True):
-            for batch in (item for item in out.items if isinstance(item, Batch)):
+            for batch in split(item for item in out.items if isinstance(item, Batch)):
                 open_windows[batch.window][0] += map(int, batch.keys.texts())
                 open_windows[batch.window][1] += batch.rejected + batch.late
             ready = not tracker.is_replaying
