@@ -6,6 +6,7 @@ import random
 import re
 from contextlib import closing
 from datetime import UTC, datetime
+from functools import cache
 
 import duckdb
 import fastavro
@@ -155,6 +156,7 @@ PATHS = {
 }
 
 
+@cache
 def by_duckdb(query):
     with duckdb.connect() as connection:
         connection.register("orders", TABLE)
