@@ -24,6 +24,8 @@ from ..sketches.keys import Keys
 from ..sketches.samplers.first_pass import FirstPass
 from ..sketches.sketch import Sketch
 from ..sketches.stored import from_bytes
+from ..sketches.universal.many import sketches_by_code
+from ..sketches.universal.sketch import UniversalSketch
 from ..transforms.io.decoders.confluent.kernels import find_alike, read_schema_ids
 from ..transforms.io.decoders.decoder import Decoder
 from ..transforms.io.decoders.failures import Failures
@@ -83,6 +85,7 @@ def warm_up() -> None:
     _read_protobuf()
     for kind in _KINDS:
         _use(sketch_factory(kind, size=64)())
+    list(sketches_by_code(UniversalSketch(), Keys.of_bytes([b"key"]), None, np.zeros(1, np.int64)))
     for priority in (False, True):
         _use(AdviceSketch({str(n): 1000 / n for n in range(1, 500)}, "moment:2", 8, 8, 8, priority=priority))
 

@@ -49,13 +49,16 @@ class Keys:
     @classmethod
     def concat(cls, columns: Sequence["Keys"]) -> "Keys":
         """The keys of all `columns`, in order, packed into a buffer of their own."""
-        if not columns:
+        parts = [column if column.is_packed else column.packed() for column in columns if len(column)]
+        if not parts:
             return cls.of_bytes([])
-        if len(columns) == 1:
-            return columns[0].packed()
-        lengths = np.concatenate([column.lengths for column in columns])
-        ends = lengths.cumsum()
-        return cls(np.concatenate([column.packed().data for column in columns]), ends - lengths, ends)
+        offsets, row = np.zeros(1 + sum(map(len, parts)), np.int64), 1
+        for part in parts:
+            np.add(part.ends, offsets[row - 1] - part.starts[0], out=offsets[row : row + len(part)])
+            row += len(part)
+        return cls.of_offsets(
+            np.concatenate([one.data[one.starts[0] : one.ends[-1]] for one in parts]), offsets
+        )
 
     def __len__(self) -> int:
         return len(self.starts)
@@ -72,6 +75,11 @@ class Keys:
     @property
     def lengths(self) -> Ints:
         return self.ends - self.starts
+
+    @property
+    def is_packed(self) -> bool:
+        """Whether the keys lie end to end, though their buffer may hold more."""
+        return bool((self.starts[1:] == self.ends[:-1]).all())
 
     @property
     def nbytes(self) -> int:

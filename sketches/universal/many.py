@@ -7,13 +7,11 @@ import numpy as np
 
 from ..arrays import Floats, Ints
 from ..hashing import hash_keys
-from ..key_table import sum_by_key
 from ..keys import Keys
 from .compact_form import CompactForm, Steps
 from .ladder import ALL
+from .many_kernels import sum_by_code_and_hash
 from .sketch import UniversalSketch, with_form
-
-_ODD = np.uint64(0x9E3779B97F4A7C15)
 
 
 def sketches_by_code(
@@ -21,21 +19,18 @@ def sketches_by_code(
 ) -> Iterator[UniversalSketch]:
     """For each code from 0 up, what `update` would make of `empty` with that code's events.
 
-    The columns must be valid, with a finite sum, and no code may have more events than `empty.size`.
+    The columns must be as `as_keys` and `as_values` give them, with a finite sum. No code may have more
+    events than `empty.size`.
     """
     events, totals = np.bincount(codes), np.bincount(codes, values)
-    if values is None:
-        values = np.ones(len(keys))
-    elif not values.all():
-        keys, codes, values = keys.take(values > 0), codes[values > 0], values[values > 0]
-    hashes = hash_keys(keys, empty.seed)
-    rows, counted = sum_by_key(keys, hashes + codes.view(np.uint64) * _ODD, values)
-    owners = codes[rows]
-    order = owners.astype(np.min_scalar_type(len(events))).argsort(kind="stable")  # by radix, up to 16 bits
-    keys, hashes, counted = keys.take(rows[order]).packed(), hashes[rows[order]], counted[order]
-    sizes = np.bincount(owners, minlength=len(events))
-    cuts, offsets = np.append(0, sizes.cumsum()), np.append(keys.starts, len(keys.data))
-    numbers, levels, zeros = np.arange(most := sizes.max()), np.zeros(most, np.int64), np.zeros(most + 1)
+    cuts, most = np.append(0, events.cumsum() - events), int(events.max())
+    slots = np.full(2 << most.bit_length(), -1)
+    out = rows, hashes, counted = np.empty_like(codes), np.empty(len(keys), np.uint64), np.empty(len(keys))
+    weights = np.ones(len(keys)) if values is None else values
+    sum_by_code_and_hash(codes, hash_keys(keys, empty.seed), weights, cuts, slots, out)
+    keys = keys.take(rows[: cuts[-1]]).packed()
+    offsets = np.append(keys.starts, len(keys.data))
+    numbers, levels, zeros = np.arange(most), np.zeros(most, np.int64), np.zeros(most)
     for (first, stop), (start, end), count, total in zip(
         pairwise(cuts.tolist()),
         pairwise(offsets[cuts].tolist()),

@@ -71,7 +71,7 @@ class SketchAccumulator:
         if len(keys) >= _BULK:
             self._made().update(keys, values)
         elif len(keys):
-            if (keys.starts[1:] != keys.ends[:-1]).any():
+            if not keys.is_packed:
                 keys = keys.packed()
             self._keys += keys.data[keys.starts[0] : keys.ends[-1]].tobytes()
             self._lengths.frombytes(keys.lengths.tobytes())

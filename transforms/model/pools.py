@@ -9,6 +9,7 @@ from typing import TypeVar
 import numpy as np
 
 from ...sketches.arrays import Bools, Ints
+from ...sketches.keys import Keys
 from .batches import Batch, Groups, Span, batches_of, groups_of, runs_of, slices_of, windows_over
 from .events import Events
 from .extents import Extent, extent_of
@@ -67,7 +68,7 @@ class Pool(Batch):
 
     def packed(self) -> "Pool":
         """A copy of one window's pool that holds on to no larger buffer."""
-        keys, (names, codes) = self.keys.packed(), self.groups
+        keys, (names, codes) = Keys.concat([self.keys]), self.groups
         events = Events(keys, copy(self.values), None, None, self.events.positions.copy())
         return _within(self.window, events, Groups(names, copy(codes)), copy(self.logs))
 

@@ -9,6 +9,7 @@ import apache_beam as beam
 import numpy as np
 
 from ....sketches.arrays import Bools
+from ....sketches.canonical import as_keys, as_values
 from ....sketches.sketch import Sketch
 from ....sketches.universal.many import sketches_by_code
 from ....sketches.universal.sketch import UniversalSketch
@@ -158,7 +159,8 @@ class SketchWindowFn(beam.CombineFn):
 
     def _all_at_once(self, pool: Pool) -> Iterator[WindowAccumulator]:
         extents, empty = pool.extents(), cast(UniversalSketch, self.empty())
-        for code, sketch in enumerate(sketches_by_code(empty, pool.keys, pool.values, pool.codes)):
+        columns = as_keys(pool.keys), as_values(pool.values, len(pool)), pool.codes
+        for code, sketch in enumerate(sketches_by_code(empty, *columns)):
             own = (extents[code],) if extents else ()
             yield WindowAccumulator(
                 pool.window, pool.groups.names[code], SketchAccumulator(sketch), extents=own
