@@ -1,5 +1,6 @@
 """Events of many groups or windows that are not yet split, so that they cost one call and not one each."""
 
+import marshal
 from collections.abc import Iterable, Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
@@ -55,6 +56,28 @@ class Pool(Batch):
         logs = [pool.logs for pool in pools if pool.logs is not None]
         events = Events.concat([pool.events for pool in pools])
         return _within(window, events, Groups(names, codes), _joined(logs, pools) if logs else None)
+
+    @classmethod
+    def decode(cls, encoded: bytes) -> "Pool":
+        window, data, lengths, values, names, codes, logs, positions = marshal.loads(encoded)
+        offsets = np.zeros(1 + len(lengths) // 4, np.int64)
+        np.frombuffer(lengths, np.uint32).cumsum(out=offsets[1:])
+        keys = Keys.of_offsets(np.frombuffer(data, np.uint8), offsets)
+        values = None if values is None else np.frombuffer(bytearray(values))
+        codes, logs, positions = (
+            np.frombuffer(bytearray(one), np.int64) if isinstance(one, bytes) else one
+            for one in (codes, logs, positions)
+        )
+        return _within(
+            Window(*window), Events(keys, values, None, None, positions), Groups(names, codes), logs
+        )
+
+    def encode(self) -> bytes:
+        """One window's pool, for this process to read again. There may be millions, and pickle is slower."""
+        keys, (names, codes) = self.keys.packed(), self.groups
+        lengths, window = keys.lengths.astype(np.uint32), tuple(self.window or ())
+        fields = window, keys.data, lengths, self.values, names, codes, self.logs, self.events.positions
+        return marshal.dumps([one.tobytes() if isinstance(one, np.ndarray) else one for one in fields])
 
     @property
     def codes(self) -> Ints:

@@ -1,6 +1,5 @@
 """Bounded input: each worker sketches its bundles, and only the sketches are brought together."""
 
-import pickle
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
@@ -59,7 +58,7 @@ def _with_pools(
     for coded in chain([first], aside):
         if size > _POOLED_BYTES:
             held, pools, size = {one.group: one for one in combine.with_pools(held, pools)}, [], 0
-        pools.append(pickle.loads(coded))
+        pools.append(Pool.decode(coded))
         size += pools[-1].nbytes
     yield from combine.with_pools(held, pools)
 
@@ -127,11 +126,11 @@ class _FirstPass(_Pass):
             self._events[window] += len(pool)
             has_few = self._events[window] < _FEW_EVENTS * len(self._open.groups[window])
             if len(pool) < _FEW_EVENTS * len(pool.groups.names) and (has_few or table.is_full):
-                yield from exchange.set_aside(window, pickle.dumps(pool))
+                yield from exchange.set_aside(window, pool.encode())
                 return
             # A sketch that has all its window's events loses nothing when the table cuts it.
             for coded in exchange.take_back(window):
-                yield from self._add(table, pickle.loads(coded).split())
+                yield from self._add(table, Pool.decode(coded).split())
         yield from self._add(table, pool.split())
 
     def _counted(self, batch: Batch) -> Batch:
