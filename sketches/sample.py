@@ -123,7 +123,7 @@ class Sample:
 
     @property
     def weights(self) -> Floats:
-        return self._weights.calibrated
+        return self._weights.calibrated if self._known else self._plain
 
     @property
     def _weights(self) -> Weights:
@@ -226,8 +226,8 @@ class Sample:
         return Bounds(known, known, none, none, floors, floor_leaps, spare, spare, self.events)
 
     def _sum(self, f: Callable[[Floats], Floats], chosen: Bools | None) -> Estimate:
-        monotone = isinstance(f, Statistic) and f.monotone
-        limits = reach(f, monotone, self._bounds, chosen) if monotone and not self.exact else None
+        monotone = not self.exact and isinstance(f, Statistic) and f.monotone
+        limits = reach(f, monotone, self._bounds, chosen) if monotone else None
         if limits and limits.least == limits.most < math.inf:
             return Estimate.known(limits.least)
         rows = slice(None) if chosen is None else chosen[self.row_keys]

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import apache_beam as beam
 from apache_beam.transforms import userstate
+from apache_beam.utils.timestamp import Timestamp
 
 from ....sketches.sketch import Sketch
 from ...io.sinks.contents import CONTENTS, ContentName, Entry, digest
@@ -171,10 +172,33 @@ class _Pack(beam.DoFn):
             yield beam.window.GlobalWindows.windowed_value((shard, run))
 
 
-def _write_when_due(sink: _Sink) -> Any:
+class _Gather(beam.DoFn):
+    """A DoFn that joins a bundle's results for each shard, under the earliest of their timestamps."""
+
+    def __init__(self, sink: _Sink) -> None:
+        self._sink = sink
+
+    def start_bundle(self) -> None:
+        self._shards: dict[str, tuple[int, list[list[Row]]]] = {}
+
+    def process(self, element: Any, timestamp: Any = beam.DoFn.TimestampParam) -> None:
+        for shard, rows in self._sink.route(element):
+            earliest, gathered = self._shards.get(shard) or (timestamp.micros, [])
+            gathered.append(rows)
+            self._shards[shard] = min(earliest, timestamp.micros), gathered
+
+    def finish_bundle(self) -> Iterator[Any]:
+        shards = self._shards
+        self.start_bundle()
+        for shard, (earliest, gathered) in shards.items():
+            yield beam.window.GlobalWindows.windowed_value((shard, gathered), Timestamp(micros=earliest))
+
+
+def _write_when_due(sink: _Sink, *, gathered: bool) -> Any:
     """A DoFn that gathers a shard's results until the watermark passes the first, and writes them at once.
 
     The timer holds the watermark back, so no later step sees that time pass before the results are durable.
+    With `gathered` an element has many results, since state costs more than a small result does.
     """
     # FnApiRunner mixes up timers of one name, and fires only one transform's. So each sink names its own.
     place = in_view(str(sink.destination), view_of([sink.source]))
@@ -198,7 +222,8 @@ def _write_when_due(sink: _Sink) -> Any:
                 cleared.write(True)
             if element[1] is None:
                 return
-            waiting.add(element[1])
+            for rows in element[1] if gathered else [element[1]]:
+                waiting.add(rows)
             earliest = due.read()
             if earliest is None or timestamp.micros < earliest:
                 due.write(timestamp.micros)
@@ -266,7 +291,9 @@ class WriteResults(beam.PTransform):
             self._settling,
             self._run,
         )
-        keyed = in_global_window(elements | "Route" >> beam.FlatMap(sink.route).with_output_types(_Keyed))
+        gathered = capabilities.is_live(elements.pipeline) and live and elements.windowing.is_default()
+        route = beam.ParDo(_Gather(sink)) if gathered else beam.FlatMap(sink.route)
+        keyed = in_global_window(elements | "Route" >> route.with_output_types(_Keyed))
         spool = Spool() if not live and capabilities.in_process(elements.pipeline) else None
         if not live:
             keyed |= "Pack" >> beam.ParDo(_Pack(self._content, spool)).with_output_types(_Keyed)
@@ -275,5 +302,5 @@ class WriteResults(beam.PTransform):
             nothing = elements.pipeline | "Nothing" >> beam.Create([("", None)]).with_output_types(_Keyed)
             keyed = (keyed, nothing) | beam.Flatten()
         if live:
-            return keyed | "Write" >> beam.ParDo(_write_when_due(sink))
+            return keyed | "Write" >> beam.ParDo(_write_when_due(sink, gathered=gathered))
         return keyed | "Gather" >> beam.GroupByKey() | "Write" >> beam.Map(sink.write_runs, spool)
