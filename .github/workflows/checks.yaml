@@ -4,6 +4,8 @@ on:
   push:
     branches: [main]
   pull_request:
+  schedule:
+    - cron: "17 4 * * 1" # on Mondays, with the newest dependencies
 
 permissions:
   contents: read
@@ -22,4 +24,10 @@ jobs:
         with:
           go-version: stable
           cache: false
+      - name: Move every pin to the newest version that pyproject.toml allows
+        if: github.event_name == 'schedule'
+        run: |
+          cp constraints.txt "$RUNNER_TEMP/locked.txt"
+          make lock UPGRADE=all
+          diff "$RUNNER_TEMP/locked.txt" constraints.txt || true
       - run: .ci/run
