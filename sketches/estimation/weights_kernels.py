@@ -13,7 +13,9 @@ def varying_and_pull(row_keys: Ints, weights: Floats, values: Floats) -> tuple[F
     They are the values less what was counted for certain: the first row's, for a key that was held without
     sampling. That has no variance, and would drown the rest in rounding.
     """
-    keys = row_keys.max() + 1 if len(row_keys) else 0
+    keys = 0
+    for row in range(len(row_keys)):
+        keys = max(keys, row_keys[row] + 1)
     certain, key_weights, wholes = np.empty(keys), np.zeros(keys), np.zeros(keys)
     varying, pull = np.empty(len(values)), np.empty(len(values))
     for row in range(len(values)):  # Three passes without a branch are quicker than one key by key.

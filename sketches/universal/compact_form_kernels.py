@@ -111,8 +111,9 @@ def likely_shares(
             found[level] += (min(best[key] - counted[step], slack[step]) / floors[level]) ** 2
             allowed[level] += (slack[step] / floors[level]) ** 2
             checked[level] += 1
-    shares = np.ones(len(floors))
+    shares = np.empty(len(floors))
     for level in range(len(floors)):
+        shares[level] = 1.0
         if checked[level] >= _ENOUGH_CHECKED and allowed[level] > 0:
             shares[level] = min(max(2 * np.sqrt(found[level] / allowed[level]), _LEAST_LIKELY), 1.0)
     return shares

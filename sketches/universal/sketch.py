@@ -88,8 +88,8 @@ class UniversalSketch(Sketch):
 
     @property
     def nbytes(self) -> int:
-        levels = self._ladder.bottom.nbytes + sum(level.nbytes for level in self._ladder.levels)
-        return levels + (self._form.nbytes if self._form else 0)
+        levels = (*self._built.levels, self._built.bottom) if self._built else ()
+        return sum(level.nbytes for level in levels) + (self._form.nbytes if self._form else 0)
 
     @property
     def _capacity(self) -> int:

@@ -101,7 +101,7 @@ def _unsigned_number(data: Bytes, start: int, end: int, mark: int) -> float:
     return _scaled(digits, power)
 
 
-@helper
+@step
 def cell_number(data: Bytes, tag: int, first: int, last: int, mark: int) -> float:
     """A cell as a float, with `mark` as the decimal mark of text; NaN if declined."""
     if tag == tags.FLOAT:

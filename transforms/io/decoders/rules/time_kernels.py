@@ -188,22 +188,34 @@ def _store(time: int, state: int, row: int, times: Ints, states: Bytes) -> bool:
     return state != ZONED
 
 
+@step
+def _typed(tag: int, first: int) -> tuple[int, int]:
+    if tags.INSTANT <= tag <= tags.WALL_TIME:
+        return first, ZONED if tag == tags.INSTANT else UNZONED
+    if tag == tags.DATE and -(10**7) < first < 10**7:
+        return first * DAY, UNZONED
+    return 0, DECLINED
+
+
+@scan
+def read_typed_times(cells: Ints, times: Ints, states: Bytes) -> int:
+    """Fill `times` and `states` from time types. Like the kernels below, it counts the rows not `ZONED`."""
+    others = 0
+    for index in range(len(times)):
+        time, state = _typed(cells[0, np.uint64(index)], cells[1, np.uint64(index)])
+        others += _store(time, state, index, times, states)
+    return others
+
+
 @scan
 def read_times(data: Bytes, cells: Ints, per_second: int, times: Ints, states: Bytes) -> int:
-    """Fill `times` and `states` from time types and, unless `per_second` is 0, from numbers.
-
-    Like the two kernels below, which take up the text that it declines, it counts the rows not `ZONED`.
-    """
+    """The same, and from numbers, which are slow to compile. The two below take up text that is declined."""
     others = 0
     for index in range(len(times)):
         row = np.uint64(index)
         tag, first, last = cells[0, row], cells[1, row], cells[2, row]
-        time, state = 0, DECLINED
-        if tags.INSTANT <= tag <= tags.WALL_TIME:
-            time, state = first, ZONED if tag == tags.INSTANT else UNZONED
-        elif tag == tags.DATE and -(10**7) < first < 10**7:
-            time, state = first * DAY, UNZONED
-        elif per_second:
+        time, state = _typed(tag, first)
+        if state == DECLINED:
             time, state = _epoch(data, tag, first, last, per_second)
         others += _store(time, state, index, times, states)
     return others

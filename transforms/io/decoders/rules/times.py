@@ -30,6 +30,7 @@ from .time_kernels import (
     read_formatted_times,
     read_iso_times,
     read_times,
+    read_typed_times,
 )
 from .time_text import DIRECTIVE, parse_formatted, parse_iso
 from .values import FIRST_RECORDS, as_number
@@ -64,7 +65,10 @@ class TimeReader:
         times, states = np.empty(len(column), np.int64), np.empty(len(column), np.uint8)
         per_second = PER_SECOND.get(self.unit or "", 0)
         data, cells, formatted = column.data, column.cells, self._format is not None
-        others = read_times(data, cells, per_second, times, states)
+        if per_second:
+            others = read_times(data, cells, per_second, times, states)
+        else:
+            others = read_typed_times(cells, times, states)
         if others and len(self._pattern):
             others = read_formatted_times(data, cells, self._pattern, times, states)
         elif others and not formatted and ((cells[0] == tags.TEXT) | (cells[0] == tags.BYTES)).any():
