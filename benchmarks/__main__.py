@@ -11,6 +11,7 @@ from .harness import Options
 USUAL = ("update", "samplers", "accuracy", "files", "kafka", "messages", "expressions")
 LONG = (
     "store",
+    "first_run",
     "year",
     "coverage",
     "comparisons",
@@ -34,7 +35,7 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="small inputs, to see that it works")
     parser.add_argument("--output", type=Path, default=Options.output, help="where tables and plots go")
     parser.add_argument(
-        "--release", type=Path, help="for store: the freqsketch command of an earlier release"
+        "--release", type=Path, help="for store and first_run: the freqsketch command of an earlier release"
     )
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - {*USUAL, *LONG}:

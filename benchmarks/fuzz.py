@@ -50,12 +50,8 @@ def run(options: Options) -> list[Table]:
         ("Parser", "Reference", "Seeds", "Inputs", "Accepted"),
         method=f"{seconds:g} s of processor time each from seed {FIRST_SEED}, except for files.",
     )
-    # Bounds checking is chosen before Numba is imported, and its cache does not tell the two kinds apart.
-    checked = {
-        **os.environ,
-        "NUMBA_BOUNDSCHECK": "1",
-        "NUMBA_CACHE_DIR": str(ROOT / ".cache" / "checked-kernels"),
-    }
+    # Bounds checking is chosen before Numba is imported.
+    checked = os.environ | {"NUMBA_BOUNDSCHECK": "1"}
     for parser, (target, reference) in ROUNDS.items():
         command = [
             sys.executable,

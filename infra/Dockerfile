@@ -23,13 +23,13 @@ ENV NUMBA_CPU_NAME=${PROCESSOR} \
     NUMBA_CACHE_DIR=/opt/freqsketch/kernels \
     RUN_PYTHON_SDK_IN_DEFAULT_ENVIRONMENT=1
 
-# Numba ignores a cache that it cannot write, and a container may run as any user.
+# A container may run as any user, who must be able to read the kernels.
 RUN --mount=target=/context \
     cp -r /context /tmp/source \
     && pip install --no-cache-dir --constraint /context/constraints.txt /tmp/source "apache-beam==${BEAM}" \
     && rm -r /tmp/source \
     && python -m freqsketch.pipelines.warm_up \
-    && chmod -R a+rwX "${NUMBA_CACHE_DIR}"
+    && chmod -R a+rX "${NUMBA_CACHE_DIR}"
 
 # Where workers find the schema registry's user:password, such as a gs:// URL. Never the password itself.
 ARG REGISTRY_AUTH_FILE=""

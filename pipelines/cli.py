@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 import click
 
+from ..sketches.compiler.activity import activity
 from ..sketches.errors import ArgumentError, FreqsketchError, suggest
 from .commands import compact, compare, demo, merge, profile, query, report
 from .commands import run as run_command
@@ -16,6 +17,7 @@ from .commands.config import config_option
 from .terminal.messages import Messages
 
 FAILURE, USAGE, INTERRUPTED = 1, 2, 130
+_ON_STORED_SKETCHES = [module.command for module in (query, compare, merge, compact, report)]
 
 _log = logging.getLogger(__name__)
 
@@ -38,6 +40,8 @@ class _Commands(click.Group):
         name, command, rest = super().resolve_command(context, arguments)
         if command and not context.resilient_parsing:
             _warn_of_repeats(command, rest)
+            if command in _ON_STORED_SKETCHES:
+                _compile_ahead_when_needed(context)
         return name, command, rest
 
 
@@ -48,6 +52,15 @@ def _warn_of_repeats(command: click.Command, arguments: list[str]) -> None:
     for option, count in Counter(given).items():
         if count > 1 and isinstance(option, click.Option) and not (option.multiple or option.is_flag):
             _log.warning("%s takes one value, and is given %d: only the last counts", option.opts[-1], count)
+
+
+def _compile_ahead_when_needed(context: click.Context) -> None:
+    def begin() -> None:
+        from .first_run import for_stored_sketches
+
+        context.with_resource(for_stored_sketches())
+
+    context.with_resource(activity.at_first_miss(begin))
 
 
 def _be_verbose(context: click.Context, _: click.Parameter, verbose: bool) -> None:

@@ -1,3 +1,4 @@
+import logging
 import os
 from pathlib import Path
 
@@ -8,9 +9,10 @@ from tests.support.marks import marks_of
 
 ROOT = Path(__file__).parent.parent
 
-# Every test runs the kernels with bounds checking. Numba's cache ignores that switch, so it gets its own.
+# Every test runs the kernels with bounds checking.
 os.environ["NUMBA_BOUNDSCHECK"] = "1"
-os.environ["NUMBA_CACHE_DIR"] = str(ROOT / ".cache/checked-kernels" / os.getenv("PYTEST_XDIST_WORKER", "gw0"))
+# Or the notice that kernels compile is among the warnings of whichever test first needs one.
+logging.getLogger("freqsketch.sketches.compiled").disabled = True
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")

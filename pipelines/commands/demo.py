@@ -18,6 +18,9 @@ def command(sketches: str | None) -> None:
       freqsketch demo --sketches demo-sketches/
     """
     require_versions("freqsketch demo")
-    from ..demo.story import tell
+    from ..first_run import for_input
 
-    tell(sketches)
+    with for_input(["kafka:"], "json", timed=False, valued=False, sketch="universal"):
+        from ..demo.story import tell
+
+        tell(sketches)

@@ -23,9 +23,7 @@ from .signals import stopping_on_signals
 from .sketching import Sketching
 
 if TYPE_CHECKING:
-    with importing():
-        from ..jobs import execution  # noqa: F401 (and with it Beam and Numba)
-        from ..jobs.job import Job
+    from ..jobs.job import Job
 
 _log = logging.getLogger(__name__)
 _LIVE_WINDOW = MINUTE
@@ -171,7 +169,10 @@ def command(
         _refuse("slide", because="needs `window`")
 
     require_versions("freqsketch run")
-    from ..jobs.job import Job
+    with importing():
+        _compile_ahead(reading, sketching, timed=bool(field_settings["time"]))
+        from ..jobs import execution  # noqa: F401 (and with it Beam)
+        from ..jobs.job import Job
 
     settings: dict[str, Any] = {"window": _text(window), "slide": _text(slide), **field_settings}
     if reading.is_kafka:
@@ -201,6 +202,16 @@ def command(
                 keeps_late=reading.is_kafka and late == "keep" and _is_given("late"),
             )
     _run(Job(read=read, views=built, beam_flags=beam_flags, metrics=metrics))
+
+
+def _compile_ahead(reading: Reading, sketching: Sketching, *, timed: bool) -> None:
+    """Comes before Beam is imported, which leaves the other cores idle for seconds."""
+    from ..first_run import for_input
+
+    format = "confluent" if reading.schema_registry or reading.schema else reading.format
+    click.get_current_context().with_resource(
+        for_input(reading.sources, format, timed=timed, valued=bool(reading.value), sketch=sketching.sketch)
+    )
 
 
 def _mention_unused_flags(view: View, own: Mapping[str, Any]) -> None:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import TYPE_CHECKING
 
+from ...sketches.compiler.activity import activity
 from ...transforms.store import progress
 
 if TYPE_CHECKING:
@@ -17,16 +18,28 @@ _QUIET_SECONDS = 1.0
 
 @contextmanager
 def last_line(render: Callable[[], "RenderableType"]) -> Iterator[None]:
-    """Keeps what `render` gives on the last line of standard error, if that is a terminal."""
+    """Keeps what `render` gives on the last line of standard error, if that is a terminal.
+
+    While a kernel compiles, the work stands still, and the line says why.
+    """
     if not sys.stderr.isatty():
         yield
         return
     from rich.console import Console
     from rich.live import Live
+    from rich.spinner import Spinner
+
+    spinner = Spinner("line")
+
+    def line() -> "RenderableType":
+        if not activity.current:
+            return render()
+        spinner.update(text=f"compiling kernels · {activity.done} ready")
+        return spinner
 
     with Live(
         console=Console(stderr=True, soft_wrap=True),
-        get_renderable=render,
+        get_renderable=line,
         refresh_per_second=REFRESHES_A_SECOND,
         transient=True,
         redirect_stdout=sys.stdout.isatty(),  # results scroll above the line; a pipe gets them untouched

@@ -1,6 +1,6 @@
 """Kernels over entries: the 32-byte records that stand for events in a batch and for counters in a level."""
 
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,7 +17,7 @@ LENGTH_MASK = (1 << LENGTH_BITS) - 1
 RANK_BITS = 62
 """A key's rank is the top bits of its hash. Tables and ties use the low 32, which say nothing of it."""
 
-Entries = NDArray[Any]
+Entries = Annotated[NDArray[Any], ENTRY]
 Slots = NDArray[np.uint32]
 """An open-addressed table: 0 for none, else an entry's index plus one, under `_TAG` bits of its hash."""
 

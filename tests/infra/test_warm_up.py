@@ -3,7 +3,6 @@
 import json
 import os
 import re
-import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -81,8 +80,8 @@ def test_the_images_settings_keep_kernels_across_processors_and_file_times(tmp_p
     dockerfile = (ROOT / "infra/Dockerfile").read_text()
     dockerfile = dockerfile.replace("${PROCESSOR}", re.search(r"ARG PROCESSOR=(\S+)", dockerfile)[1])
     pinned = {name: value.strip('"') for name, value in re.findall(r"(NUMBA_CPU_\w+)=(\S+)", dockerfile)}
-    shutil.copy(ROOT / "sketches/compiled.py", tmp_path)
-    (module := tmp_path / "tiny.py").write_text("from compiled import kernel\n@kernel\ndef one(): return 1")
+    module = tmp_path / "tiny.py"
+    module.write_text("from freqsketch.sketches.compiled import kernel\n@kernel\ndef one(): return 1")
 
     def compiles(processor, variables):
         script = (

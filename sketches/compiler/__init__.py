@@ -1,0 +1,1 @@
+"""How kernels are compiled and kept. `compiled.kernel` is the way in."""
