@@ -37,7 +37,7 @@ class Exchange:
         yield key, accumulator
 
     def merged(self, sent: beam.PCollection[Any], label: str, merge: Merge) -> beam.PCollection[Any]:
-        """From what was sent to one accumulator for each key."""
+        """From what was sent to one accumulator for each key. `merge` is for what was set aside, if any."""
         combine = beam.CombinePerKey(self._combine).with_output_types(self.sent_type)
         return sent | label >> combine | f"{label}: values" >> beam.Values()
 
@@ -69,7 +69,7 @@ class LocalExchange(Exchange):
         return self._bins.put(place, self._bins.spool.put(value))
 
     def take_back(self, place: Place) -> Iterator[bytes]:
-        return map(self._bins.spool.get, self._bins.aside.pop(place, ()))
+        return map(self._bins.spool.get, self._bins.take_aside(place))
 
     def merged(self, sent: beam.PCollection[Any], label: str, merge: Merge) -> beam.PCollection[Any]:
         empty = beam.FlatMapTuple(lambda name, _: self._empty(name, merge)).with_output_types(self._kind)
@@ -101,7 +101,7 @@ class _Bins(ByReference):
     def clear(self) -> None:
         self.held: dict[Place, list[tuple[str, object]]] = {}
         """Each accumulator, or its place in the spool, behind its key."""
-        self.aside: dict[Place, array[int]] = defaultdict(lambda: array("q"))
+        self._aside: dict[Place, array[int]] = defaultdict(lambda: array("q"))
         self._ends = [0]
         """For each bin, the number of places in those before it."""
         self._places: list[Place] = []
@@ -112,7 +112,7 @@ class _Bins(ByReference):
         with self._lock:
             shares, before = self.held.setdefault(place, []), len(self._ends)
             if isinstance(held, int):
-                self.aside[place].append(held)
+                self._aside[place].append(held)
             else:
                 shares.append(held)
             # Bins grow with their number: a few large sketches are shared among the workers, and many small
@@ -120,6 +120,10 @@ class _Bins(ByReference):
             if len(self.held) > self._ends[-1]:
                 self._ends.append(self._ends[-1] + 1 + before // 8)
             return ((str(number), None) for number in range(before - 1, len(self._ends) - 1))
+
+    def take_aside(self, place: Place) -> Iterable[int]:
+        with self._lock:
+            return self._aside.pop(place, ())
 
     def places_in(self, number: int) -> list[Place]:
         """Once all are put. In order of place, results need no sorting in a sink."""

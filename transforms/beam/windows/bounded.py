@@ -139,9 +139,8 @@ class _FirstPass(_Pass):
 
     def _count(self, window: Window | None, groups: Iterable[str | None]) -> None:
         self._open.add(window, groups, self._limits)
-        if (
-            self._limits.max_open_windows or not self._is_only
-        ):  # A second pass holds all that the first chose.
+        # A second pass holds in memory all the keys that the first chose.
+        if self._limits.max_open_windows or not self._is_only:
             self._limits.check_open(self._open.count)
 
 
