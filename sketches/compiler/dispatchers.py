@@ -1,14 +1,13 @@
-"""Numba's dispatchers, fitted to our cache. All use of Numba's private compiler and cache is in this file."""
+"""Numba's dispatchers, fitted to our cache. Only this and `shortcuts` use its private compiler and cache."""
 
-import gc
 import hashlib
 import inspect
 import logging
 import pickle
 import sys
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import suppress
 from functools import cache, cached_property
 from typing import Any
 
@@ -25,6 +24,7 @@ from numba.core.targetconfig import ConfigStack
 from .activity import activity
 from .cache import Entry
 from .fingerprints import fingerprint
+from .shortcuts import shortcuts
 
 Signature = tuple[Any, ...]
 """The Numba types of a call's arguments."""
@@ -98,12 +98,12 @@ class Kernel(CPUDispatcher):  # type: ignore[misc]
         with global_compiler_lock:  # before any claim, or the threads of two processes could wait in a ring
             if entry.read() is not None:
                 return super().compile(signature)
-            with activity.compiling(self.__name__), _without_collector():
+            with activity.compiling(self.__name__):
                 deadline = time.monotonic() + _PATIENCE_SECONDS
                 while True:
                     with entry.claim() as claimed:
                         if claimed or time.monotonic() > deadline:
-                            return super().compile(signature)
+                            return self._compile_quickly(signature)
                     if not activity.spare_work():
                         time.sleep(_POLL_SECONDS)
 
@@ -113,9 +113,14 @@ class Kernel(CPUDispatcher):  # type: ignore[misc]
         with global_compiler_lock, entry.claim() as claimed:
             if not claimed or entry.read() is not None:
                 return False
-            with activity.compiling(self.__name__), _without_collector():
-                super().compile(signature)
+            with activity.compiling(self.__name__):
+                self._compile_quickly(signature)
         return True
+
+    def _compile_quickly(self, signature: Any) -> Any:
+        with suppress(ImportError, AttributeError, TypeError), shortcuts():  # of a Numba that has changed
+            return super().compile(signature)
+        return super().compile(signature)
 
 
 class _Callee(CPUDispatcher):  # type: ignore[misc]
@@ -174,15 +179,3 @@ def _machine() -> str:
     processor = cpu_target.target_context.codegen().magic_tuple()
     described = processor, switches, sys.implementation.cache_tag, getattr(sys, "abiflags", "")
     return hashlib.sha256(repr(described).encode()).hexdigest()
-
-
-@contextmanager
-def _without_collector() -> Iterator[None]:
-    """The compiler makes millions of objects, and the collector would go over them again and again."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()

@@ -1,18 +1,22 @@
 """Kernels compile once, say so, follow their sources, and work where nothing beside them can be written."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
 from types import ModuleType
 
+import numba
 import numpy as np
 import pytest
 
-from freqsketch.sketches.compiler import cache
+from freqsketch.sketches.compiled import kernel
+from freqsketch.sketches.compiler import cache, shortcuts
 from freqsketch.sketches.compiler.dispatchers import Kernel, check_numba
 from freqsketch.sketches.compiler.fingerprints import fingerprint
 from freqsketch.sketches.keys_kernels import pack
+from freqsketch.sketches.universal.level_kernels import ENTRY, keep_heavier
 from tests.support.installation import ROOT
 
 SOURCES = {
@@ -205,6 +209,23 @@ def test_one_claim_at_a_time_and_errors_pass_through_it(folders):
 def test_numba_still_has_the_private_parts_that_we_use():
     check_numba()
     assert isinstance(pack, Kernel)
+
+
+def test_the_shortcuts_all_apply_and_leave_the_code_as_it_is():
+    def instructions():
+        copy = numba.njit(keep_heavier.py_func)
+        copy(np.zeros(3, ENTRY), 1.0)
+        return re.findall(r"^\t([a-z]\w*)", copy.inspect_asm(copy.signatures[0]), re.M)
+
+    with shortcuts.shortcuts():
+        quick = instructions()
+    assert len(quick) > 50
+    assert quick == instructions()
+
+
+def test_a_shortcut_that_no_longer_applies_is_left_out(folders, monkeypatch):
+    monkeypatch.setitem(shortcuts._SHORTCUTS, ("numba.core.codegen:CPUCodeLibrary", "renamed"), print)
+    assert kernel(lambda number: number + 1)(1) == 2
 
 
 @pytest.mark.parametrize(
