@@ -17,6 +17,7 @@ from freqsketch.transforms.io.kafka import commits, late_records, reader, waterm
 from freqsketch.transforms.io.kafka.client import fetching, internals, pool
 from freqsketch.transforms.io.kafka.client.connection import Cluster
 from freqsketch.transforms.io.kafka.client.record_batches import RecordBatches
+from freqsketch.transforms.io.kafka.client.whole_fetches import Fetch
 
 ADDRESS = "127.0.0.1:1"
 """Nothing connects to it."""
@@ -101,7 +102,7 @@ class FakeKafka:
         records = self.log(partition).records
         data = b"".join(record.batch for record in records[offset : offset + next(self._fetch_sizes)])
         batches = RecordBatches(partition, data, offset)
-        return internals.Fetch(batches, len(records), len(records), self.clock.monotonic())
+        return Fetch(batches, len(records), len(records), self.clock.monotonic())
 
     @contextmanager
     def installed(self):
@@ -113,7 +114,6 @@ class FakeKafka:
                 "admin": lambda *_, **__: _Admin(self),
             },
             internals: {
-                "WholeFetches": _Consumer.fetch_whole,
                 "cluster_id": lambda _: "cluster",
                 "committed": lambda consumer, partitions, _: consumer.commits(partitions),
                 "topic_ids": lambda consumer: consumer.topic_ids(),
@@ -122,6 +122,7 @@ class FakeKafka:
                 "watch_topics": _Consumer.watch,
                 "unauthorized_topics": lambda _: set(),
             },
+            fetching: {"WholeFetches": _Consumer.fetch_whole},
             fetching.Fetcher: {"watch_health": lambda _: None},
             commits: {"time": self.clock, "threading": _without_threads(commits.threading)},
             pool: {"_take": lambda _: None, "_spare": {}, "threading": _without_threads(pool.threading)},
@@ -157,11 +158,17 @@ class _Consumer(_Client):
     def __init__(self, kafka, group):
         super().__init__(kafka)
         self._group, self._positions, self._paused, self._topics = group, {}, set(), set()
-        self._is_whole = False
+        self._seam = None
 
     def fetch_whole(self):
-        self._is_whole = True
-        return SimpleNamespace(troubled=-float("inf"), has_answer=False, send=lambda: None)
+        self._seam = SimpleNamespace(
+            troubled=-float("inf"), has_answer=False, is_asking=False, passed_over=set()
+        )
+        self._seam.send, self._seam.rewind = (
+            lambda: None,
+            lambda partition, offset, _: self.seek(partition, offset),
+        )
+        return self._seam
 
     def watch(self, topics):
         self._topics.update(topics)
@@ -221,9 +228,11 @@ class _Consumer(_Client):
             if not kafka.log(key).first <= at <= len(kafka.log(key).records)
         }:
             raise errors.OffsetOutOfRangeError(lost)
+        if self._seam:
+            asked = {key: at for key, at in asked.items() if key in self._seam.demand.partitions}
         kafka.clock.sleep(0.4)
         for key, at in asked.items():
-            if self._is_whole:
+            if self._seam:
                 answers[key] = [fetch := kafka.fetch(key, at)]
                 self._positions[key] = fetch.batches.stop
             else:

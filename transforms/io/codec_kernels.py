@@ -1,4 +1,4 @@
-"""LZ4 and Zstandard for kernels, which call the C libraries that the `lz4` and `zstandard` packages hold.
+"""Kafka's codecs for kernels, which call the C libraries inside `lz4`, `zstandard` and `deflate`.
 
 Producers write batches of a few kilobytes, and a call from Python for each would keep other threads waiting.
 """
@@ -16,9 +16,14 @@ from numba.extending import intrinsic
 
 from ...sketches.arrays import Bytes, Ints
 from ...sketches.compiled import kernel
+from .snappy_kernels import unsnap
 
-_LZ4, _ZSTD = 3, 4  # as Kafka numbers them
+_GZIP, _SNAPPY, _LZ4, _ZSTD = 1, 2, 3, 4  # as Kafka numbers them
 _LIBRARIES = {
+    _GZIP: (
+        "deflate._deflate",
+        ("libdeflate_alloc_decompressor", "libdeflate_gzip_decompress_ex", "libdeflate_free_decompressor"),
+    ),
     _LZ4: (
         "lz4.frame._frame",
         ("LZ4F_createDecompressionContext", "LZ4F_decompress", "LZ4F_freeDecompressionContext"),
@@ -39,6 +44,8 @@ def decompressor_for(codec: int) -> Ints | None:
 
 @cache
 def _functions(codec: int) -> list[int] | None:
+    if codec == _SNAPPY:
+        return [0, 0, 0]
     if codec not in _LIBRARIES or ctypes.sizeof(ctypes.c_void_p) != 8:
         return None
     module, names = _LIBRARIES[codec]
@@ -66,6 +73,8 @@ _call = intrinsic(_call_at)
 
 @kernel
 def open_decompressor(state: Ints) -> bool:
+    if state[_CODEC] == _SNAPPY:
+        return True
     if state[_CODEC] == _LZ4:
         _call(state[_CREATE], (np.int64(state.ctypes.data) + 8 * _CONTEXT, _LZ4_VERSION))
     else:
@@ -75,7 +84,8 @@ def open_decompressor(state: Ints) -> bool:
 
 @kernel
 def close_decompressor(state: Ints) -> None:
-    _call(state[_FREE], (state[_CONTEXT],))
+    if state[_CODEC] != _SNAPPY:
+        _call(state[_FREE], (state[_CONTEXT],))
 
 
 @kernel
@@ -86,11 +96,19 @@ def decompress(state: Ints, codec: int, data: Bytes, start: int, end: int, out: 
     """
     if codec != state[_CODEC]:
         return -1
+    if codec == _SNAPPY:
+        return unsnap(data, start, end, out, at)
     source, target = np.int64(data.ctypes.data) + start, np.int64(out.ctypes.data) + at
     function, context, room = state[_DECOMPRESS], state[_CONTEXT], len(out) - at
     if codec == _ZSTD:
         written: int = _call(function, (context, target, room, source, end - start))
         return at + written if written >= 0 else -1
     state[_WRITTEN], state[_READ], words = room, end - start, np.int64(state.ctypes.data)
-    wanted = _call(function, (context, target, words + 8 * _WRITTEN, source, words + 8 * _READ, 0))
-    return int(at + state[_WRITTEN]) if wanted == 0 and state[_READ] == end - start else -1
+    to_written, to_read = words + 8 * _WRITTEN, words + 8 * _READ
+    if codec == _GZIP:
+        status = (
+            _call(function, (context, source, end - start, target, room, to_read, to_written)) & 0xFFFFFFFF
+        )
+    else:
+        status = _call(function, (context, target, to_written, source, to_read, 0))
+    return int(at + state[_WRITTEN]) if status == 0 and state[_READ] == end - start else -1

@@ -3,8 +3,6 @@
 import json
 import time
 from collections import defaultdict
-from dataclasses import replace
-from itertools import product
 
 from kafka import TopicPartition
 
@@ -18,23 +16,24 @@ from .checkpoint import Checkpoint
 from .client import internals
 from .client.connection import OUTAGE_SECONDS
 from .client.fetching import Fetcher, topic_id
-from .client.short_pieces import ShortPieces
 from .clock_kernels import NEVER
 from .commits import Cutoff, OwnershipWatch, PendingCommit, claim
 from .decoding import DecoderPool
 from .late_records import LateRecords
 from .output import Output
-from .partition_buffer import QUEUED_FETCHES, PartitionBuffer
+from .partition_buffer import PartitionBuffer
 from .partition_tracker import PartitionTracker
 from .patterns import TopicWatch
+from .read_ahead import ReadAhead
 from .reread import latest_time
 from .source import KafkaPlan, Share
 from .watermark import Watermark
 
 STATE_VERSION = 1
 
-_POLL_MESSAGES = 200_000
-_SHORT_MESSAGE_BYTES = 32
+_POLL_BYTES = 12 << 20  # of decoded records
+_POLL_SECONDS = 0.05
+_STEP_SECONDS = 0.004
 _WINDOWS_A_POLL = 64
 _WINDOWS_AHEAD = 2
 _GLANCE_SECONDS = 2.0
@@ -85,10 +84,13 @@ class TopicReader:
         self._watch: TopicWatch | None = None
         self._glanced = time.monotonic()
         self._watermark = Watermark(self._closed, self._input.lateness or 0, self._glanced)
-        partitions = len(plan.starts) // self._share.count
-        self._fetcher = Fetcher(self._input.cluster, OUTAGE_SECONDS, partitions, self._topic_ids)
-        self._most = most
-        self._fetched_bytes = self._fetched_offsets = 0
+        self._fetcher = Fetcher(self._input.cluster, OUTAGE_SECONDS, self._topic_ids)
+        self._ahead = ReadAhead(self._fetcher, self._decoders, self._buffers.values(), most)
+        self._gathers = most is None
+        self._horizon = -NEVER
+        """The time up to which partitions were last let go ahead."""
+        windows = self._input.windows
+        self._lead = _WINDOWS_AHEAD * (windows.slide or windows.length) if windows else 0
         self._ownership = OwnershipWatch(plan)
         try:
             self._open(state)
@@ -113,9 +115,7 @@ class TopicReader:
     @property
     def backlog(self) -> int:
         """About how many bytes are still to be read, as the brokers hold them."""
-        if not self._fetched_offsets:
-            return self.lag * _SHORT_MESSAGE_BYTES
-        return self.lag * self._fetched_bytes // self._fetched_offsets
+        return int(self.lag * self._ahead.message_bytes)
 
     def poll(self, timeout: float) -> list[Item]:
         """As `poll_views`, for a plan without views."""
@@ -129,13 +129,7 @@ class TopicReader:
         self._ownership.check()
         outs, buffers = [Output() for _ in self.tallies], self._buffers.values()
         if not self._stopping and not all(buffer.finished for buffer in buffers):
-            if self._busy:
-                self._fetch(0)
-                self._release(outs)
-            if not self._busy:
-                self._fetch(timeout)
-                self._release(outs)
-            self._busy = self._busy and any(buffer.buffered for buffer in buffers)
+            self._read(outs, timeout)
         if self._input.windows:
             self._advance(outs)
         self.tallies = [tally + out.tally for tally, out in zip(self.tallies, outs, strict=True)]
@@ -235,9 +229,7 @@ class TopicReader:
         )
         if saved:
             tracker.restore(*saved)
-        buffer = PartitionBuffer(
-            tracker, end, end if self._input.until_end else None, self._fetcher.room, time.monotonic()
-        )
+        buffer = PartitionBuffer(tracker, end, end if self._input.until_end else None, time.monotonic())
         self._buffers[partition] = buffer
         return buffer
 
@@ -256,62 +248,67 @@ class TopicReader:
                     {key: self._add(key).tracker.position for key in ours}, list(self._topics)
                 )
 
-    def _fetch(self, timeout: float) -> None:
+    def _read(self, outs: list[Output], timeout: float) -> None:
+        """A backlog is gathered for a moment, since each poll has a cost of its own."""
         if not self._input.until_end:
             self._discover()
-        self._pause()
-        for fetch in self._fetcher.poll(timeout):
-            batches = fetch.batches
-            if self._most:  # each partition may add a piece to a poll
-                batches = ShortPieces(batches, max(1, self._most // len(self._buffers)))
-            self._buffers[batches.partition].receive(replace(fetch, batches=batches))
-            self._fetched_bytes += batches.nbytes
-            self._fetched_offsets += max(0, batches.stop - batches.start)
-        self._pause()
-        self._fetcher.prefetch()
+        self._decoders.keeps_reasons = self._input.lists_rejects or bool(self._guard and not self._guard.done)
+        ahead, room, has_released = self._ahead, _POLL_BYTES, False
+        deadline = furthest = None
+        while True:
+            is_idle = not (self._busy or ahead.is_working)
+            self._fetch((_STEP_SECONDS if has_released else timeout) if is_idle else 0)
+            if not self._busy:
+                ahead.wait(_STEP_SECONDS)
+            ahead.step(self._horizon)
+            room -= self._prepare(room)
+            has_released |= self._release(outs)
+            if deadline is None or furthest is None:
+                deadline, furthest = time.monotonic() + _POLL_SECONDS, self._horizon + self._lead
+            is_coming = self._busy or ahead.is_working or (ahead.is_behind if has_released else not is_idle)
+            is_full = room <= 0 or self._horizon > furthest or (has_released and not self._gathers)
+            if is_full or not is_coming or time.monotonic() > deadline:
+                return
 
-    def _pause(self) -> None:
-        full = {partition for partition, buffer in self._buffers.items() if buffer.full}
-        # A request for none but drained partitions is kept waiting, and holds up the next for the others.
-        wanted = not (full and self._busy) or any(
-            buffer.behind and not buffer.full for buffer in self._buffers.values()
-        )
-        self._fetcher.pause_only(full if wanted else set(self._buffers))
+    def _fetch(self, timeout: float) -> None:
+        fetcher, ahead = self._fetcher, self._ahead
+        if timeout or fetcher.is_worth_polling:
+            fetcher.ask_for(ahead.demand(self._horizon, is_busy=self._busy))
+            for fetch in fetcher.poll(timeout):
+                ahead.receive(self._buffers[fetch.batches.partition], fetch)
+            ahead.step(self._horizon)
+            if fetcher.is_worth_polling:
+                fetcher.ask_for(ahead.demand(self._horizon, is_busy=self._busy))
+                fetcher.prefetch()
 
-    def _prepare(self) -> None:
-        """Gives partitions a decoded piece each, those that are furthest behind first."""
-        in_turn = sorted(self._buffers.values(), key=lambda buffer: buffer.tracker.clock)
-        pool, decoded, begun = self._decoders, 0, False
-        pool.keeps_reasons = self._input.lists_rejects or not (self._guard is None or self._guard.done)
-        for buffer in in_turn:
-            # An answer that waited for the poll's end would leave the threads without work.
-            if begun and buffer.behind and self._fetcher.has_answer:
-                self._fetch(0)
-                begun = False
-            if not begun and (begun := pool.is_open):
-                for place, each in product(range(QUEUED_FETCHES), in_turn):
-                    each.begin(pool, place)
-            if decoded < _POLL_MESSAGES:
-                decoded += buffer.prepare(pool, self._observe, bool(self._input.windows))
+    def _prepare(self, room: int) -> int:
+        """Gives partitions a decoded piece each, those that are furthest behind first. Returns the bytes."""
+        taken = 0
+        ready = [buffer for buffer in self._buffers.values() if buffer.has_fetch and not buffer.has_piece]
+        for buffer in sorted(ready, key=lambda buffer: buffer.tracker.clock):
+            if taken < room:
+                taken += buffer.prepare(self._observe, bool(self._input.windows))
+        return taken
 
-    def _release(self, outs: list[Output]) -> None:
+    def _release(self, outs: list[Output]) -> bool:
+        """Lets through what does not lie too far ahead of the slowest partition. Returns whether any did."""
         buffers, windows = self._buffers.values(), self._input.windows
-        self._prepare()
-        horizon = -NEVER
+        self._horizon = -NEVER
         if windows and (holding := self._watermark.holding(buffers, self._fetcher.health)):
-            slowest = min(buffer.reach(windows, _WINDOWS_A_POLL) for buffer in holding)
-            horizon = slowest + _WINDOWS_AHEAD * (windows.slide or windows.length)
-        self._busy, spoke, moment = False, False, time.monotonic()
-        for buffer in buffers:
+            self._horizon = min(buffer.reach(windows, _WINDOWS_A_POLL) for buffer in holding) + self._lead
+        moved, spoke, moment, late = False, False, time.monotonic(), _late(outs)
+        for buffer in [buffer for buffer in buffers if buffer.has_piece]:
             before, filtered = _sketched(outs), buffer.tracker.timed_filtered
-            if buffer.release(horizon, self._watermark.time, *outs):
-                self._busy = True
+            if buffer.release(self._horizon, self._watermark.time, *outs):
+                moved = True
                 # A stream of nothing but rejects is idle, and one whose records are filtered is not.
                 if _sketched(outs) > before or buffer.tracker.timed_filtered > filtered:
                     spoke = True
                     buffer.quiet_since = moment
-        if spoke or any(out.tally.late for out in outs):
+        if spoke or _late(outs) > late:
             self._watermark.notice_events(buffers, moment)
+        self._busy = moved and any(buffer.nbytes for buffer in buffers)
+        return moved
 
     def _observe(self, decoded: Decoded) -> None:
         if self._guard:
@@ -348,6 +345,10 @@ class TopicReader:
         if self.finished and not (ended and (self._input.is_bounded or not windows)):
             reports.append(Cutoff(watermark))
         return reports
+
+
+def _late(outs: list[Output]) -> int:
+    return sum(out.tally.late for out in outs)
 
 
 def _sketched(outs: list[Output]) -> int:

@@ -6,8 +6,7 @@ from collections import Counter
 import pytest
 
 from freqsketch.transforms.io.decoders.fields import Fields
-from freqsketch.transforms.io.kafka import decoding
-from freqsketch.transforms.io.kafka.client import fetching
+from freqsketch.transforms.io.kafka import decoding, read_ahead
 from freqsketch.transforms.model.batches import Batch
 from freqsketch.transforms.model.events import Reject
 
@@ -39,7 +38,7 @@ def test_each_record_of_a_backlog_counts_once_in_its_window(broker, monkeypatch,
         times = [at(offset / 100) // 1000 for offset in range(EACH)]
         settings = {"compression.type": "lz4", "batch.size": 16_384}
         broker.produce(topic, records, times=times, partition=partition, settings=settings)
-    monkeypatch.setattr(fetching, "_BUFFER_BYTES", 400_000)
+    monkeypatch.setattr(read_ahead, "_MOST_ROOM", 130_000)
     submit, submitted = decoding.DecoderPool.submit, []
     monkeypatch.setattr(decoding.DecoderPool, "submit", lambda *given: submitted.append(1) or submit(*given))
 

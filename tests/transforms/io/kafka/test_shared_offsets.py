@@ -63,9 +63,7 @@ def run_with_crashes(log, decoder, windows, lateness, rng):
     written, checkpoint, buffer = [{} for _ in views], Checkpoint(0), None
     while buffer is None or buffer.tracker.position < len(log):
         if buffer is None or rng.random() < 0.3:
-            buffer = PartitionBuffer(
-                PartitionTracker(PARTITION, checkpoint, windows, lateness), 0, None, 0, 0
-            )
+            buffer = PartitionBuffer(PartitionTracker(PARTITION, checkpoint, windows, lateness), 0, None, 0)
             watermark, held = checkpoint.closed, [defaultdict(lambda: [[], 0]) for _ in views]
         tracker, outs = buffer.tracker, [Output() for _ in views]
         if not buffer.buffered:

@@ -14,14 +14,14 @@ from ...decoders.messages import Messages
 from . import internals
 from .connection import OUTAGE_SECONDS, TIMEOUT_MS, Cluster, no_leader
 from .health import Health
-from .internals import Fetch
 from .record_batches import place
+from .whole_fetches import Demand, Fetch, WholeFetches
 
 FETCH_WAIT_MS = 100
 DISCOVERY_MS = 2000
 
-_ANSWER_BYTES = 12 << 20
-_BUFFER_BYTES = 24 << 20  # of a fetch of each partition; a piece's fixed costs want it large
+_READING_ROOM = 2 << 20
+_POLL_SECONDS = 0.01
 _QUIET_SECONDS = 5.0
 _LONGEST_GAP_SECONDS = 1.0
 _log = logging.getLogger(__name__)
@@ -38,27 +38,21 @@ class Fetcher:
         self,
         cluster: Cluster,
         patience: float = 0,
-        partitions: int = 1,
         topic_ids: Mapping[str, int] | None = None,
     ) -> None:
         self.cluster, began = cluster, time.monotonic()
-        self.room = min(max(_BUFFER_BYTES // partitions, 32 << 10), 2 << 20)
-        """The bytes asked of each partition."""
         self.consumer = cluster.consumer(
             patience,
             fetch_max_wait_ms=FETCH_WAIT_MS,
-            fetch_max_bytes=_ANSWER_BYTES,
-            max_partition_fetch_bytes=self.room,
             max_poll_records=1 << 30,
             metadata_max_age_ms=DISCOVERY_MS,
             # No fetch sessions: they omit the empty answers that show a partition to be idle.
             enable_incremental_fetch_sessions=False,
         )
-        self._seam = internals.WholeFetches(self.consumer)
+        self._seam = WholeFetches(self.consumer)
         self.health = Health()
         if time.monotonic() > began + _QUIET_SECONDS:
             self.health.note("the cluster could not be reached")
-        self._paused: set[TopicPartition] = set()
         self._expected = {} if topic_ids is None else topic_ids
         self._topic_ids: dict[str, object] = {}
         self._unanswered: dict[TopicPartition, float] = {}
@@ -80,10 +74,13 @@ class Fetcher:
         """From now on `health` also knows of what holds up producers and not fetches."""
         self.health.watch(internals.Probe(self.consumer))
 
-    def pause_only(self, partitions: set[TopicPartition]) -> None:
-        self.consumer.pause(*partitions - self._paused)
-        self.consumer.resume(*self._paused - partitions)
-        self._paused = partitions
+    def ask_for(self, demand: Demand) -> None:
+        """Answers to earlier requests still come."""
+        self._seam.demand = demand
+
+    def rewind(self, partition: TopicPartition, offset: int, epoch: int) -> None:
+        """Goes back to an offset, which follows a record of this leader's epoch."""
+        self._seam.rewind(partition, offset, epoch)
 
     def poll(self, timeout: float) -> list[Fetch]:
         """The answers that have come, at most one a partition. It waits up to `timeout` for the first."""
@@ -109,9 +106,10 @@ class Fetcher:
         return fetches
 
     @property
-    def has_answer(self) -> bool:
-        """Whether `poll` has something to give at once."""
-        return self._seam.has_answer
+    def is_worth_polling(self) -> bool:
+        """Whether `poll` may have something to give or to ask for at once. It waits for another thread."""
+        seam = self._seam
+        return seam.has_answer or not seam.is_asking or time.monotonic() > self._polled + _POLL_SECONDS
 
     def prefetch(self) -> None:
         """Asks for more, to arrive while the caller works."""
@@ -133,13 +131,14 @@ class Fetcher:
             self.consumer.seek(partition, firsts[partition])
 
     def _watch_for_outage(self, fetches: list[Fetch], began: float) -> None:
-        now, assigned = time.monotonic(), self.consumer.assignment()
+        now = time.monotonic()
         # A caller that was long away, such as in a write, has not been asking.
         waited, self._polled = now - max(self._polled, began - _LONGEST_GAP_SECONDS), now
-        for partition in assigned - self._paused:
+        for partition in self._seam.demand.partitions:
             self._unanswered[partition] = self._unanswered.get(partition, 0.0) + waited
-        for fetch in fetches:
-            self._unanswered.pop(fetch.batches.partition, None)
+        passed_over, self._seam.passed_over = self._seam.passed_over, set()
+        for partition in (*passed_over, *(fetch.batches.partition for fetch in fetches)):
+            self._unanswered.pop(partition, None)
         longest = self._longest_silence()
         if longest > OUTAGE_SECONDS:
             raise SourceError(f"{self._outage()}; gave up after {OUTAGE_SECONDS / 60:g} minutes")
@@ -175,12 +174,12 @@ class Fetcher:
     def read(self, ranges: Mapping[TopicPartition, tuple[int, int]]) -> Iterator[Messages]:
         """The messages of each partition from one offset up to another, in order within the partition."""
         left = {partition: stop for partition, (start, stop) in ranges.items() if start < stop}
-        self.pause_only(set())
         self.follow({partition: ranges[partition][0] for partition in left})
         while left:
-            self.pause_only(self.consumer.assignment() - left.keys())
+            self.ask_for(Demand(dict.fromkeys(left, 1), _READING_ROOM))
             for fetch in self.poll(1.0):
-                partition = fetch.batches.partition
+                if (partition := fetch.batches.partition) not in left:
+                    continue
                 yield from (messages for messages, _ in fetch.batches.pieces(left[partition]))
                 if fetch.batches.stop >= left[partition]:
                     del left[partition]

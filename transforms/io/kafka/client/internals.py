@@ -1,22 +1,18 @@
-"""All that reaches into kafka-python: its network layer, its metadata, and its loop over fetched records.
+"""What reaches into kafka-python's network layer and metadata, beside `receiving.py` and `whole_fetches.py`.
 
-The library still does the protocol: leaders, retries, epochs and prefetching. pyproject.toml bounds its
-version, and the tests compare what comes through here with a plain `poll`.
+pyproject.toml bounds its version, and the tests compare what comes through here with a plain `poll`.
 """
 
 import logging
-import ssl
 import time
 from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
 from kafka import KafkaConsumer, KafkaProducer, TopicPartition
 from kafka.errors import (
     IncompatibleBrokerVersion,
-    KafkaConnectionError,
     KafkaError,
     NodeNotReadyError,
     SaslAuthenticationFailedError,
@@ -32,11 +28,10 @@ from kafka.protocol.metadata import MetadataRequest
 from kafka.protocol.producer import ProduceRequest
 
 from . import limits
-from .record_batches import RecordBatches
+from .receiving import receive
 
 STALL_SECONDS = 5.0
 
-_RECEIVE_BYTES = 1 << 16
 _GREETING_MS = 3000
 _TOPIC_RESOURCE = 2
 # Who asks for a partition's end: a consumer is told the high watermark, and a debugger the end of the log.
@@ -116,9 +111,6 @@ class _Manager(KafkaConnectionManager):
         if (pause := self._next_login.get(conn.node_id, 0) - time.monotonic()) > 0:
             await self._net.sleep(pause)
         await super()._connect(node, conn, *arguments, **settings)
-        if parser := conn.parser:
-            process = parser._process_response
-            parser._process_response = lambda frame: process(_FrameView(frame))
 
     async def _log_in(self, conn: Any, authenticate: Callable[..., Awaitable[None]], *arguments: Any) -> None:
         is_renewal = conn.connected
@@ -138,44 +130,8 @@ class _Manager(KafkaConnectionManager):
         if login := self.config["sasl_oauth_token_provider"]:
             login.token()  # The library backs off after a failure here, and not after one within the login.
         transport = await super()._build_transport(*arguments, **settings)
-        transport._sock_recv = lambda: _receive(transport._sock, getattr(transport._protocol, "parser", None))
+        transport._sock_recv = lambda: receive(transport._sock, getattr(transport._protocol, "parser", None))
         return transport
-
-
-class _FrameView:
-    """A broker's answer, whose body is read without the two copies that the library would make."""
-
-    def __init__(self, frame: Any) -> None:
-        self._frame, self.seek, self.tell = frame, frame.seek, frame.tell
-
-    def read(self, size: int | None = None) -> Any:
-        return memoryview(self._frame)[self.tell() :] if size is None else self._frame.read(size)
-
-
-def _receive(connection: Any, parser: Any) -> tuple[bytes, Exception | None]:
-    """The library reads 4 KiB at a time, and copies each byte thrice on its way into the answer's buffer."""
-    parts: list[bytes] = []
-    try:
-        if parser and parser._receiving:
-            _receive_into(connection, parser._rbuffer)
-        while part := connection.recv(_RECEIVE_BYTES):
-            parts.append(part)
-            if sum(map(len, parts)) >= _RECEIVE_BYTES:  # by now the parser can make that buffer
-                break
-        failure = KafkaConnectionError("socket disconnected")
-    except (BlockingIOError, InterruptedError, ssl.SSLWantReadError, ssl.SSLWantWriteError):
-        failure = None
-    except OSError as error:
-        failure = KafkaConnectionError(error)
-    # A broker says why it refuses a login and then hangs up; the end is met again at the next read.
-    return b"".join(parts), None if parts else failure
-
-
-def _receive_into(connection: Any, frame: Any) -> None:
-    """All but the last byte, from which the parser will learn that the answer is whole."""
-    with memoryview(frame) as view:
-        while frame.tell() < len(frame) - 1 and (count := connection.recv_into(view[frame.tell() : -1])):
-            frame.seek(frame.tell() + count)
 
 
 def bootstrapped_client(**settings: Any) -> KafkaNetClient:
@@ -391,105 +347,3 @@ class Probe:
 
 def _list_offsets(asker: int, topics: Mapping[str, list[Any]]) -> ListOffsetsRequest:
     return ListOffsetsRequest(replica_id=asker, isolation_level=0, topics=list(topics.items()), min_version=1)
-
-
-@dataclass(frozen=True, slots=True)
-class Fetch:
-    """A broker's answer for one partition, which may be that there is nothing new."""
-
-    batches: RecordBatches
-    end: int
-    """The partition's high watermark."""
-    stable: int
-    """The first offset of its oldest open transaction, or else `end`."""
-    seen: float
-    """The monotonic time at which `end` was known to be true."""
-
-
-class _WholeFetch:
-    """A stand-in for `Fetcher.PartitionRecords`, which hands over all of a fetch as a single record."""
-
-    def __init__(self, partition: TopicPartition, fetch: Fetch, on_data: Callable[[Any], None]) -> None:
-        self.topic_partition, self.next_fetch_offset = partition, fetch.batches.start
-        self.leader_epoch = -1
-        self._fetch: Fetch | None = fetch
-        self._on_data = on_data
-
-    def __bool__(self) -> bool:
-        return self._fetch is not None
-
-    def drain(self) -> None:
-        self._fetch = None
-
-    def take(self, _limit: int) -> list[Fetch]:
-        fetch, self._fetch = self._fetch, None
-        assert fetch is not None
-        self.next_fetch_offset, self.leader_epoch = fetch.batches.stop, fetch.batches.leader_epoch
-        if fetch.batches.stop > fetch.batches.start:
-            self._on_data(self.topic_partition)
-        return [fetch]
-
-
-class WholeFetches:
-    """A patch on one consumer.
-
-    Makes `consumer.poll` return lists of `Fetch`. The consumer must not use incremental sessions.
-    """
-
-    def __init__(self, consumer: KafkaConsumer) -> None:
-        self.troubled = -float("inf")
-        """The monotonic time at which a fetch last failed or stalled."""
-        self._consumer, fetcher = consumer, consumer._fetcher
-        self._on_response, fetcher._handle_fetch_response = (
-            fetcher._handle_fetch_response,
-            self._note_response,
-        )
-        self._on_error, fetcher._handle_fetch_error = fetcher._handle_fetch_error, self._note_error
-        self._parse, fetcher._parse_fetched_data = fetcher._parse_fetched_data, self._parse_whole
-        fetcher.PartitionRecords = lambda *_, **__: True
-        self._seen: dict[tuple[str, int], float] = {}
-        self._failing: set[int | TopicPartition] = set()
-
-    @property
-    def has_answer(self) -> bool:
-        return bool(self._consumer._fetcher._completed_fetches)
-
-    def send(self) -> None:
-        self._consumer._fetcher.send_fetches()
-
-    def _note(self, subject: int | TopicPartition, failed: bool) -> None:
-        """An outage lasts until the first good answer, since the library asks nothing while it backs off."""
-        if failed or subject in self._failing:
-            self.troubled = time.monotonic()
-            (self._failing.add if failed else self._failing.discard)(subject)
-
-    def _note_response(self, node: int, offsets: Any, sent: float, response: Any) -> None:
-        now = time.monotonic()
-        self._note(node, now - sent > STALL_SECONDS)
-        seen = min(now, sent + self._consumer.config["fetch_max_wait_ms"] / 1000)
-        self._seen.update(dict.fromkeys(offsets, seen))
-        self._on_response(node, offsets, sent, response)
-
-    def _note_error(self, node: int, error: KafkaError) -> None:
-        if node not in throttling(self._consumer):
-            self._note(node, True)
-        self._on_error(node, error)
-
-    def _parse_whole(self, completed: Any) -> _WholeFetch | None:
-        partition, answer = completed.topic_partition, completed.partition_data
-        self._note(partition, bool(answer.error_code))
-        answer.records = answer.records or b""
-        if not self._parse(completed):  # the library has dealt with an error or a stale answer
-            return None
-        subscription = self._consumer._subscription
-        batches = RecordBatches(
-            partition,
-            answer.records,
-            completed.fetched_offset,
-            subscription.assignment[partition].position.leader_epoch,
-            [(aborted.producer_id, aborted.first_offset) for aborted in answer.aborted_transactions or ()],
-        )
-        end, stable = answer.high_watermark, answer.last_stable_offset
-        fetch = Fetch(batches, end, end if stable < 0 else stable, self._seen[partition])
-        # A partition that had data goes last in the next request, so that all get their turn.
-        return _WholeFetch(partition, fetch, subscription.move_partition_to_end)

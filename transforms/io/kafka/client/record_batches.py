@@ -1,7 +1,8 @@
 """The bytes of one fetch, turned into columns of committed messages a bounded piece at a time."""
 
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple, NoReturn
 
 import numpy as np
@@ -26,6 +27,7 @@ from .record_kernels import (
     OFFSET,
     PRODUCER,
     START,
+    TIME,
     VALUE_END,
 )
 
@@ -58,13 +60,14 @@ class RecordBatches:
     def __init__(
         self,
         partition: TopicPartition,
-        data: bytes,
+        data: bytes | memoryview,
         start: int,
         leader_epoch: int = -1,
         aborted: Sequence[tuple[int, int]] = (),
     ) -> None:
         self.partition, self.start, self.stop, self.leader_epoch = partition, start, start, leader_epoch
-        self._data = np.frombuffer(bytes(data), np.uint8)
+        self._first_epoch = leader_epoch
+        self._data = read_only(np.frombuffer(data, np.uint8))
         self._table = np.empty((0, END + 1), np.int64)
         if not data:
             return
@@ -79,33 +82,66 @@ class RecordBatches:
             )
         elif outcome == record_kernels.DAMAGED:
             self._fail(start, "its checksum or header is wrong")
-        self._table = table[_committed(table, aborted) & (table[:, NEXT_OFFSET] > start)]
+        wanted = _committed(table, aborted) & (table[:, NEXT_OFFSET] > start)
+        self._table = table if wanted.all() else table[wanted]
 
     @property
     def nbytes(self) -> int:
         return len(self._data)
 
-    def pieces(self, stop: int | None = None, size: int = PIECE_BYTES) -> Iterator[tuple[Messages, int]]:
-        """The messages before `stop`, about `size` bytes at a time, each piece with the offset after it."""
+    @property
+    def largest(self) -> int:
+        """The bytes of the largest batch."""
+        return int((self._table[:, END] - self._table[:, START]).max(initial=0)) + record_kernels.HEADER_BYTES
+
+    def epoch_before(self, offset: int) -> int:
+        """The leader's epoch at the last batch that starts before `offset`."""
+        row = int(self._table[:, BASE_OFFSET].searchsorted(offset))
+        return int(self._table[row - 1, EPOCH]) if row else self._first_epoch
+
+    def pieces(
+        self,
+        stop: int | None = None,
+        size: int = PIECE_BYTES,
+        most: int = PIECE_MESSAGES,
+        turn: AbstractContextManager[object] | None = None,
+    ) -> Generator[tuple[Messages, int], None, None]:
+        """The messages before `stop`, each piece with the offset after it.
+
+        A piece has about `size` bytes, and at `most` so many messages. `turn` is held for as long as is a
+        batch that may be far larger.
+        """
         stop = self.stop if stop is None else min(stop, self.stop)
         table = self._table if stop == self.stop else self._table[self._table[:, BASE_OFFSET] < stop]
         while len(table):
-            pieces, table = self._first_pieces(table, stop, size)
-            while pieces:  # so that nothing here holds on to the bytes of a piece that is given
-                yield pieces.popleft()
+            is_compressed, unpacked = (table[:, ATTRIBUTES] & record_kernels.CODEC).any(), None
+            if is_compressed:
+                unpacked = self._unpack(table, size)
+            with turn if turn and is_compressed and not unpacked else nullcontext():
+                unpacked = unpacked or self._unpack_singly(table, size)
+                pieces, table = self._cut(unpacked, stop, size, most), table[unpacked.batches :]
+                del unpacked
+                while pieces:  # so that nothing here holds on to the bytes of a piece that is given
+                    yield pieces.popleft()
 
-    def _first_pieces(self, table: Ints, stop: int, size: int) -> tuple[deque[tuple[Messages, int]], Ints]:
-        """Those of the first of these batches, and the other batches."""
-        data, records, last, batches = self._unpack(table, size) or self._unpack_singly(table, size)
+    def _cut(self, unpacked: _Unpacked, stop: int, size: int, most: int) -> deque[tuple[Messages, int]]:
+        data, records, last, _ = unpacked
         first, pieces, (topic, number) = 0, deque[tuple[Messages, int]](), self.partition
         if records[OFFSET, 0] < self.start or records[OFFSET, last - 1] >= stop:
             first, last = np.searchsorted(records[OFFSET, :last], (self.start, stop))
-        for at in range(first, last, PIECE_MESSAGES):
-            offsets, times, *spans = records[:, at : min(at + PIECE_MESSAGES, last)]
-            key_starts, key_ends, starts, ends = spans  # a record's headers follow its value
+        reached = np.maximum.accumulate(records[VALUE_END, :last]) if len(data) > 2 * size else None
+        while first < last:
+            after = min(first + most, last)
+            if reached is not None:
+                fitting = reached.searchsorted((reached[first - 1] if first else 0) + size, "right")
+                after = min(after, max(int(fitting), first + 1))
+            # These two outlive the others, in the events.
+            offsets, times = records[OFFSET : TIME + 1, first:after].copy()
+            key_starts, key_ends, starts, ends = records[TIME + 1 :, first:after]
             piece = Messages(data, key_starts, key_ends, starts, ends, times, offsets, topic, number, ends)
-            pieces.append((piece, int(offsets[-1]) + 1))
-        return pieces, table[batches:]
+            pieces.append((piece, int(offsets[-1]) + 1))  # a record's headers follow its value
+            first = after
+        return pieces
 
     def _unpack(self, table: Ints, size: int) -> _Unpacked | None:
         """The first of these batches, about `size` bytes of them, in one call that lets other threads run."""

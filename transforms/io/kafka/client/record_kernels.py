@@ -4,7 +4,7 @@ import numpy as np
 
 from .....sketches.arrays import Bytes, Ints
 from .....sketches.compiled import kernel
-from .....sketches.intrinsics import SLOP, copy_bytes, load64
+from .....sketches.intrinsics import SLOP, copy_bytes, load64, prefetch
 from ...byte_kernels import wrapping_add
 from ...codec_kernels import close_decompressor, decompress, open_decompressor
 from ...varints import signed_at
@@ -117,6 +117,8 @@ def _split(data: Bytes, at: int, batch_end: int, batch: Ints, records: Ints, col
         if length < 6 or length > batch_end - at:
             return False
         end = at + length
+        prefetch(data, end + 4 * length)  # Records are often of a size, and far from the cache.
+        prefetch(data, end + 4 * length + 64)
         delta, at = signed_at(data, at + 1, end)
         time = max_time if stamped else wrapping_add(base_time, delta)
         records[TIME, here] = max(-_FARTHEST_MS, min(time, _FARTHEST_MS)) * 1000
@@ -154,7 +156,7 @@ def unpack(
 ) -> tuple[int, int, int]:
     """Decompresses batches into `out` until it has `size` bytes, and splits each while it is in the cache.
 
-    It goes on if few batches would be left, and stops before one that is unusual, damaged or too large.
+    It goes on if few batches would be left. It stops before one of another codec, damaged or too large.
     `content` is `out`, read-only. Gives the batches done, their bytes and their records.
     """
     done = used = column = 0

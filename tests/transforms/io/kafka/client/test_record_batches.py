@@ -79,7 +79,7 @@ def test_a_fetch_that_inflates_greatly_comes_in_pieces():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="elsewhere the libraries may not lend their functions")
-@pytest.mark.parametrize("name", ["lz4", "linked lz4", "zstd"])
+@pytest.mark.parametrize("name", COMPRESSORS)
 def test_small_batches_of_the_usual_codecs_need_no_call_from_python_each(name, monkeypatch):
     plain = [simple(3 * number, [b"value %d " % number * 20] * 3) for number in range(100)]
     data = b"".join(compressed(one, name) if number % 7 else one for number, one in enumerate(plain))
@@ -92,7 +92,7 @@ def test_batches_are_read_alike_where_the_libraries_lend_no_functions(monkeypatc
     assert sum(fuzz_round(seed)[1] for seed in range(20)) > 40
 
 
-@pytest.mark.parametrize("name", ["lz4", "zstd"])
+@pytest.mark.parametrize("name", COMPRESSORS)
 def test_a_batch_that_is_far_larger_than_a_piece_is_read_whole_between_small_ones(name):
     plain = [
         simple(0, [b"a" * 99]),
@@ -102,7 +102,7 @@ def test_a_batch_that_is_far_larger_than_a_piece_is_read_whole_between_small_one
     assert ours(b"".join(compressed(one, name) for one in plain), size=1000) == theirs(b"".join(plain))
 
 
-@pytest.mark.parametrize("name", ["lz4", "zstd"])
+@pytest.mark.parametrize("name", COMPRESSORS)
 @pytest.mark.parametrize("change", [lambda batch: batch[:-3], lambda batch: batch + b"junk"])
 def test_a_frame_of_the_wrong_length_among_sound_ones_is_named(name, change):
     batches = [compressed(simple(n, [b"value %d " % n * 20]), name) for n in range(3)]
