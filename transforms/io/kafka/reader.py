@@ -254,7 +254,11 @@ class TopicReader:
             self._discover()
         self._decoders.keeps_reasons = self._input.lists_rejects or bool(self._guard and not self._guard.done)
         ahead, room, has_released = self._ahead, _POLL_BYTES, False
-        deadline = furthest = None
+        # Each pass may open many windows, so there is another only while event time moves slowly.
+        furthest, deadline = (
+            NEVER if self._lead and self._horizon == -NEVER else self._horizon + self._lead,
+            0.0,
+        )
         while True:
             is_idle = not (self._busy or ahead.is_working)
             self._fetch((_STEP_SECONDS if has_released else timeout) if is_idle else 0)
@@ -263,10 +267,9 @@ class TopicReader:
             ahead.step(self._horizon)
             room -= self._prepare(room)
             has_released |= self._release(outs)
-            if deadline is None or furthest is None:
-                deadline, furthest = time.monotonic() + _POLL_SECONDS, self._horizon + self._lead
+            deadline = deadline or time.monotonic() + _POLL_SECONDS
             is_coming = self._busy or ahead.is_working or (ahead.is_behind if has_released else not is_idle)
-            is_full = room <= 0 or self._horizon > furthest or (has_released and not self._gathers)
+            is_full = has_released and (room <= 0 or self._horizon > furthest or not self._gathers)
             if is_full or not is_coming or time.monotonic() > deadline:
                 return
 

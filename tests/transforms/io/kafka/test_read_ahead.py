@@ -11,7 +11,7 @@ from freqsketch.transforms.io.kafka.client import whole_fetches
 from freqsketch.transforms.io.kafka.partition_buffer import PartitionBuffer
 from freqsketch.transforms.model.batches import Batch
 
-from .reading import EPOCH, SECOND, at, to_end
+from .reading import EPOCH, SECOND, at, live, to_end
 
 PARTITIONS, BUDGET = 16, 200_000
 
@@ -82,5 +82,8 @@ def test_a_request_has_as_many_partitions_as_fill_an_answer_and_all_get_their_tu
     monkeypatch.setattr(
         whole_fetches.WholeFetches, "_choose", lambda seam: requests.append(choose(seam)) or requests[-1]
     )
-    assert keys_by_minute(to_end(broker, topic)) == Counter((0, str(row)) for row in range(len(records)))
+    with live(broker, topic, until_end=True) as reading:
+        requests.clear()  # of the glance at the first records
+        reading.until(lambda: reading.reader.finished)
+    assert keys_by_minute(reading) == Counter((0, str(row)) for row in range(len(records)))
     assert max(map(len, requests)) <= 2
