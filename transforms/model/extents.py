@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -56,6 +57,18 @@ def folded(extents: Sequence[Extent]) -> Extent:
     return np.column_stack((logs[starts], *reduced))
 
 
+class Doubts(NamedTuple):
+    """How an earlier release may have stored a run's events so that no former name leads to them."""
+
+    is_renamed: bool = False
+    """Whether it may have read the first event otherwise, and so have used any name."""
+    misplaced: tuple[str, int] | None = None
+    """The name and the first event's time, if it would have put the events in other windows."""
+
+
+NO_DOUBTS = Doubts()
+
+
 @dataclass(frozen=True)
 class Provenance:
     """What all of a run's sketches of one view say of their origin."""
@@ -68,6 +81,7 @@ class Provenance:
     """Source names under which an earlier release may have stored the same events."""
     beginnings: Sequence[int] = ()
     """The time of each file's first event."""
+    doubts: Doubts = NO_DOUBTS
 
     def coverage(self, extents: Sequence[Extent]) -> bytes:
         rows = folded(extents).tolist() if extents else []

@@ -40,7 +40,12 @@ class FileReplay(Replay):
     ) -> Verdict:
         uncovered = [one for one in stored if not one.holdings[0].question]
         is_full = sum(one.labels["events"] for one in new) >= sum(one.labels["events"] for one in uncovered)
-        outdated, doubt = list(uncovered) if is_full else [], ""
+        # An earlier release's filter may have passed records that this one's does not.
+        is_filtered = "where" in (self.holding.question or ())
+        outdated = [
+            one for one in uncovered if is_full or (is_filtered and self.holding.source in one.sources)
+        ]
+        doubt = ""
         fresh = self._counts(new)
         unseen = fresh.keys() - self._counts(stored).keys()
         for source in {one.holdings[0].source for one in stored}:

@@ -7,6 +7,7 @@ from typing import ClassVar, NamedTuple
 
 from ..model.coverage import Holding
 from ..model.events import Events
+from ..model.extents import NO_DOUBTS, Doubts
 from ..model.ranges import Ranges
 from ..model.windows import Window, Windows
 from .contents import StagedRecord
@@ -42,6 +43,7 @@ class Replay(ABC):
     """Whether a record has the same position in the ranges of every window, as in a topic."""
     former: Collection[str] = ()
     """Names that an earlier release may have given the same events."""
+    doubts: Doubts = NO_DOUBTS
 
     def is_ours(self, record: StagedRecord) -> bool:
         """Whether a run's record is of this history, so that the two must have no event in common."""

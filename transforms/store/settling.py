@@ -14,9 +14,9 @@ from ..io.sinks.contents import CONTENTS, Entry
 from ..io.sinks.destination import Destination
 from ..io.storage.record import Row, is_retraction, late_range_of, window_of
 from ..model.coverage import Holding
-from ..model.errors import SourceError
+from ..model.errors import SinkError, SourceError
 from ..model.ranges import aligned, overlap, union
-from ..model.views import view_of
+from ..model.views import in_view, view_of
 from ..model.windows import Window
 from .catalog import Catalog, FileCatalog, LiveFileCatalog, TopicCatalog, revision, stored_in_file
 from .contents import StagedRecord, slices_of
@@ -86,6 +86,7 @@ class SettlingWriter:
             return
         rows: Iterable[Row] = (entry.rows[0] for entry in entries)
         with self._catalog.held(None if watermark is None else self._replay.passed(watermark)):
+            self._refuse_misplaced()
             raced = [row for _, some in groupby(self._last, window_of) for row in self._if_raced(list(some))]
             if not raced:
                 self._settle(rows)
@@ -135,7 +136,7 @@ class SettlingWriter:
         standing = [record for record in stored if not is_retraction(record.labels)]
         ours = [record for record in standing if self._replay.is_ours(record)]
         slices = [one for record in sole if window for one in slices_of(record, window)]
-        self._mind_others([one for one in (*standing, *slices) if not self._replay.is_ours(one)], new)
+        self._mind_others([*standing, *slices], new)
         settlement = Settlement(window, self._replay, self._new_sketch, self._catalog, stored)
         settlement.settle(
             ours, [*new, *self._unsure.pop(window, ())], list(filter(self._replay.is_ours, slices))
@@ -152,8 +153,9 @@ class SettlingWriter:
         retractions += settlement.retractions()
         return _in_order(settlement.writes())
 
-    def _mind_others(self, others: list[StagedRecord], new: list[StagedRecord]) -> None:
+    def _mind_others(self, stored: list[StagedRecord], new: list[StagedRecord]) -> None:
         """Says what the run adds to, if that is or may be of the same records."""
+        others = [one for one in stored if not self._replay.is_ours(one)]
         ours, view = self._replay.holding, view_of([self._replay.holding.source])
         for sources, same in groupby(sorted(others, key=lambda one: one.sources), lambda one: one.sources):
             if view_of(sources) != view:
@@ -165,6 +167,9 @@ class SettlingWriter:
                     advice = "unless that is meant, give each question its own place for `sketches`"
                     self._notices.two_questions(f"{self._destination} has", holdings[0], ours, advice)
             elif _kind(holdings[0].source) and _kind(holdings[0].source) == _kind(ours.source):
+                names = {ours.source, *self._replay.former}
+                if self._replay.doubts.is_renamed and all(names.isdisjoint(one.sources) for one in stored):
+                    raise self._refusal(sources[0], "which may be of the same files")
                 self._notices.tell(
                     "unknown",
                     None,
@@ -172,6 +177,22 @@ class SettlingWriter:
                     "which do not say what they hold; this run adds to them, so if they are of the same "
                     "records, give it another place for `sketches`",
                 )
+
+    def _refuse_misplaced(self) -> None:
+        """No result of the run would replace sketches that have its events in the wrong windows."""
+        if self._catalog and (windows := self._replay.windows) and self._replay.doubts.misplaced:
+            name, time = self._replay.doubts.misplaced
+            source = in_view(name, view_of([self._replay.holding.source]))
+            for record in self._catalog.of(windows.earliest(time)):
+                if source in record.sources and not is_retraction(record.labels):
+                    raise self._refusal(source, "which have the same records at other times")
+
+    def _refusal(self, source: str, fault: str) -> SinkError:
+        return SinkError(
+            f"{self._destination} has an earlier release's sketches from the source {source!r}, {fault}, so "
+            "records could count twice; give this run another place for `sketches`, or to add to them, give "
+            "it a `source` of its own"
+        )
 
     def _may_write_blindly(self, entry: Entry) -> bool:
         """Coverage lets our readers count an amendment once, but others need it to be retracted."""

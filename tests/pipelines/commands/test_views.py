@@ -18,6 +18,7 @@ from freqsketch import transforms as fs
 from freqsketch.sketches.errors import ArgumentError
 from freqsketch.transforms.io.decoders.decoder import make_decoder
 from freqsketch.transforms.io.decoders.fields import Fields
+from freqsketch.transforms.io.decoders.identity import binding_settings
 from freqsketch.transforms.io.decoders.messages import Messages
 from freqsketch.transforms.io.kafka.checkpoint import Checkpoint, Header, encode
 from freqsketch.transforms.model.clock import parse_instant
@@ -197,11 +198,11 @@ def test_a_bad_message_key_concerns_only_the_views_that_read_it():
 def test_many_long_views_fit_a_commit():
     views = {f"{n:x>40}": {"key": "k" * (n + 60), "by": "é" * (n // 4) or None} for n in range(50)}
     shared = dict.fromkeys(["topics", "`window`", "`slide`", "`lateness`", "settings"], "x" * 98)
-    header = Header(2**62, Fields(views=views).binding_settings() | shared)
+    header = Header(2**62, binding_settings(Fields(views=views)) | shared)
     floors = ((10**12, START * 10**6),) * 99
     assert len(encode(Checkpoint(0, *[START * 10**6] * 4, floors, 10**9), header)) <= 1024
     changed = views | {max(views): {"key": "other"}}
-    assert Fields(views=changed).binding_settings() != Fields(views=views).binding_settings()
+    assert binding_settings(Fields(views=changed)) != binding_settings(Fields(views=views))
 
 
 def test_the_library_gives_each_view_its_output():

@@ -17,6 +17,7 @@ from ...io.sinks.destination import Destination
 from ...model.amendments import late_range
 from ...model.coverage import Holding, asking, decode, of_run
 from ...model.events import Reject
+from ...model.extents import NO_DOUBTS
 from ...model.records import WindowHistory, WindowSketch
 from ...model.views import check_name, in_view
 from ...runners.capabilities import refuse_stock_dask
@@ -214,6 +215,7 @@ class WriteSketches(_Write):
             splits=feed.splits,
             view=feed.view,
             files=files,
+            doubts=NO_DOUBTS if self._source or feed.given_name else provenance.doubts,
         )
 
 

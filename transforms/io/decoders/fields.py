@@ -1,7 +1,6 @@
 """Which fields of a record make an event, and how their numbers and times are spelt."""
 
 import re
-import zlib
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -24,7 +23,6 @@ DAY_ZERO = {"d": 0, "excel": -25_569}
 OWN_SETTINGS = ("key", "value", "by", "where", "let", "hash_keys")
 """Those in which views may differ."""
 
-_VIEWS_APART = 8
 _NAME = re.compile(r"[^\W\d]\w*")
 
 
@@ -249,56 +247,6 @@ class Fields:
     def _programs_used(self) -> list[Program]:
         programs = [self.programs.where, *(self.program_for(*use) for use in self.settings)]
         return [program for program in programs if program]
-
-    @property
-    def identity(self) -> tuple[object, ...]:
-        """What a default source name takes from the fields. A setting that is not used must add nothing."""
-        by = self.by if len(self.by) > 1 else next(iter(self.by), None)
-        expressions = [(self.where, self.let, self.timezone)] if self.has_expressions else []
-        secret = [self.hash_keys.fingerprint] if self.hash_keys else []
-        return (self.key, self.value, self.time, by, *expressions, *secret, *self._layout_settings().items())
-
-    def _layout_settings(self) -> dict[str, str]:
-        """Those that are given of the settings that say what the records and their fields are."""
-        given = {name: getattr(self, name) for name in ("records", "null", "log_format", "columns")}
-        return {f"`{name}`": repr(setting) for name, setting in given.items() if setting}
-
-    def binding_settings(self) -> dict[str, str]:
-        """The settings that a resumed run must share with the run before, by the names users know."""
-        if self.views:
-            return self._binding_of_views()
-        return {
-            "`key`": ",".join(self.key),
-            "`value`": self.value or "",
-            "`time`": self.time or "",
-            "`by`": ",".join(self.by),
-            "`timezone`": self.timezone or "",
-            "`where`": self.where or "",
-            "`let`": "; ".join(map("=".join, self.let)),
-            "`hash_keys`": f"secret #{self.hash_keys.fingerprint:08x}" if self.hash_keys else "",
-            **self._layout_settings(),
-        }
-
-    @property
-    def question(self) -> dict[str, str]:
-        """One view's settings, as its sketches state them. An expression could give away a hashed key."""
-        given = {name.strip("`"): text for name, text in self.binding_settings().items() if text}
-        for name in given.keys() & {"where", "let"} if self.hash_keys else ():
-            given[name] = f"#{zlib.crc32(given[name].encode(errors='replace')) & 0xFFFF:04x}"
-        return {name: text.encode(errors="backslashreplace").decode() for name, text in given.items()}
-
-    def _binding_of_views(self) -> dict[str, str]:
-        """A commit has room for only a few settings, so those of the later views count as one."""
-        views = {
-            f"the view {name} as": ", ".join(
-                f"{s} {text}" for s, text in view.binding_settings().items() if text
-            )
-            for name, view in sorted(self.each_view.items())
-        }
-        entries = list(views.items())
-        further = "; ".join(map(" ".join, entries[_VIEWS_APART:]))
-        names = ",".join(sorted(name for name, _ in self.views))
-        return {"views": names, **dict(entries[:_VIEWS_APART]), "the further views": further}
 
     def subject(self, setting: str, name: str) -> str:
         """How a message refers to what a setting names."""

@@ -6,12 +6,10 @@ import contextlib
 import dataclasses
 import hashlib
 import logging
-import os
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import islice
 
 import pyarrow as pa
 
@@ -22,10 +20,11 @@ from ...model.events import Decoded
 from ...model.extents import Provenance
 from ...model.views import View
 from ..decoders.fields import MESSAGE_KEY, Fields
+from ..decoders.identity import question
 from ..decoders.indices import sparing_indices
 from ..decoders.lines.formats import check_delimiter, check_settings
 from ..decoders.rules.doubts import DOUBTS
-from ..filesystem import is_local, is_pipe
+from ..filesystem import is_pipe
 from .csv.reader import CsvReader
 from .fingerprints import fingerprint, logs_of
 from .formats import FORMATS, choose_reader
@@ -34,13 +33,13 @@ from .lakes.delta import DeltaFile
 from .lakes.delta_reader import DeltaReader
 from .lakes.partitions import folder_values, with_partitions
 from .listing import advice_on_stray, list_files
+from .names import SourceNames, is_piped, real_places
 from .reader import Reader
 from .split import Split
 from .streams import File
 from .text import check_encoding
 
 _FORMAT_ALIASES = {"jsonl": "json", "ndjson": "json", "tsv": "csv"}
-_FORMER_NAMES = 32
 
 
 @dataclass(frozen=True)
@@ -79,12 +78,12 @@ class FileInput:
         views = self.fields.each_view
         inspections = [Inspection(fields, view, encoding is not None) for view, fields in views.items()]
         splits: list[Split] = []
-        first_events: dict[View, list[object]] = {view: [] for view in views}
         fingerprints: dict[File, bytes] = {}
         beginnings: dict[File, int] = {}
         unsettled = self.fields
         with contextlib.ExitStack() as cleanup:
             files = list_files(self.paths, cleanup)
+            names = {view: SourceNames(fields, self.paths, files) for view, fields in views.items()}
             for file, entry in files.items():
                 opener = partial(_sampled, file, entry, format, encoding, delimiter)
                 try:
@@ -103,10 +102,8 @@ class FileInput:
                 for number, (view, fields) in enumerate(settled.each_view.items()):
                     own = [decoded.views[number] for decoded in sample]
                     inspections[number].add(reader, own)
-                    if not entry and len(first_events[view]) < _FORMER_NAMES:
-                        filtering = fields.where is not None
-                        first = filtering and _first_record(dataclasses.replace(reader, fields=fields), own)
-                        first_events[view] += islice(filter(None, (first, *map(_first_event, own))), 1)
+                    if not entry:
+                        names[view].add(dataclasses.replace(reader, fields=fields), own)
                     for decoded in own:
                         if decoded.events.times is not None and len(decoded.events):
                             beginnings.setdefault(file, int(decoded.events.times[0]))
@@ -124,14 +121,11 @@ class FileInput:
                 if split.reader.file in logs or split.reader.file not in fingerprints
             ]
             sources, provenance, times = {}, {}, [beginnings.get(file, EARLIEST) for file in logs]
-            for view, firsts in first_events.items():
-                # Rotation puts another file first, so the name may have come from any of them.
-                some = firsts[:1] if any(map(is_pipe, self.paths)) else firsts
-                names = [self._identity(views[view], files, first) for first in some or [None]]
-                sources[view] = names[0]
-                holding = Holding(names[0], views[view].question, places=self._places(files))
+            for view, fields in views.items():
+                sources[view], former, doubts = names[view].settle()
+                holding = Holding(sources[view], question(fields), places=self._places(files))
                 if not any(files.values()):
-                    provenance[view] = Provenance(holding, list(logs.values()), names[1:], times)
+                    provenance[view] = Provenance(holding, list(logs.values()), former, times, doubts)
             return FilePlan(splits, sources, provenance, cleanup.pop_all())
 
     def _settings(self) -> tuple[str | None, str | None, str | None]:
@@ -156,25 +150,7 @@ class FileInput:
             len(self.paths) == 1 and self.paths[0] in {f.name for f in files}
         ):
             return ""
-        places = {os.path.realpath(path) if is_local(path) else path for path in self.paths}
-        return hashlib.sha256(ascii(sorted(places)).encode()).hexdigest()[:8]
-
-    def _identity(self, fields: Fields, files: Mapping[File, DeltaFile | None], first_event: object) -> str:
-        """The paths as given, so that a run on a file or folder that has grown supersedes the last.
-
-        The first event tells apart two machines' logs of one name. A pipe has only its content.
-        A Delta table has its id, since any write may put another event first.
-        """
-        places = {
-            os.path.realpath(path) if is_local(path) else path for path in self.paths if not is_pipe(path)
-        }
-        tables = sorted({entry.table_id for entry in files.values() if entry})
-        digest = hashlib.sha256(ascii((sorted(places), *fields.identity, first_event, *tables)).encode())
-        for file in files:
-            if file.name == "standard input" or is_pipe(file.name):
-                for block in dataclasses.replace(file, compression=None).blocks(0, file.size):
-                    digest.update(block)
-        return f"files-{digest.hexdigest()[:16]}"
+        return hashlib.sha256(ascii(real_places(self.paths)).encode()).hexdigest()[:8]
 
 
 def _sampled(
@@ -218,23 +194,5 @@ def _open(
 
 
 def _partitions(file: File) -> dict[str, pa.Scalar]:
-    piped = file.name == "standard input" or is_pipe(file.name)
-    return {} if piped else folder_values(*(path.rpartition("/")[0] for path in (file.path, file.name)))
-
-
-def _first_record(reader: Reader, sample: Sequence[Decoded]) -> tuple[object, ...] | None:
-    """What marks the start of a file whose first records may all be filtered: its first event, or time."""
-    unfiltered = dataclasses.replace(reader.fields, where=None)
-    events = map(_first_event, dataclasses.replace(reader, fields=unfiltered).sample()[0])
-    times = (
-        tuple(d.filtered.times[:1].tolist()) for d in sample if d.filtered and d.filtered.times is not None
-    )
-    return next(filter(None, events), None) or next(times, None)
-
-
-def _first_event(decoded: Decoded) -> tuple[object, ...] | None:
-    if not len(decoded.events):
-        return None
-    event = decoded.events.take(slice(1))
-    columns = (event.values, event.times)
-    return (*event.keys.as_bytes(), *(column.tolist() for column in columns if column is not None))
+    folders = (path.rpartition("/")[0] for path in (file.path, file.name))
+    return {} if is_piped(file) else folder_values(*folders)

@@ -18,6 +18,7 @@ from ...model.windows import Windows
 from ..decoders.fields import OWN_SETTINGS, Fields
 from ..decoders.formats import MessageFormat
 from ..decoders.guard import ViewGuards
+from ..decoders.identity import binding_settings, identity, question
 from .checkpoint import SKETCHING, START_OVER, Checkpoint, Header, changed, decode, digest, require_same
 from .client import internals
 from .client.connection import TIMEOUT_MS, Cluster, is_name, parse_url
@@ -134,7 +135,7 @@ class KafkaInput:
         windows = self.windows
         return {
             "topics": ",".join(self.topics),
-            **self.fields.binding_settings(),
+            **binding_settings(self.fields),
             **self.message_format.binding_settings(),
             "`window`": str(windows) if windows else "",
             "`slide`": format_duration(windows.slide) if windows and windows.slide else "",
@@ -155,7 +156,7 @@ class KafkaInput:
             ends = {partition: end for partition, (_, end) in extents.items()}
             trusted = self.fields.allow_rejects or any(mark.closed != NEVER for mark in committed.values())
             fields, judged = self._sample(fetcher, starts, ends, judge=not trusted)
-            identity: list[object] = [
+            origin: list[object] = [
                 internals.cluster_id(fetcher.consumer) or self.cluster.bootstrap,
                 self.topics,
             ]
@@ -169,14 +170,14 @@ class KafkaInput:
         name, rest = ",".join(self.topics)[:60], [*self.message_format.identity, *stretch]
 
         def source_of(own: Fields) -> str:
-            return f"kafka:{name}:{digest([*identity, own.identity, *rest])}"
+            return f"kafka:{name}:{digest([*origin, identity(own), *rest])}"
 
         sources = {view: source_of(own) for view, own in self.fields.each_view.items()}
         former, provenance = self._former_fields(header), {}
         for view, own in self.fields.each_view.items():
             layout = {name.strip("`"): text for name, text in self.message_format.binding_settings().items()}
-            group = digest([identity[0], self.consumer_group, view]) if self.consumer_group else ""
-            holding = Holding(sources[view], own.question | layout, consumer_group=group)
+            group = digest([origin[0], self.consumer_group, view]) if self.consumer_group else ""
+            holding = Holding(sources[view], question(own) | layout, consumer_group=group)
             provenance[view] = Provenance(holding, None, [source_of(former)] if former else [])
         owner = max(header.owner + 1, now())
         return KafkaPlan(
