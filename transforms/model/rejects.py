@@ -77,9 +77,9 @@ def why(reject: Reject) -> Reason:
     return reject._parts or Reason(reject.reason)
 
 
-def located(reject: Reject, place: str) -> Reject:
-    """The reject, saying which record it is of several at its position."""
-    reason = replace(why(reject), place=place)
+def amended(reject: Reject, **parts: str) -> Reject:
+    """The reject, with these parts in its reason."""
+    reason = replace(why(reject), **parts)
     return replace(reject, reason=str(reason), _parts=reason)
 
 

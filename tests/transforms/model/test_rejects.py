@@ -3,7 +3,7 @@ import re
 from pathlib import Path
 
 from freqsketch.transforms import Reject
-from freqsketch.transforms.model.rejects import Reason, located, rejection, why
+from freqsketch.transforms.model.rejects import Reason, amended, rejection, why
 
 REASON = Reason("is not a number", "the `value` field 'a: b; c'", "'ann: 7; x'", "if 'ann' is meant, say so")
 
@@ -18,7 +18,9 @@ def test_advice_that_follows_no_detail_is_kept_in_secret():
 
 
 def test_a_reject_has_plain_text_for_users_and_its_parts_for_us():
-    reject = pickle.loads(pickle.dumps(located(rejection("t", 0, 5, REASON), "record 2 of the message")))
+    reject = pickle.loads(
+        pickle.dumps(amended(rejection("t", 0, 5, REASON), place="record 2 of the message"))
+    )
     assert type(reject.reason) is str
     assert reject == Reject("t", 0, 5, f"{REASON}: record 2 of the message")
     assert why(reject).detail == REASON.detail

@@ -24,6 +24,7 @@ from .guard import TOMBSTONE
 from .indices import sparing_indices
 from .inflating import Inflater
 from .lines import formats as lines
+from .lines.dialects import table_dialect
 from .messages import Messages
 from .parts.connect import with_connect_types
 from .parts.embedded import IN_BINARY, IN_JSON, entering_strings
@@ -219,8 +220,8 @@ def _line_splitter(message_format: MessageFormat) -> LineSplitter | None:
     kind = message_format.format
     if kind not in lines.FORMATS:
         return None
-    usual = {"csv": ",", "tsv": "\t", "tsv-quoted": "\t"}.get(kind)
-    return LineSplitter(usual and (message_format.delimiter or usual))
+    is_table = kind not in lines.LOG_FORMATS
+    return LineSplitter(table_dialect(kind, (), message_format.delimiter) if is_table else None)
 
 
 def _are_whole(records: Records, starts: Ints) -> bool:

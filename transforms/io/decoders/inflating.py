@@ -12,7 +12,7 @@ import numpy as np
 from ....sketches.arrays import Bytes, Ints
 from ....sketches.keys import plain_offsets
 from ...model.events import Decoded, Events, Filtered
-from ...model.rejects import Reason, Rejects
+from ...model.rejects import Reason, Rejects, amended
 from ..codecs import CODECS, DAMAGE, open_stream
 from ..framings import FRAMED_MAGIC, XERIAL_MAGIC
 from ..limits import MAX_INFLATED_BYTES, MAX_MESSAGE_BYTES
@@ -50,6 +50,8 @@ class Inflater:
 
     def __init__(self, *, binary: bool) -> None:
         self._binary, self._total = binary, 0
+        self._doubted: dict[int, str] = {}
+        """The codec of each value in the portion that is taken for plain though it starts so, by position."""
 
     def decode(self, messages: Messages, decode: Callable[[Messages, Failures], Decoded]) -> Decoded:
         """`decode` takes plain messages, and the reasons of those whose values could not be had."""
@@ -62,7 +64,7 @@ class Inflater:
             return decode(messages, Failures())
         parts, self._total = [], 0
         for portion in self._portions(messages, *spans):
-            parts.append(decode(*portion).in_each_view(_detached))
+            parts.append(decode(*portion).in_each_view(self._detached))
             self._total += _RECORD_BYTES * parts[-1].tally.read
         if len(parts) == 1:
             return parts[0]
@@ -78,6 +80,7 @@ class Inflater:
         starts, ends, row = starts.copy(), ends.copy(), 0
         while row < len(messages):
             first, used, failures = row, len(data), Failures()
+            self._doubted.clear()
             while used < len(data) + _PORTION_BYTES:
                 if (row := find_start(data, starts, ends, _MAY_BE_MAGIC, row)) == len(messages):
                     break
@@ -85,6 +88,8 @@ class Inflater:
                 outcome = self._inflate(data[starts[row] : ends[row]].data, room)
                 if isinstance(outcome, Reason):
                     failures[row - first], starts[row], ends[row] = outcome, -1, -1
+                elif isinstance(outcome, str):
+                    self._doubted[int(messages.positions[row])] = outcome
                 elif outcome is not None:
                     starts[row], ends[row] = used, used + outcome
                     used, self._total = used + outcome, self._total + outcome
@@ -92,8 +97,11 @@ class Inflater:
             portion = messages.with_records(np.arange(first, row), starts[first:row], ends[first:row])
             yield replace(portion, data=out[: used + WIDTH]), failures
 
-    def _inflate(self, value: memoryview, room: Bytes) -> int | Reason | None:
-        """The size of what is put in `room`, or why nothing is; None for a plain value."""
+    def _inflate(self, value: memoryview, room: Bytes) -> int | Reason | str | None:
+        """The size of what is put in `room`, or why nothing is.
+
+        A plain value gives None, or the codec if it may also be a damaged value of that.
+        """
         start = bytes(value[:_MAGIC_BYTES])
         if (codec := next((name for name, magic in _MAGIC.items() if magic.match(start)), None)) is None:
             return None
@@ -108,17 +116,21 @@ class Inflater:
             content = open_stream(codec, io.BytesIO(value)).read(len(room) + 1)
         except DAMAGE as error:
             if self._binary or codec == "zlib":  # Text may start as zlib does.
-                return None
+                return codec
             return Reason(f"the message is damaged {codec}", detail=str(error))
         if len(content) > len(room):
             return Reason(f"the message is larger than the limit of {len(room) >> 20} MiB once decompressed")
         room[: len(content)] = np.frombuffer(content, np.uint8)
         return len(content)
 
-
-def _detached(decoded: Decoded) -> Decoded:
-    """The same without its hold on the decompressed bytes."""
-    return replace(decoded, events=decoded.events.packed(), rejects=Rejects.of(list(decoded.rejects)))
+    def _detached(self, decoded: Decoded) -> Decoded:
+        """The same without its hold on the decompressed bytes, and with the damage that explains a reject."""
+        rejects = list(decoded.rejects)
+        for at, reject in enumerate(rejects if self._doubted else ()):
+            if codec := self._doubted.get(reject.position):
+                advice = f"it starts as if compressed with {codec}, but does not decompress"
+                rejects[at] = amended(reject, advice=advice)
+        return replace(decoded, events=decoded.events.packed(), rejects=Rejects.of(rejects))
 
 
 def _joined(parts: Sequence[Decoded], least_position: int) -> Decoded:

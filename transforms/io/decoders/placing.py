@@ -6,7 +6,7 @@ import numpy as np
 
 from ....sketches.arrays import Ints
 from ...model.events import Decoded
-from ...model.rejects import located, why
+from ...model.rejects import amended, why
 from .lines.delimited import NO_RECORD
 
 
@@ -23,7 +23,9 @@ def placed(decoded: Decoded, of_rows: Ints, positions: Ints, holder: str) -> Dec
             of_rows[[r.position for r in rejects if why(r) == NO_RECORD]], None, len(counts)
         )
         rejects = [
-            located(r, f"record {r.position - firsts[own] + 1:,} of the {holder}") if counts[own] > 1 else r
+            amended(r, place=f"record {r.position - firsts[own] + 1:,} of the {holder}")
+            if counts[own] > 1
+            else r
             for r, own in zip(rejects, of_rows[[r.position for r in rejects]].tolist(), strict=True)
             if why(r) != NO_RECORD or (headers[own] == counts[own] and r.position == firsts[own])
         ]

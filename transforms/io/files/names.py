@@ -60,7 +60,7 @@ class SourceNames:
     def settle(self) -> tuple[str, list[str], Doubts]:
         """The name, the former names, and what those leave in doubt."""
         first = self._marks[0][0] if self._marks else None
-        others: list[_Mark | None] = [mark for marks in self._marks for mark in marks][1:]
+        others = [mark for marks in self._marks for mark in marks][1:]
         if shifted := self._shifted(first):
             others.insert(0, shifted)
         most = max(1, _MOST_HASHED_BYTES // (1 + sum(file.size for file in self._pipes)))

@@ -8,15 +8,13 @@ from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
 import pytest
-from cryptography import x509
-from cryptography.hazmat.primitives import hashes, serialization
 
 from freqsketch.sketches.errors import ArgumentError
 from freqsketch.transforms.io.auth import oauth
 from freqsketch.transforms.io.auth.oauth import ClientCredentials, TokenError, current_token
 from tests.support.issuer import CLIENT, SECRET, Issuer
 
-from ..kafka.conftest import PASSWORD, write_certificates
+from ..kafka.conftest import PASSWORD, under_lax_authority, write_certificates
 
 
 @pytest.fixture
@@ -110,19 +108,7 @@ def test_the_issuer_s_certificate_is_checked(tmp_path):
 
 
 def test_an_authority_without_a_key_usage_is_trusted_under_python_3_13_s_defaults(tmp_path, monkeypatch):
-    write_certificates(tmp_path)
-    trusted, pem = (tmp_path / "certificate.pem").read_text(), serialization.Encoding.PEM
-    own = x509.load_pem_x509_certificate(trusted.encode())
-    key = serialization.load_pem_private_key((tmp_path / "key.pem").read_bytes(), PASSWORD.encode())
-    name, dates = (
-        x509.Name.from_rfc4514_string("CN=issuer"),
-        (own.not_valid_before_utc, own.not_valid_after_utc),
-    )
-    leaf = x509.CertificateBuilder(own.subject, name, key.public_key(), 2, *dates)
-    leaf = leaf.add_extension(own.extensions[0].value, False).sign(key, hashes.SHA256())
-    (tmp_path / "leaf.pem").write_bytes(leaf.public_bytes(pem))
-    tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-    tls.load_cert_chain(tmp_path / "leaf.pem", tmp_path / "key.pem", PASSWORD)
+    tls, trusted = under_lax_authority(tmp_path), (tmp_path / "certificate.pem").read_text()
 
     def strict(usual=ssl.create_default_context, **settings):
         context = usual(**settings)

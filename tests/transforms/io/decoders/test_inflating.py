@@ -19,9 +19,10 @@ from freqsketch.transforms.io.decoders.decoder import make_decoder
 from freqsketch.transforms.io.decoders.fields import Fields
 from freqsketch.transforms.io.decoders.formats import MessageFormat
 from freqsketch.transforms.io.decoders.messages import Messages
-from tests.support.registry import encode
+from tests.support.registry import LocalRegistry, encode, frame
 
 from .helpers import avro, decode, reasons, record
+from .protobuf import helpers as protobuf
 
 CODECS = {
     "gzip": gzip.compress,
@@ -37,14 +38,41 @@ CODECS = {
 }
 KEY = Fields(("k",))
 SCHEMA = record(k="string")
+PROTO = 'syntax = "proto3"; message Row { string k = 1; }'
+
+
+@pytest.fixture(scope="module")
+def binary_values(tmp_path_factory):
+    """Each binary format, with a value whose key is ann."""
+    schema = protobuf.schema_of(tmp_path_factory.mktemp("schema"), PROTO)
+    in_avro, in_protobuf = encode(SCHEMA, {"k": "ann"}), protobuf.encode(schema, k="ann")
+    with pytest.MonkeyPatch.context() as patch, LocalRegistry() as registry:
+        patch.setenv("no_proxy", "127.0.0.1")
+        framed = MessageFormat("confluent", schema_registry=registry.url)
+        yield [
+            (avro(SCHEMA), in_avro),
+            (MessageFormat("protobuf", schema), in_protobuf),
+            (framed, frame(registry.register("a", SCHEMA), in_avro)),
+            (framed, frame(registry.register("p", PROTO, schema_type="PROTOBUF"), b"\0" + in_protobuf)),
+        ]
 
 
 @pytest.mark.parametrize("codec", CODECS)
-def test_each_codec_in_each_format(codec):
+def test_binary_values_whole_and_damaged(binary_values, codec):
+    for message_format, value in binary_values:
+        packed = CODECS[codec](value)
+        decoded = decode(KEY, [packed, value, packed[:-5], b"\x7f", packed], message_format)
+        cut, other = reasons(decoded)
+        assert decoded.events.keys.texts() == ["ann"] * 3
+        assert "does not decompress" in cut or cut.startswith("the message is damaged")
+        assert "compress" not in other
+
+
+@pytest.mark.parametrize("codec", CODECS)
+def test_each_codec_in_each_text_format(codec):
     compress = CODECS[codec]
     for fields, message_format, value in (
         (KEY, None, b'{"k": "ann"}'),
-        (KEY, avro(SCHEMA), encode(SCHEMA, {"k": "ann"})),
         (Fields(("@value",)), MessageFormat("text"), b"ann"),
         (Fields(("k",), columns=("k", "n")), MessageFormat("csv"), b"ann,1"),
     ):

@@ -4,6 +4,7 @@ import datetime
 import ipaddress
 import json
 import socket
+import ssl
 
 import pytest
 from cryptography import x509
@@ -45,6 +46,24 @@ def write_certificates(folder):
         pkcs12.serialize_key_and_certificates(b"a", key, certificate, None, cipher)
     )
     (folder / "truststore.p12").write_bytes(pkcs12.serialize_java_truststore(trusted, cipher))
+
+
+def under_lax_authority(folder):
+    """A server's context, whose authority in certificate.pem has no key usage."""
+    write_certificates(folder)
+    trusted, pem = (folder / "certificate.pem").read_text(), serialization.Encoding.PEM
+    own = x509.load_pem_x509_certificate(trusted.encode())
+    key = serialization.load_pem_private_key((folder / "key.pem").read_bytes(), PASSWORD.encode())
+    name, dates = (
+        x509.Name.from_rfc4514_string("CN=issuer"),
+        (own.not_valid_before_utc, own.not_valid_after_utc),
+    )
+    leaf = x509.CertificateBuilder(own.subject, name, key.public_key(), 2, *dates)
+    leaf = leaf.add_extension(own.extensions[0].value, False).sign(key, hashes.SHA256())
+    (folder / "leaf.pem").write_bytes(leaf.public_bytes(pem))
+    tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    tls.load_cert_chain(folder / "leaf.pem", folder / "key.pem", PASSWORD)
+    return tls
 
 
 @pytest.fixture(scope="session")

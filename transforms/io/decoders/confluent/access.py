@@ -10,6 +10,7 @@ from typing import Any
 
 import requests
 from requests.adapters import HTTPAdapter
+from requests.utils import DEFAULT_CA_BUNDLE_PATH
 
 from .....sketches.errors import ArgumentError
 from ...auth.bearer import BearerLogin
@@ -77,8 +78,8 @@ class Access:
     def _get(self, url: str, accept: str, timeout: float, limit: int) -> tuple[requests.Response, bytes]:
         with requests.Session() as session:
             session.auth, session.headers["Accept"] = self._sign, accept
-            if url.lower().startswith("https:") and (context := self._tls_context()):
-                session.mount("https://", _Adapter(context))
+            if url.lower().startswith("https:"):
+                session.mount("https://", _Adapter(self._tls_context()))
             answer = session.get(url, timeout=timeout, stream=True)
             if answer.status_code == 401 and self._tokens:
                 answer.close()
@@ -148,11 +149,11 @@ class Access:
         login: BearerLogin = client_settings(given)["sasl_oauth_token_provider"]
         return login
 
-    def _tls_context(self) -> ssl.SSLContext | None:
+    def _tls_context(self) -> ssl.SSLContext:
+        """As for brokers, since that of requests refuses some private authorities on Python 3.13."""
         properties = {name: text for name, text in self._own.items() if name.startswith("ssl.")}
-        if not properties:
-            return None
-        if bundle := os.environ.get("REQUESTS_CA_BUNDLE"):
+        usual = "" if properties else os.environ.get("CURL_CA_BUNDLE") or DEFAULT_CA_BUNDLE_PATH
+        if bundle := os.environ.get("REQUESTS_CA_BUNDLE") or usual:
             properties.pop("ssl.truststore.location", None)
             properties["ssl.ca.location"] = bundle
         try:

@@ -25,12 +25,13 @@ from .inference import (
     with_leaves,
 )
 from .kinds import DATE, HUGE, JSON_TEXT, JSON_WHOLE, NESTED, UNTYPED
-from .parsing import FIELD, children, spelt, with_children
+from .parsing import FIELD, children, descendants, spelt, with_children
 
 _TEXTS = (UNTYPED, JSON_TEXT, TEXT, NESTED)
 _TIMES = (TIME, WALL_TIME, DATE)
 _PLAIN_NUMBER = r"-?(0|[1-9]\d*)(\.\d+)?"
 """A text such as 007 is not taken for a number that has lost its type."""
+_FRACTION = r"^[\s%+-]*\d*\.\d+\s*%?$"
 _TESTS = ("COMPARISON", "BETWEEN", "CONJUNCTION")
 
 
@@ -61,6 +62,24 @@ class TypedInference(Inference):
     def __init__(self, syntax: Syntax, kinds: Mapping[str, str]) -> None:
         super().__init__(syntax)
         self._kinds = kinds
+
+    def resolve(self, node: Node) -> Node:
+        """JSON may spell a float as an integer, which a quoted fraction can tell apart: 5 = '4.6'."""
+        inside = descendants(node) if _is_test(node) else ()
+        wholes = [one for one in inside if one["class"] == FIELD and self._kind(one) == JSON_WHOLE]
+        if not wholes or not any(re.search(_FRACTION, text) for text in _quoted(children(node))):
+            return super().resolve(node)
+        name, answers = spelt(wholes[0]["path"]), []
+        for kind in (NUMBER, WHOLE):
+            kinds = {path: kind if own == JSON_WHOLE else own for path, own in self._kinds.items()}
+            other = TypedInference(self._syntax, kinds)
+            answers.append(other.settle(other.resolve(node)))
+        return self.unless(
+            self.fill("a <> b", *answers),
+            answers[0],
+            f"has one answer if {wholes[0]['path']!r} is an integer, and another if it is a float",
+            f"write {name}::DOUBLE or {name}::BIGINT",
+        )
 
     def _kind(self, field: Node) -> str:
         return self._kinds.get(field["path"], UNTYPED)
@@ -266,6 +285,12 @@ class TypedInference(Inference):
 
 def _fields(nodes: Sequence[Node]) -> list[Node]:
     return [leaf for node in nodes for leaf in leaves(node) if leaf["class"] == FIELD]
+
+
+def _is_test(node: Node) -> bool:
+    """Whether it is a comparison or a LIKE that is still to be resolved."""
+    is_like = "~~" in node.get("function_name", "")
+    return not node.get("resolved") and (is_like or node.get("type", "").startswith("COMPARE_"))
 
 
 def _quoted(nodes: Sequence[Node]) -> list[str]:

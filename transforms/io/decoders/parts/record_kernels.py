@@ -20,6 +20,7 @@ from ...byte_kernels import (
 )
 from ...limits import MAX_NESTING
 from ...vectors import WIDTH, places_of
+from ..lines.kernels import BACKSLASHED, ESCAPED, QUOTED, RAW, escapes_next
 
 _TAB, _LF, _CR, _SPACE, _QUOTE, _COMMA, _COLON, _POINT, _BACKSLASH, _N = b'\t\n\r ",:.\\n'
 OPEN_ARRAY, _CLOSE_ARRAY, OPEN_OBJECT, _CLOSE_OBJECT = b"[]{}"
@@ -254,32 +255,46 @@ def split_json(
 
 
 @helper
-def _row_end(data: Bytes, start: int, end: int, delimiter: int) -> int:
-    """The next line end outside quoted cells. A quote that never closes is taken for text."""
+def _cell_end(data: Bytes, at: int, end: int, delimiter: int, backslashed: bool) -> int:
+    """The closing quote of the cell that opens `at`, or -1."""
+    at += 1
+    while at < end and (byte_at(data, at) != _QUOTE or peek(data, at + 1, end) == _QUOTE):
+        at += 2 if byte_at(data, at) == _QUOTE or (backslashed and escapes_next(data, at, end)) else 1
+    after = peek(data, at + 1, end)
+    return at if at < end and (after == delimiter or after == _LF or after == _CR or at + 1 == end) else -1
+
+
+@helper
+def _row_end(data: Bytes, start: int, end: int, delimiter: int, quoting: int) -> int:
+    """The next line end that is neither quoted nor escaped. A quote that never closes is taken for text."""
     at = start
+    if quoting == ESCAPED:
+        while at < end and byte_at(data, at) != _LF:
+            at += 2 if byte_at(data, at) == _BACKSLASH and at + 1 < end else 1
+        return at
     while True:
         line_end = _find_byte(data, at, end, _LF)
-        at = _find_byte(data, at, line_end, _QUOTE) if delimiter >= 0 and line_end < end else line_end
+        at = _find_byte(data, at, line_end, _QUOTE) if quoting != RAW and line_end < end else line_end
         if at == line_end:
             return line_end
         if at == start or byte_at(data, at - 1) == delimiter:
-            at = _find_byte(data, at + 1, end, _QUOTE)
-            while peek(data, at + 1, end) == _QUOTE:
-                at = _find_byte(data, at + 2, end, _QUOTE)
-            after = peek(data, at + 1, end)
-            if at == end or not (after == delimiter or after == _LF or after == _CR or at + 1 == end):
+            closing = _cell_end(data, at, end, delimiter, quoting == BACKSLASHED)
+            if closing < 0 and quoting == QUOTED:
+                closing = _cell_end(data, at, end, delimiter, True)
+            if closing < 0:
                 return line_end
+            at = closing
         at += 1
 
 
 @scan
-def split_lines(data: Bytes, starts: Ints, ends: Ints, delimiter: int, spans: Ints) -> int:
-    """As `split_json`, for the lines that are not blank. With a `delimiter`, quoted cells may span lines."""
+def split_lines(data: Bytes, starts: Ints, ends: Ints, delimiter: int, quoting: int, spans: Ints) -> int:
+    """As `split_json`, for the lines that are not blank. Unless `quoting` is RAW, cells may span lines."""
     count = 0
     for row in range(len(starts)):
         at, end, first = starts[row], ends[row], count
         while 0 <= at < end:
-            line_end = _row_end(data, at, end, delimiter)
+            line_end = _row_end(data, at, end, delimiter, quoting)
             if skip_space(data, at, line_end) < line_end:
                 count = _note(spans, count, at, line_end - (byte_at(data, line_end - 1) == _CR))
             at = line_end + 1

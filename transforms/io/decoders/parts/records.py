@@ -16,6 +16,8 @@ from ..columns import Column
 from ..failures import Failures
 from ..fields import WHOLE_MESSAGE, Fields
 from ..guard import NO_RECORDS
+from ..lines.dialects import Dialect
+from ..lines.kernels import RAW
 from ..nesting import CROWDED, RecordLists
 from ..paths import Hint, describe_absence, find_records, hint, leaf_names
 from ..spans import SpanLayout, Spans
@@ -113,14 +115,14 @@ class SchemaSplitter:
 
 
 class LineSplitter:
-    """A splitter of lines. With a `delimiter` they are rows of CSV, whose quoted cells may hold line ends."""
+    """A splitter of lines. With a `dialect` they are a table's rows, whose cells may hold line ends."""
 
-    def __init__(self, delimiter: str | None) -> None:
-        self._delimiter = delimiter.encode()[-1] if delimiter else -1
+    def __init__(self, dialect: Dialect | None) -> None:
+        self._syntax = (dialect.delimiter, dialect.quoting) if dialect else (-1, RAW)
 
     def split(self, data: Bytes, starts: Ints, ends: Ints) -> Records:
         spans = all_spans(
-            lambda room: kernels.split_lines(data, starts, ends, self._delimiter, room), len(starts)
+            lambda room: kernels.split_lines(data, starts, ends, *self._syntax, room), len(starts)
         )
         return _records(spans)
 

@@ -13,7 +13,7 @@ import orjson
 from .....sketches.arrays import Bytes, Ints
 from ....model.errors import LimitError, SourceError
 from ....model.events import Decoded
-from ....model.rejects import Reason, located
+from ....model.rejects import Reason, amended
 from ...decoders.columns import frozen
 from ...decoders.decoder import Decoder
 from ...decoders.fields import WHOLE_MESSAGE, Fields
@@ -190,6 +190,7 @@ def _placed(decoded: Decoded, lines: Ints, before: int | None) -> Decoded:
     if before is None:  # they are whole documents, whose rejects have been numbered
         return decoded.placed(lines)
     rejects = [
-        located(reject, f"record {before + reject.position + 1:,} of the file") for reject in decoded.rejects
+        amended(reject, place=f"record {before + reject.position + 1:,} of the file")
+        for reject in decoded.rejects
     ]
     return replace(decoded, rejects=rejects).placed(lines)

@@ -6,6 +6,8 @@ import ssl
 import traceback
 
 import pytest
+import requests
+import urllib3
 
 from freqsketch.sketches.errors import ArgumentError
 from freqsketch.transforms.io.decoders.confluent import registry as client
@@ -15,7 +17,7 @@ from freqsketch.transforms.model.errors import SourceError
 from tests.support.issuer import CLIENT, SECRET, Issuer
 from tests.support.registry import LocalRegistry, frame
 
-from ...kafka.conftest import PASSWORD, write_certificates
+from ...kafka.conftest import PASSWORD, under_lax_authority, write_certificates
 from ..helpers import decode
 
 TRUST = "schema.registry.ssl.ca.location=certificate.pem\n"
@@ -192,3 +194,18 @@ def test_the_name_in_the_certificate_is_checked_unless_that_is_turned_off(read, 
     with pytest.raises(SourceError, match="mismatch"):
         read(secured, STORES, url)
     read(secured, STORES + "schema.registry.ssl.endpoint.identification.algorithm=", url)
+
+
+def test_without_properties_an_authority_needs_no_key_usage_on_python_3_13(read, tmp_path, monkeypatch):
+    def strict(usual=urllib3.connection.create_urllib3_context, **settings):
+        return usual(**settings, verify_flags=ssl.VERIFY_X509_STRICT)
+
+    monkeypatch.setattr(urllib3.connection, "create_urllib3_context", strict)
+    monkeypatch.delenv("CURL_CA_BUNDLE", raising=False)
+    with LocalRegistry(tls=under_lax_authority(tmp_path)) as registry:
+        with pytest.raises(SourceError, match="not trusted"):
+            read(registry, "")
+        monkeypatch.setenv("REQUESTS_CA_BUNDLE", "certificate.pem")
+        with pytest.raises(OSError, match="CERTIFICATE_VERIFY_FAILED"):
+            requests.get(registry.url, timeout=5)
+        read(registry, "client.id=again")

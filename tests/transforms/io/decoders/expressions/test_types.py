@@ -73,7 +73,7 @@ def test_each_record_of_json_has_its_own_types():
     records = [{"id": at, "n": cell} for at, cell in enumerate(cells)]
     together = decoded(records, key="id", where="n > '100'")
     assert (together.events.keys.texts(), reasons(together)) == (["0", "1", "3", "6", "8"], [])
-    assert decoded([{"n": 10}, {"n": 9.5}], key="n", where="n > '9.99'").events.keys.texts() == ["10"]
+    assert decoded([{"n": 11}, {"n": 9.5}], key="n", where="n > '9.99'").events.keys.texts() == ["11"]
     mixed = decoded([{"n": 7}, {"n": "007"}, {"n": 2.5}, {"n": [1]}], key="k", let="k=greatest(n, '00')")
     assert (mixed.events.keys.texts(), [r.position for r in mixed.rejects]) == (["7", "007", "2.5"], [3])
 
@@ -93,6 +93,10 @@ def test_keys_keep_their_spelling_and_so_do_their_names_in_a_filter(tmp_path):
         ("csv", [900, 20], "n > '100'", "n::DOUBLE or n::VARCHAR", "n::DOUBLE > '100'", 1),
         ("csv", [900, 20], "n > '100'", "n::DOUBLE or n::VARCHAR", "n::VARCHAR > '100'", 2),
         ("json", ["10", "90"], "n > m", "n::DOUBLE or", "n::DOUBLE > m", 2),
+        ("json", [5, 4, 9], "n > '4.6'", "n::DOUBLE or n::BIGINT", "n::DOUBLE > '4.6'", 2),
+        ("json", [5, 4, 9], "n > '4.6'", "n::DOUBLE or n::BIGINT", "n::BIGINT > '4.6'", 1),
+        ("json", [2, 3], "n::VARCHAR = '2.0'", "n::DOUBLE or", "n::DOUBLE::VARCHAR = '2.0'", 1),
+        ("json", [2, 3], "n::VARCHAR LIKE '%.0'", "n::DOUBLE or", "n::DOUBLE::VARCHAR LIKE '%.0'", 2),
         ("csv", [True, False], "n = 1", "::BOOLEAN::INTEGER", "n::BOOLEAN::INTEGER = 1", 1),
         ("parquet", [900, 20], "n > 'abc'", "n::VARCHAR", "n::VARCHAR < 'abc'", 2),
         ("parquet", [NINE], "n = '31/01/2026'", "write the constant as one", "n::DATE = '2026-01-31'", 1),

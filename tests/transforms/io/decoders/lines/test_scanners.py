@@ -418,3 +418,17 @@ def test_a_message_may_be_a_whole_log():
 def test_a_quoted_cell_of_a_message_may_hold_a_line_end():
     decoded = decode(Fields(("k",), columns=("k", "n")), ['k,n\r\n"a\nb",1\r\nc,2\r\n'], MessageFormat("csv"))
     assert (decoded.events.keys.texts(), reasons(decoded)) == (["a\nb", "c"], [])
+
+
+@pytest.mark.parametrize(
+    ("format", "value", "keys"),
+    [
+        ("csv-escaped", '"a\nb",1\n"c\\",\nd\\\\",2\ne,3', ["a\nb", 'c",\nd\\', "e"]),
+        ("csv", '"a\\"b\nc",1\n"C:\\",2\n"e",3', ['a"b\nc', "C:\\", "e"]),
+        ("tsv-escaped", 'a\\\nb\t1\n"c\t2\\\\\nd"\t3', ["a\nb", '"c', 'd"']),
+        ("tsv-raw", '"a\t1\\\nb"\t2', ['"a', 'b"']),
+    ],
+)
+def test_a_message_is_cut_only_where_its_quoting_ends_a_row(format, value, keys):
+    decoded = decode(Fields(("k",), columns=("k", "n")), [value], MessageFormat(format))
+    assert (decoded.events.keys.texts(), reasons(decoded)) == (keys, [])
