@@ -70,10 +70,10 @@ class Decoder(Assembler):
         super().__init__(fields, _TYPINGS.get(message_format.format, Typing.NONE))
         self._path, kind = RecordPath(fields), message_format.format
         self._typed: SchemaSplitter | None = None
-        if fields.records is not None and kind not in ("json", "confluent"):
-            if (layout := message_format.layout()) is None:
-                raise ArgumentError(f"`records` is for JSON, Avro and Protobuf, not {kind}")
-            self._typed = SchemaSplitter(layout, fields)
+        if fields.records is not None:
+            lines.check_settings(kind, fields, None)
+            if layout := message_format.layout():
+                self._typed = SchemaSplitter(layout, fields)
         self._unframes = fields.records is not None and kind == "confluent"
         self._is_json = kind == "json" or self._unframes
         self._metadata = {
@@ -165,9 +165,7 @@ class Decoder(Assembler):
         if one_each:
             return self._events(messages, messages.positions, scanned)
         decoded = self._events(messages, np.arange(len(messages)), scanned)
-        return decoded.in_each_view(
-            partial(placed, of_rows=records.messages, positions=messages.positions, holder="message")
-        )
+        return placed(decoded, records.messages, messages.positions, "message")
 
     def _may_hold_several(self, data: Bytes, starts: Ints, ends: Ints, scanned: _Scanned) -> bool:
         """Whether one of the messages in which the scan found nothing has to be split."""

@@ -1,6 +1,6 @@
 """The formats of messages, and the scanner for each."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from ....sketches.errors import ArgumentError, suggest
@@ -112,7 +112,7 @@ class MessageFormat:
             format = "nginx" if fields.log_format else "csv" if delimiter or fields.columns else "json"
         delimiter = None if delimiter is None else lines.check_delimiter(delimiter)
         whole = cls(format, loaded, schema_registry, length_prefix, key_format, delimiter, kafka_config)
-        lines.check_settings(format, fields if loaded is None else replace(fields, records=None), delimiter)
+        lines.check_settings(format, fields, delimiter)
         return whole
 
     @property

@@ -49,6 +49,10 @@ class Hint:
     def led_by(self, words: str) -> "Hint":
         return replace(self, detail=f"{words}, {self.detail}")
 
+    def for_any(self, *_: int) -> "Hint":
+        """As a column's `absence`, if that is the same in every record."""
+        return self
+
     def reason(self, subject: str, cause: str = MISSING) -> Reason:
         return Reason(cause, subject, self.detail, self.advice)
 

@@ -11,10 +11,12 @@ from .lines.delimited import NO_RECORD
 
 
 def placed(decoded: Decoded, of_rows: Ints, positions: Ints, holder: str) -> Decoded:
-    """Turn rows into the positions of their messages, which a reason calls `holder`.
+    """Turn rows into the positions of their messages, which a reason calls `holder`."""
+    return decoded.in_each_view(lambda view: _placed(view, of_rows, positions, holder))
 
-    A header is no reject in a message that has records.
-    """
+
+def _placed(decoded: Decoded, of_rows: Ints, positions: Ints, holder: str) -> Decoded:
+    """A header is no reject in a message that has records."""
     rejects = decoded.rejects
     if rejects:
         counts = np.bincount(of_rows)

@@ -15,6 +15,7 @@ from . import tags
 from .columns import Column
 from .expressions.evaluator import Evaluator
 from .expressions.kinds import Typing
+from .expressions.parsing import spelt_in_quotes
 from .failures import Failures
 from .fields import Fields
 from .paths import MISSING
@@ -218,8 +219,7 @@ def _filtered(records: Records, rows: Ints) -> Filtered:
 
 def _to_groups(name: str, column: Column, subject: str, failures: Failures) -> Keys:
     if (nulls := column.nulls()).any():
-        quoted = name if name.replace(".", "_").lstrip("@").isidentifier() else f'\\"{name}\\"'
-        advice = f"""`let` "named=coalesce({quoted}, 'none')" and `by` named"""
+        advice = f"""`let` "named=coalesce({spelt_in_quotes(name)}, 'none')" and `by` named"""
         failures.add(
             nulls, Reason("is null", subject, advice=f"to keep such records in a group, give {advice}")
         )

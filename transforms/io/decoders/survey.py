@@ -4,7 +4,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 from ...model.rejects import Reason
-from .expressions.parsing import spelt
+from .expressions.parsing import spelt, spelt_in_quotes
 from .fields import Fields
 
 _NOTABLE, _NOTABLE_SHARE = 5, 0.2
@@ -45,8 +45,7 @@ class Survey:
             )
         for name, count in self.empty.most_common(1):
             if count >= max(_NOTABLE, _NOTABLE_SHARE * self.keys):
-                field_name = spelt(name).replace('"', '\\"')
-                advice = f"""to leave them out give `where` "{field_name} <> ''\""""
+                advice = f"""to leave them out give `where` "{spelt_in_quotes(name)} <> ''\""""
                 if fields.program_for("key", name):
                     advice += ", or to reject them wrap it in nullif(..., '') and give `allow_rejects`"
                 doubts["empty"] = (

@@ -4,7 +4,6 @@ import re
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -58,9 +57,7 @@ class TableDecoder(Assembler):
         if not lists:
             return self._assemble(columns, failures, positions, origin)
         decoded = self._assemble(columns, failures, np.arange(len(owners)), origin)
-        return decoded.in_each_view(
-            partial(placed, of_rows=owners, positions=positions[owners], holder="row")
-        )
+        return placed(decoded, owners, positions[owners], "row")
 
     def plan(self, schema: pa.Schema) -> tuple[RecordLists[Any] | None, PathReader[Any]]:
         """The lists of the records, and the reader of their fields. It refuses a path that leads nowhere."""

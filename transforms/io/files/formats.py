@@ -1,7 +1,6 @@
 """Tell a file's format from its content, and choose its reader."""
 
 import re
-from dataclasses import replace
 from pathlib import PurePath
 
 from ....sketches.errors import ArgumentError
@@ -45,7 +44,7 @@ def choose_reader(
     if format in (None, "parquet", "avro") and (binary := _binary_format(start) or format):
         if file.compression:
             raise ArgumentError(f"{file.name} is {binary} inside {file.compression}; decompress it first")
-        _check_settings(file, replace(fields, records=None), binary)
+        _check_settings(file, fields, binary)
         if binary == "avro":
             return AvroReader.examine(file, fields)
         _require_key(file, fields, binary)

@@ -178,7 +178,7 @@ def _open(
     if entry:
         if format not in (None, "parquet"):
             raise ArgumentError(f"{entry.table} is a Delta table, but `format` says {format}")
-        check_settings("parquet", fields, None)
+        check_settings("a Delta table", fields, None)
         return DeltaReader.of(file, fields, entry)
 
     def opener(wanted: Fields) -> Reader | None:

@@ -98,6 +98,4 @@ class BlockDecoder(Assembler):
         if not self._splitter:
             return self._assemble(columns, found.failures, positions, origin)
         decoded = self._assemble(columns, found.failures, np.arange(len(records.starts)), origin)
-        return decoded.in_each_view(
-            partial(placed, of_rows=records.messages, positions=positions[records.messages], holder="row")
-        )
+        return placed(decoded, records.messages, positions[records.messages], "row")

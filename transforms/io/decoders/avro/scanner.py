@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 from uuid import UUID
 
 import numpy as np
@@ -122,7 +122,7 @@ class DatumScanner:
     def scan(self, starts: Ints, ends: Ints, found: Found) -> None:
         verdicts = self.run(starts, ends, found, chained=False)
         for slot, instead in self._lacking.items():
-            found.columns[slot].absence = partial(_constant, instead)
+            found.columns[slot].absence = instead.for_any
         if verdicts is None:
             return
         found.cells[:, :, verdicts != kernels.VALID] = 0
@@ -166,10 +166,6 @@ class DatumScanner:
                 found.failures,
             )
         return verdicts if bad else None
-
-
-def _constant(instead: Hint, *_: int) -> Hint:
-    return instead
 
 
 def _advice(head: bytes) -> str:

@@ -71,6 +71,11 @@ def spelt(path: str) -> str:
     return '"' + path.replace('"', '""') + '"'
 
 
+def spelt_in_quotes(path: str) -> str:
+    """The same for advice that has the expression in a shell's double quotes."""
+    return spelt(path).replace('"', '\\"')
+
+
 def with_subscripts(node: Node, is_text: Callable[[str], bool]) -> Node:
     """Makes each constant subscript of a field a step of its path, as in a[2].b and a['b'].
 

@@ -31,8 +31,8 @@ def check_delimiter(delimiter: str) -> str:
 
 def check_settings(format: str, fields: Fields, delimiter: str | None) -> None:
     """Refuse the settings of lines that `format`, which may be any, would ignore."""
-    if fields.records is not None and format not in ("json", "confluent"):
-        raise ArgumentError(f"`records` is for JSON, not {format}")
+    if fields.records is not None and format not in ("json", "confluent", "avro", "protobuf", "parquet"):
+        raise ArgumentError(f"`records` is for JSON, Avro, Protobuf and Parquet, not {format}")
     if fields.log_format is not None and format not in ACCESS_FORMATS:
         raise ArgumentError(f"`log_format` is for the `format` nginx, not {format}")
     if fields.log_format is None and format == "nginx":

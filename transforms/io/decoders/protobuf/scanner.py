@@ -147,7 +147,7 @@ class _TypeScanner:
         for slot in self._unfinished:
             _finish(found.columns[slot], starts, program.names)
         for slot, instead in self._absences.items():
-            found.columns[slot].absence = partial(_constant, instead)
+            found.columns[slot].absence = instead.for_any
 
     def _scan_messages(self, starts: Ints, ends: Ints, marks: Ints, found: Found) -> None:
         tables = self._program.code, self._program.names, self._program.outputs
@@ -294,7 +294,3 @@ def _finish(column: Column, starts: Ints, names: Bytes) -> None:
                 unscaled = int.from_bytes(column.data[first:last].tobytes(), signed=True)
                 column.put(row, Decimal(f"{unscaled}e{kernels.COARSE - tag}"))
     column.symbols = np.frombuffer(b"".join(symbols), np.uint8)
-
-
-def _constant(instead: Hint, *_: int) -> Hint:
-    return instead

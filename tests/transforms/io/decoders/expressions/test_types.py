@@ -2,6 +2,7 @@
 
 import json
 import re
+import shlex
 from datetime import UTC, datetime, time, timedelta
 
 import pyarrow as pa
@@ -169,3 +170,10 @@ def test_subscripts_of_lists_in_files(tmp_path, format):
     let = "k=hops[1].ips[-1] || tags['client.address'] || sizes[2]"
     found = read(path, key="k", let=let, where="sizes[2] > '100' AND sizes[3] IS NULL")
     assert (found.keys, found.rejects) == (["bc900"], [])
+
+
+def test_the_advice_on_a_null_group_quotes_a_word_of_sql():
+    records = [{"k": "a", "group": None}]
+    (reason,) = reasons(decoded(records, key="k", by="group"))
+    (let,) = shlex.split(re.search(r'`let` (".*") and', reason)[1])
+    assert decoded(records, key="k", by="named", let=let).events.groups.texts() == ["none"]

@@ -133,7 +133,7 @@ def test_framed_json_has_records_and_other_formats_do_not():
     assert decoded.events.keys.texts() == ["1", "2"]
     avro = decode(Fields(("k",), records="r"), [b"\0\0\0\0\7\2\2\0"], framed)
     assert "in Confluent's framing, `records` reads only JSON" in reasons(avro)[0]
-    with pytest.raises(ArgumentError, match="`records` is for JSON, Avro and Protobuf, not text"):
+    with pytest.raises(ArgumentError, match="`records` is for JSON, Avro, Protobuf and Parquet, not text"):
         make_decoder(Fields(records="r"), MessageFormat("text"))
 
 
