@@ -3,12 +3,13 @@
 import click
 
 from ...sketches.errors import ArgumentError, suggest
+from .help import GroupedFlags
 
 beam_flags_option = click.option("--beam", "beam_flags", multiple=True, hidden=True)
 """Where the flags arrive; in a config file they are `beam = ["--runner=DaskRunner"]`."""
 
 
-class TakesBeamFlags(click.Command):
+class TakesBeamFlags(GroupedFlags):
     """A command that also takes Beam's own flags, anywhere among its arguments."""
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:

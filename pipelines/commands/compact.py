@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import click
 
 from ..terminal.progress import showing_progress
+from .help import GroupedFlags
 from .options import DURATION, typed
 from .signals import stopping_on_signals
 
@@ -20,7 +21,7 @@ _UNREACHED = (
 )
 
 
-@click.command("compact")
+@click.command("compact", cls=GroupedFlags)
 @click.argument("folder")
 @click.option(
     "--keep",

@@ -4,6 +4,7 @@ import click
 
 from ...transforms.store.settings import DEFAULT_COMPARISONS, Split, parse_range, parse_rollup
 from ..terminal.progress import showing_progress
+from .help import GroupedFlags
 from .options import WINDOW, Parsed, estimates_option, gathered, merge_groups_option, typed
 from .stored_options import Stored, key_pattern_option, mention_sources, rollup_of, sliced_options
 
@@ -18,7 +19,7 @@ _split_options = gathered(
 )
 
 
-@click.command("compare")
+@click.command("compare", cls=GroupedFlags)
 @sliced_options
 @click.option("--window", type=WINDOW, help="Compare each 1h, day, month, … with the one before.")
 @click.option("--each", is_flag=True, help="Compare each stored window with the one before.")

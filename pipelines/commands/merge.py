@@ -7,12 +7,13 @@ import click
 from ...transforms.store.selection import Rollup
 from ...transforms.store.settings import EVERY, MERGE_LATENESS
 from ..terminal.progress import showing_progress
+from .help import GroupedFlags
 from .options import DURATION, NAME, typed
 from .signals import stopping_on_signals
 from .stored_options import Stored, mention_sources, rollup_options, stored_options
 
 
-@click.command("merge")
+@click.command("merge", cls=GroupedFlags)
 @stored_options
 @rollup_options
 @click.option("--sketches", metavar="DEST", required=True, help="The file, folder or topic to write.")

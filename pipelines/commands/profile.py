@@ -3,11 +3,12 @@
 import click
 
 from ...transforms.store.settings import parse_statistics
+from .help import GroupedFlags
 from .input_options import Reading, input_options
 from .options import SHARE, stat_option
 
 
-@click.command("profile")
+@click.command("profile", cls=GroupedFlags)
 @input_options
 @stat_option
 @click.option(

@@ -11,6 +11,7 @@ from ...transforms.runners.allocator import importing, reuse_freed_memory
 from ...transforms.store.selection import Rollup
 from ...transforms.store.settings import EVERY, QUERY_LATENESS
 from ..terminal.progress import showing_progress
+from .help import GroupedFlags
 from .metrics_options import metrics_options
 from .options import DURATION, estimates_option, gathered, stat_option, typed
 from .signals import stopping_on_signals
@@ -72,7 +73,7 @@ _following_options = gathered(
 )
 
 
-@click.command("query")
+@click.command("query", cls=GroupedFlags)
 @sliced_options
 @query_rollup_options
 @stat_option

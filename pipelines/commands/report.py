@@ -4,11 +4,12 @@ import click
 
 from ...transforms.store.settings import parse_statistics
 from ..terminal.progress import showing_progress
+from .help import GroupedFlags
 from .options import WINDOW, merge_groups_option
 from .stored_options import Stored, rollup_of, sliced_options, timezone_option
 
 
-@click.command("report")
+@click.command("report", cls=GroupedFlags)
 @sliced_options
 @click.option("--output", metavar="FILE.html", required=True, help="The page to write.")
 @click.option("--window", type=WINDOW, help="Merge into these, as in 1h, day or month.  [default: as stored]")

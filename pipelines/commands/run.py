@@ -85,34 +85,32 @@ _START = Parsed("start", lambda text: text if text in ("earliest", "latest") els
     help="Name the input in its sketches: different names add up, and a rerun under one replaces. "
     " [default: made from the input and its fields]",
 )
-@click.option("--every", type=DURATION, help="Topics: give interim estimates of open windows this often.")
+@click.option("--every", type=DURATION, help="Give interim estimates of open windows this often.")
 @click.option(
     "--lateness",
     type=DURATION,
     default="5s",
-    help="Topics: how long a window waits.  [default: 5s; to the end with --until-end and no group]",
+    help="How long a window waits.  [default: 5s; to the end with --until-end and no group]",
 )
 @click.option(
     "--late",
     type=click.Choice(["keep", "drop"]),
     default="keep",
-    help="Topics: keep late records, as amendments among the --sketches, or drop them.  [default: keep]",
+    help="Keep late records, as amendments among the --sketches, or drop them.  [default: keep]",
 )
-@click.option("--until-end", is_flag=True, help="Topics: stop at their present end.")
-@click.option(
-    "--consumer-group", metavar="NAME", help="Topics: resume from this group's offsets, and commit them."
-)
+@click.option("--until-end", is_flag=True, help="Stop at their present end.")
+@click.option("--consumer-group", metavar="NAME", help="Resume from this group's offsets, and commit them.")
 @click.option(
     "--change-settings",
     is_flag=True,
-    help="Topics: let the group go on from where it is, under new settings.",
+    help="Let the group go on from where it is, under new settings.",
 )
 @click.option(
     "--start",
     type=_START,
     default="earliest",
     metavar="WHERE",
-    help="Topics: earliest, latest or a time, if there is nothing to resume.  [default: earliest]",
+    help="Earliest, latest or a time, if there is nothing to resume.  [default: earliest]",
 )
 @click.option(
     "--max-groups", metavar="N", default=100_000, show_default=True, help="Fail past this many in a window."
