@@ -1,4 +1,4 @@
-"""Writes reference.md, from the signatures and docstrings of the exported names."""
+"""Writes reference/api.md, from the signatures and docstrings of the exported names."""
 
 import ast
 import importlib
@@ -131,4 +131,4 @@ def _link(name: str) -> str:
 
 
 if __name__ == "__main__":
-    Path(__file__).with_name("reference.md").write_text(page(), encoding="utf-8")
+    (Path(__file__).parent / "reference/api.md").write_text(page(), encoding="utf-8")

@@ -22,7 +22,7 @@ from freqsketch.pipelines.cli import freqsketch
 from freqsketch.transforms.runners.flags import beam_flags_taking_values
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BROKER = "localhost:9092"
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 
@@ -158,7 +158,7 @@ def test_the_readme_lists_every_page():
 
 
 def test_the_command_line_page_names_every_flag():
-    text = (ROOT / "docs/command-line.md").read_text()
+    text = (ROOT / "docs/reference/command-line.md").read_text()
     for command in freqsketch.commands.values():
         flags = [option.opts[-1] for option in command.params if not getattr(option, "hidden", True)]
         assert [flag for flag in flags if not re.search(rf"`{flag}[` ]", text)] == []

@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
-PAGE = (ROOT / "docs/paper.md").read_text()
+PAGE = (ROOT / "docs/how-it-works/paper.md").read_text()
 REFERENCE = r"`([\w./]+\.py)::(\w+)`"
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 from docs.generate_reference import page
 from freqsketch.sketches import Sample
 
-WRITTEN = (Path(__file__).parent.parent / "docs/reference.md").read_text()
+WRITTEN = (Path(__file__).parent.parent / "docs/reference/api.md").read_text()
 
 
 def test_the_page_is_current():

@@ -1,4 +1,4 @@
-"""The stored body: a compact form, in deflated columns. docs/universal-sketch.md has the layout."""
+"""The stored body, in deflated columns. docs/how-it-works/universal-sketch.md has the layout."""
 
 import struct
 import zlib

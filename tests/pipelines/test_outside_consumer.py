@@ -1,4 +1,4 @@
-"""What docs/formats.md promises to other programs. Nothing here imports freqsketch: it runs as a command."""
+"""What docs/reference/formats.md promises to other programs. freqsketch runs here only as a command."""
 
 import io
 import json
@@ -20,7 +20,7 @@ from confluent_kafka import Consumer, TopicPartition
 from tests.sketches.universal import reference
 from tests.support.command import COMMAND
 
-PAGE = (Path(__file__).parents[2] / "docs" / "formats.md").read_text(encoding="utf-8")
+PAGE = (Path(__file__).parents[2] / "docs/reference/formats.md").read_text(encoding="utf-8")
 RECORD, ENVELOPE = map(json.loads, re.findall(r"```json\n(.*?)```", PAGE, re.DOTALL))
 (SQL,) = re.findall(r"```sql\n(.*?)```", PAGE, re.DOTALL)
 STATISTICS = {"distinct": lambda w: 1, "moment:2": lambda w: w * w, "threshold:5": lambda w: w >= 5}

@@ -1,4 +1,4 @@
-"""Coverage: which records a sketch holds, and which question it answers. docs/formats.md has its form."""
+"""Coverage: which records a sketch holds, and which question it answers. See docs/reference/formats.md."""
 
 import zlib
 from collections import defaultdict

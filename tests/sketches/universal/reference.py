@@ -1,4 +1,4 @@
-"""Reads a stored universal sketch as docs/universal-sketch.md describes it, without the project's code."""
+"""Reads a stored universal sketch by docs/how-it-works/universal-sketch.md, without the project's code."""
 
 import collections
 import io
