@@ -5,8 +5,9 @@ import os
 
 import pytest
 
+from freqsketch.transforms import read_sketches
 from freqsketch.transforms.model.clock import SECOND
-from tests.support.stored import MIDNIGHT, part, write
+from tests.support.stored import MIDNIGHT, MINUTE, part, write
 
 NINE = MIDNIGHT + 9 * 3600 * SECOND
 LINE = '{} - - [31/Jan/2026:09:00:00 +0000] "GET / HTTP/1.1" 200 1 "-" "{}"\n'
@@ -53,6 +54,21 @@ def test_a_filter_that_passed_too_much(run_cli, tmp_path):
     out = write(f"{tmp_path}/out/", [part(None, "aaa", source=name)])
     assert run_cli("run", log, "--key=k", "--where=n > '100'", "--sketches", out).status == 0
     assert total(run_cli, out) == 1
+
+
+@pytest.mark.parametrize("length", [1, 2])
+def test_windows_that_such_a_filter_now_leaves_empty(run_cli, tmp_path, length):
+    sizes = dict(enumerate([9, 200, 9, 9, 9, 200, 9]))
+    rows = (f'{{"k": "a", "n": {n}, "t": {MIDNIGHT // SECOND + 60 * at}}}\n' for at, n in sizes.items())
+    (log := tmp_path / "sent.jsonl").write_text("".join(rows))
+    name = name_of(log, "k", (b"a", [MIDNIGHT]), ("n > '100'", (), None), time="t")
+    starts = [*range(1 - length, len(sizes)), 30]
+    out = write(f"{tmp_path}/out/", [part(at, "aa", length=length, source=name) for at in starts])
+    flags = ["--key=k", "--where=n > '100'", "--time=t", f"--window={length}m", "--slide=1m"]
+    assert run_cli("run", log, *flags, "--sketches", out).status == 0
+    stored = {(one.window.start - MIDNIGHT) // MINUTE: one.sketch.events for one in read_sketches(out)}
+    expected = {at - back: 1 for at in (1, 5) for back in range(length)} | {30: 2}
+    assert {at: events for at, events in stored.items() if events} == expected
 
 
 @pytest.mark.parametrize(

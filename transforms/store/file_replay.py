@@ -10,6 +10,7 @@ import numpy as np
 from ..io.files.split import Split
 from ..model.batches import by_group
 from ..model.coverage import Holding
+from ..model.events import NO_TIME
 from ..model.ranges import HEAD, Ranges, longest_names, sizes
 from ..model.views import View
 from ..model.windows import Window
@@ -40,12 +41,7 @@ class FileReplay(Replay):
     ) -> Verdict:
         uncovered = [one for one in stored if not one.holdings[0].question]
         is_full = sum(one.labels["events"] for one in new) >= sum(one.labels["events"] for one in uncovered)
-        # An earlier release's filter may have passed records that this one's does not.
-        is_filtered = "where" in (self.holding.question or ())
-        outdated = [
-            one for one in uncovered if is_full or (is_filtered and self.holding.source in one.sources)
-        ]
-        doubt = ""
+        outdated, doubt = [one for one in uncovered if is_full or self.is_refiltered(one)], ""
         fresh = self._counts(new)
         unseen = fresh.keys() - self._counts(stored).keys()
         for source in {one.holdings[0].source for one in stored}:
@@ -73,6 +69,21 @@ class FileReplay(Replay):
                 elif not is_later and (is_named or gone != held.keys()):
                     doubt = "it has records of files that are no longer in the input, and new files add to it"
         return Verdict(outdated, doubt=doubt)
+
+    def is_refiltered(self, record: StagedRecord) -> bool:
+        is_earlier = self.holding.source in record.sources and not record.holdings[0].question
+        return is_earlier and "where" in (self.holding.question or ())
+
+    def emptied(self) -> list[Window]:
+        if (windows := self.windows) is None:
+            return []
+        passed, filtered = set[int](), set[int]()
+        for decoded in (one for split in self.splits for one in split.only(self.view).read()):
+            for numbers, some in ((passed, decoded.events), (filtered, decoded.filtered)):
+                if some is not None and some.times is not None:
+                    for last in np.unique(windows.slices_of(some.times[some.times != NO_TIME])).tolist():
+                        numbers.update(range(last - windows.overlap + 1, last + 1))
+        return [windows.window(number) for number in sorted(filtered - passed)]
 
     def would_replace(
         self, window: Window | None, fixed: Sequence[StagedRecord], new: Sequence[StagedRecord]

@@ -98,6 +98,14 @@ class Replay(ABC):
     ) -> Verdict:
         """Given the window's records that are ours, and some of the run's."""
 
+    def is_refiltered(self, record: StagedRecord) -> bool:
+        """Whether it is an earlier release's sketch of this input, whose filter may have passed more."""
+        return False
+
+    def emptied(self) -> list[Window]:
+        """The windows in which the filter passes none of the records. The input is read to find them."""
+        return []
+
     def would_replace(
         self, window: Window | None, fixed: Sequence[StagedRecord], new: Sequence[StagedRecord]
     ) -> bool:

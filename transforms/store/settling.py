@@ -12,7 +12,7 @@ from ...sketches.sketch import Sketch
 from ..io import filesystem
 from ..io.sinks.contents import CONTENTS, Entry
 from ..io.sinks.destination import Destination
-from ..io.storage.record import Row, is_retraction, late_range_of, window_of
+from ..io.storage.record import Row, is_retraction, late_range_of, retraction_of, window_of
 from ..model.coverage import Holding
 from ..model.errors import SinkError, SourceError
 from ..model.ranges import aligned, overlap, union
@@ -66,6 +66,7 @@ class SettlingWriter:
         self._notices, self._blindness = Notices(), ""
         self._catalog: Catalog | None = None
         self._unsure: dict[Window | None, list[StagedRecord]] = {}
+        self._is_refiltering, self._has_emptied = False, False
         self._is_racing = live and (destination.kind == "topic" or not filesystem.is_local(destination.name))
         self._last: list[Row] = []
         self._left: dict[Window | None, set[bytes]] = {}
@@ -115,8 +116,18 @@ class SettlingWriter:
         self._send(
             chain.from_iterable(self._settled(*pair, retractions) for pair in groupby(rows, window_of))
         )
+        if self._is_refiltering and not self._has_emptied:
+            self._has_emptied = True
+            retractions += self._emptied()
         if retractions:
             self._send(_in_order(retractions))
+
+    def _emptied(self) -> list[Row]:
+        """Retractions for the windows that have no result to replace an earlier release's sketches."""
+        assert self._catalog is not None
+        stored = (record for window in self._replay.emptied() for record in self._catalog.of(window))
+        gone = (one for one in stored if one.labels["events"] and self._replay.is_refiltered(one))
+        return [retraction_of(record.labels, self._new_sketch().to_bytes()) for record in gone]
 
     def _send(self, rows: Iterable[Row]) -> None:
         assert self._catalog is not None
@@ -136,6 +147,7 @@ class SettlingWriter:
         standing = [record for record in stored if not is_retraction(record.labels)]
         ours = [record for record in standing if self._replay.is_ours(record)]
         slices = [one for record in sole if window for one in slices_of(record, window)]
+        self._is_refiltering |= any(map(self._replay.is_refiltered, ours))
         self._mind_others([*standing, *slices], new)
         settlement = Settlement(window, self._replay, self._new_sketch, self._catalog, stored)
         settlement.settle(
