@@ -10,6 +10,8 @@ from .harness import Options
 
 USUAL = ("update", "samplers", "accuracy", "files", "kafka", "messages", "expressions")
 LONG = (
+    "topics",
+    "json_file",
     "store",
     "first_run",
     "year",
@@ -37,12 +39,15 @@ def main() -> None:
     parser.add_argument(
         "--release", type=Path, help="for store and first_run: the freqsketch command of an earlier release"
     )
+    parser.add_argument(
+        "--shapes", nargs="+", default=(), help="for topics: only these of benchmarks/feeds.py"
+    )
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - {*USUAL, *LONG}:
         parser.error(f"no benchmark is named {', '.join(sorted(unknown))}")
     if arguments.data and not any(arguments.data.glob("*.parquet")):
         parser.error(f"{arguments.data} holds no Parquet file")
-    options = Options(arguments.data, arguments.quick, arguments.output, arguments.release)
+    options = Options(arguments.data, arguments.quick, arguments.output, arguments.release, arguments.shapes)
     options.output.mkdir(parents=True, exist_ok=True)
     print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}\n")
     for name in arguments.names or USUAL:

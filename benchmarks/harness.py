@@ -26,6 +26,8 @@ class Options:
     """Where tables and plots are written."""
     release: Path | None = None
     """The `freqsketch` command of an earlier release, as one more peer."""
+    shapes: Sequence[str] = ()
+    """The only shapes of message to measure."""
 
 
 @dataclass(frozen=True)

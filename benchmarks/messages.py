@@ -40,6 +40,11 @@ class Topic:
     messages: int
     size: int
     rounds: int
+    partitions: int | None = None
+
+    @property
+    def partition_count(self) -> int:
+        return self.partitions or self.feed.partitions
 
     @property
     def feed(self) -> Feed:
@@ -89,17 +94,17 @@ def tables(results: dict[Topic, dict[str, float]]) -> list[Table]:
         method="The broker may use both cores throughout. Two jobs are separate processes with a core each.",
     )
     for topic, seconds in results.items():
-        ours, millions = seconds["ours"], topic.messages / 1e6
-        peers = [seconds[peer] / ours if peer in seconds else "" for peer in ("loop", "flink", "bare")]
+        own, millions = seconds["ours"], topic.messages / 1e6
+        peers = [seconds[peer] / own if peer in seconds else "" for peer in ("loop", "flink", "bare")]
         labels = topic.shape, round(topic.size / topic.messages), topic.codec
-        shapes.rows.append((*labels, millions / ours, topic.size / 1e6 / ours, *peers))
+        shapes.rows.append((*labels, millions / own, topic.size / 1e6 / own, *peers))
         for job in _VARIANTS if topic.has_variants else ():
             variants.rows.append(
-                (job, millions / seconds[job], seconds["loop"] / seconds[job], ours / seconds[job])
+                (job, millions / seconds[job], seconds["loop"] / seconds[job], own / seconds[job])
             )
         one = seconds["one core"]
         cores.rows.append(
-            (topic.shape, topic.codec, millions / one, one / ours, 2 * one / seconds["two jobs"])
+            (topic.shape, topic.codec, millions / one, one / own, 2 * one / seconds["two jobs"])
         )
     return [shapes, variants, cores]
 
@@ -124,7 +129,7 @@ def start_up(rounds: int) -> Table:
     )
 
 
-def _ours(topic: Topic, flags: list[str]) -> float:
+def ours(topic: Topic, flags: list[str]) -> float:
     from freqsketch.pipelines.cli import run
 
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stderr(said := io.StringIO()):
@@ -141,7 +146,7 @@ def _on_one_core(topic: Topic, place: int = 0) -> float:
     cores = os.sched_getaffinity(0)
     os.sched_setaffinity(0, [sorted(cores)[place]])  # the threads that the job starts inherit it
     try:
-        return _ours(topic, [])
+        return ours(topic, [])
     finally:
         os.sched_setaffinity(0, cores)
 
@@ -152,7 +157,7 @@ def _two_jobs(topic: Topic, other: Executor) -> float:
     return max(_on_one_core(topic), theirs.result())
 
 
-def _loop(topic: Topic) -> float:
+def loop(topic: Topic) -> float:
     import duckdb
     import pyarrow as pa
     import pyarrow.json
@@ -175,7 +180,7 @@ def _loop(topic: Topic) -> float:
     settings = {"group.id": "peer", "enable.auto.commit": False, "enable.auto.offset.store": False}
     settings |= {"fetch.queue.backoff.ms": 5, "queued.min.messages": 300_000, "fetch.wait.max.ms": 10}
     consumer, left = Consumer({"bootstrap.servers": topic.bootstrap, **settings}), topic.messages
-    consumer.assign([TopicPartition(topic.name, number, 0) for number in range(topic.feed.partitions)])
+    consumer.assign([TopicPartition(topic.name, number, 0) for number in range(topic.partition_count)])
     with duckdb.connect() as database, contextlib.closing(consumer):
         database.execute("CREATE TABLE sums (minute BIGINT, key TEXT, total DOUBLE)")
         while left:
@@ -195,12 +200,12 @@ def _main(topic: Topic, other: Executor) -> dict[str, float]:
     from .kafka_bare import count_messages
 
     readers: dict[str, Callable[[], float]] = {
-        "ours": partial(_ours, topic, []),
+        "ours": partial(ours, topic, []),
         "one core": partial(_on_one_core, topic),
         "two jobs": partial(_two_jobs, topic, other),
-        **{job: partial(_ours, topic, flags) for job, flags in _VARIANTS.items() if topic.has_variants},
-        "loop": partial(_loop, topic),
-        "bare": partial(count_messages, topic.bootstrap, topic.name, topic.feed.partitions),
+        **{job: partial(ours, topic, flags) for job, flags in _VARIANTS.items() if topic.has_variants},
+        "loop": partial(loop, topic),
+        "bare": partial(count_messages, topic.bootstrap, topic.name, topic.partition_count),
     }
 
     def timed(reader: Callable[[], float]) -> tuple[float, float]:

@@ -1,6 +1,5 @@
 """Files with one record a line: JSON Lines, logs, and lists of keys."""
 
-import codecs
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
@@ -13,10 +12,12 @@ from ..decoders.fields import Fields
 from ..decoders.formats import MessageFormat
 from ..decoders.messages import Messages
 from ..limits import MAX_LINE_BYTES, PIECE_ROWS
+from .line_kernels import find_lines
 from .reader import TextReader, even_offsets, with_faults
 from .text import is_utf8
 
-_LF, _CR, _SPACE = b"\n\r "
+_SPACE = ord(" ")
+_USUAL_LINE_BYTES = 128
 
 
 @dataclass(frozen=True)
@@ -42,9 +43,9 @@ class LineReader(TextReader):
 
     def _decode(self, chunks: Iterable[bytes], decoder: Decoder) -> Iterator[Decoded]:
         line = 1
-        for chunk in chunks:
+        for chunk in filter(None, chunks):
             data = np.frombuffer(chunk, np.uint8)
-            starts, ends = _line_spans(chunk, data)
+            starts, ends = _line_spans(data)
             filled = _filled_lines(chunk, data, starts, ends)
             # The decoder takes any bytes as a plain key, which in a text file would hide a wrong encoding.
             doubtful = self.format == "text" and not is_utf8(chunk)
@@ -71,24 +72,14 @@ def as_messages(data: Bytes, starts: Ints, ends: Ints, lines: Ints, origin: str)
     return Messages(data, absent, absent, starts, ends, None, lines, origin)
 
 
-def _line_spans(chunk: bytes, data: Bytes) -> tuple[Ints, Ints]:
-    starts: Ints
-    if b"\r" in chunk:
-        feeds, returns = data == _LF, data == _CR
-        feeds[1:] &= ~returns[:-1]
-        ends = np.flatnonzero(feeds | returns)
-        inner = ends[:-1]
-        following = inner + 1 + (returns[inner] & (data[inner + 1] == _LF))
-    else:
-        ends = np.flatnonzero(data == _LF)
-        following = ends[:-1] + 1
-    starts = np.concatenate(([0], following))[: len(ends)]
-    # Files that were joined end to end keep their byte-order marks.
-    marked = np.flatnonzero((data[starts] == codecs.BOM_UTF8[0]) & (ends - starts >= 3))
-    for shift in (1, 2):
-        marked = marked[data[starts[marked] + shift] == codecs.BOM_UTF8[shift]]
-    starts[marked] += 3
-    return starts, ends
+def _line_spans(data: Bytes) -> Ints:
+    """The starts and the ends of the lines."""
+    parts, at, room = [], 0, len(data) // _USUAL_LINE_BYTES
+    while at < len(data):
+        spans = np.empty((2, room := 2 * room + 1), np.int64)
+        count, at = find_lines(data, at, *spans)
+        parts.append(spans[:, :count])
+    return np.concatenate(parts, axis=1)
 
 
 def _filled_lines(chunk: bytes, data: Bytes, starts: Ints, ends: Ints) -> Ints:

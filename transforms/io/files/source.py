@@ -61,6 +61,9 @@ class FilePlan:
         return FilePlan, (self.splits, self.sources, self.provenance)
 
 
+_SPLIT_BYTES = 16 << 20
+
+
 @dataclass(frozen=True)
 class FileInput:
     """Files, folders and globs, or '-' for standard input. Settings left at None are found file by file."""
@@ -70,7 +73,8 @@ class FileInput:
     format: str | None = None
     encoding: str | None = None
     delimiter: str | None = None
-    split_bytes: int = 16 << 20
+    split_bytes: int | None = None
+    """By default a large file has larger splits, since a split's decoder must first learn its records."""
 
     def plan(self) -> FilePlan:
         """Examine the start of every file, so that wrong paths, fields and settings are refused now."""
@@ -107,7 +111,11 @@ class FileInput:
                     for decoded in own:
                         if decoded.events.times is not None and len(decoded.events):
                             beginnings.setdefault(file, int(decoded.events.times[0]))
-                borders = tuple(reader.borders(self.split_bytes))
+                borders = tuple(
+                    reader.borders(
+                        self.split_bytes or min(max(file.size // 16, _SPLIT_BYTES), 8 * _SPLIT_BYTES)
+                    )
+                )
                 if not entry:
                     fingerprints[file] = fingerprint(reader, sample, _partitions(file))
                 splits += (Split(reader, borders, index) for index in range(len(borders) - 1))

@@ -10,8 +10,10 @@ from typing import BinaryIO
 
 from ...model.errors import SourceError
 from .. import codecs
-from ..filesystem import open_read
+from ..filesystem import is_local, open_read
 from ..limits import BLOCK_BYTES
+
+_GLANCE_BYTES = 8192
 
 
 @dataclass(frozen=True)
@@ -30,14 +32,20 @@ class File:
         with open_read(path) as stream:
             return cls(path, name, size, modified, codecs.detect(stream, PurePath(name).suffix.lower()))
 
-    def blocks(self, start: int, end: int, size: int = BLOCK_BYTES) -> Iterator[bytes]:
-        """The content stored from `start` to `end`. A compressed file can only be read whole."""
+    def blocks(
+        self, start: int, end: int, size: int = BLOCK_BYTES, *, by_lines: bool = False
+    ) -> Iterator[bytes]:
+        """The content stored from `start` to `end`. A compressed file can only be read whole.
+
+        `by_lines` lengthens a block to the end of its last line, where it is cheap to look for that.
+        """
+        by_lines &= self.compression is None and is_local(self.path)
         with open_read(self.path) as stream:
             stream.seek(start)
             stored = _Limited(stream, end - start, self.name)
             try:
                 content = codecs.open_stream(self.compression or "none", stored)
-                while block := content.read(size):
+                while block := content.read(size + (_rest_of_line(stream, size) if by_lines else 0)):
                     yield block
             except codecs.DAMAGE as error:
                 if self.compression is None:
@@ -50,6 +58,15 @@ class File:
     def head(self, size: int) -> bytes:
         """The first `size` bytes of content, or all of a shorter file."""
         return next(self.blocks(0, self.size, size), b"")
+
+
+def _rest_of_line(stream: BinaryIO, ahead: int) -> int:
+    """The bytes up to the next line end, if that is near, from a place so far ahead."""
+    place = stream.tell()
+    stream.seek(place + ahead)
+    rest = stream.read(_GLANCE_BYTES).find(b"\n") + 1
+    stream.seek(place)
+    return rest
 
 
 class _Limited(io.RawIOBase):

@@ -101,9 +101,11 @@ class TextFile:
                 return bytes(head[: cut or None]) + b"\n" * (not cut)
         return bytes(head) + b"\n" * (not head.endswith((b"\n", b"\r")))
 
-    def blocks(self, start: int, end: int, size: int = BLOCK_BYTES) -> Iterator[bytes]:
+    def blocks(
+        self, start: int, end: int, size: int = BLOCK_BYTES, *, by_lines: bool = False
+    ) -> Iterator[bytes]:
         """The text as UTF-8 without its byte-order mark and holes, cut anywhere."""
-        blocks = self.file.blocks(start, end, size)
+        blocks = self.file.blocks(start, end, size, by_lines=by_lines)
         if self.encoding != "utf-8":
             blocks = _transcode(blocks, self.encoding)
         blocks = _without_holes(blocks)
@@ -118,11 +120,11 @@ class TextFile:
         """
         parts: list[bytes | memoryview] = []
         length = 0
-        for block in _joined_line_ends(self.blocks(start, end, size)):
+        for block in _joined_line_ends(self.blocks(start, end, size, by_lines=size >= BLOCK_BYTES)):
             cut = block.rfind(b"\n") + 1
             cut = max(cut, block.rfind(b"\r", cut) + 1)
             if cut:
-                yield b"".join([*parts, memoryview(block)[:cut]])
+                yield b"".join([*parts, memoryview(block)[:cut]]) if length or cut < len(block) else block
                 parts, length = [], 0
             if length <= MAX_LINE_BYTES:
                 parts.append(block[cut:])
