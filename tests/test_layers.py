@@ -197,7 +197,9 @@ def beams_private_names(tree):
         if within(module.name, RUNNERS):
             continue
         names = {
-            n for n in module.names_from("apache_beam") if has_private_part(n) or ".internal." in f"{n}."
+            n
+            for n in module.names_from("apache_beam")
+            if has_private_part(n) or re.search(r"\.(internal|runners\.common)\.", f"{n}.")
         }
         reached = (name for other in tree.reached_from(module) for name in other.imports)
         if (members := tree.foreign_members(module)) and any(within(name, "apache_beam") for name in reached):

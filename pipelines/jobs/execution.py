@@ -17,7 +17,7 @@ from ...transforms.model.events import Tally
 from ...transforms.model.views import View
 from ...transforms.runners import capabilities
 from ...transforms.runners.allocator import reuse_freed_memory
-from ...transforms.runners.memos import remember_introspection
+from ...transforms.runners.memos import remembering_introspection
 from .access import check_access
 from .failures import our_error
 from .following import follow
@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from .metrics import JobExport
 
 
+@remembering_introspection()
 def run_job(
     job: Job, monitor: Monitor | None = None, on_stoppable: Callable[[], object] = lambda: None
 ) -> dict[View, Tally] | None:
@@ -40,7 +41,6 @@ def run_job(
         on_stoppable: called once a request to stop would end the job cleanly, with its open windows written.
     """
     monitor = monitor or Monitor()
-    remember_introspection()
     reuse_freed_memory()
     try:
         start = launch(job.beam_flags, live=not job.is_bounded)

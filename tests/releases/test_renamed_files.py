@@ -2,8 +2,12 @@
 
 import hashlib
 import os
+import re
+from datetime import UTC, datetime
 
+import pyarrow as pa
 import pytest
+from deltalake import write_deltalake
 
 from freqsketch.transforms import read_sketches
 from freqsketch.transforms.model.clock import SECOND
@@ -103,3 +107,20 @@ def test_times_that_were_moved_by_the_zone(run_cli, tmp_path):
     assert total(run_cli, out) == 1
     assert run_cli("run", log, *flags, "--sketches", f"{tmp_path}/new/").status == 0
     assert total(run_cli, tmp_path / "new") == 1
+
+
+def test_a_delta_table_whose_local_partition_times_were_taken_for_utc(run_cli, tmp_path):
+    table, hour = tmp_path / "table", datetime(2026, 1, 31, 4, tzinfo=UTC)
+    write_deltalake(table, pa.table({"k": ["a"], "hour": [hour]}), partition_by=["hour"])
+    (log,) = table.glob("_delta_log/*.json")
+    log.write_text(re.sub(r'(?<="partitionValues":\{"hour":")[^"]*', "2026-01-31 04:00:00", log.read_text()))
+    old, new = f"{tmp_path}/old/", f"{tmp_path}/new/"
+    flags = ["run", table, "--key=k", "--time=hour", "--window=1h", "--sketches"]
+    assert run_cli(*flags, old).status == 0  # as a212a39 read it under any zone
+
+    refused = run_cli(*flags, old, "--timezone", ZONE)
+    assert refused.status and "the same records at other times" in refused.err
+    for _ in range(2):
+        assert run_cli(*flags, new, "--timezone", ZONE).status == 0
+    assert [total(run_cli, place) for place in (old, new)] == [1, 1]
+    assert [one.window.start for one in read_sketches(new)] == [NINE]

@@ -7,8 +7,9 @@ from typing import Any, TypeVar
 
 import apache_beam as beam
 from apache_beam.pipeline import AppliedPTransform, PipelineVisitor
-from apache_beam.runners.common import DoFnSignature
 from apache_beam.transforms.window import GlobalWindows, WindowFn
+
+from ..runners.capabilities import needs_panes_or_state
 
 Note = TypeVar("Note")
 
@@ -93,9 +94,7 @@ def repeats_panes(collection: beam.PCollection) -> bool:
 def _tells_panes_apart(transform: object) -> bool:
     if not isinstance(transform, beam.ParDo):
         return False
-    signature = DoFnSignature(transform.fn)
-    wanted = signature.process_method.defaults
-    return signature.is_stateful_dofn() or any(beam.DoFn.PaneInfoParam is one for one in wanted)
+    return needs_panes_or_state(transform.fn)
 
 
 @dataclass(frozen=True)

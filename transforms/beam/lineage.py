@@ -56,6 +56,8 @@ class Feed:
     """Set if its batches say where their events lie."""
     splits: Sequence["Split"] = ()
     """Set for files."""
+    misplaced: Sequence[str] = ()
+    """Sources under which an earlier release would have stored its events in other windows."""
 
 
 @dataclass(frozen=True)

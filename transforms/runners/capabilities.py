@@ -5,6 +5,7 @@ from typing import Any
 
 import apache_beam as beam
 from apache_beam.options import pipeline_options
+from apache_beam.runners.common import DoFnSignature
 
 from ...sketches.errors import ArgumentError
 
@@ -53,6 +54,12 @@ def fresh_metrics(result: Any) -> Any:
     if getattr(result, "_metrics", None) is not None and hasattr(result, "_job_service"):
         result._metrics = None
     return result.metrics()
+
+
+def needs_panes_or_state(dofn: beam.DoFn) -> bool:
+    signature = DoFnSignature(dofn)
+    wanted = signature.process_method.defaults
+    return signature.is_stateful_dofn() or any(beam.DoFn.PaneInfoParam is one for one in wanted)
 
 
 def _runs_on(pipeline: beam.Pipeline, module: str) -> bool:

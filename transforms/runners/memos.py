@@ -1,6 +1,7 @@
-"""Spares Beam the work that it repeats for every step of a graph, in a process that is all one job's."""
+"""Spares Beam the work that it repeats for every step of a graph, while a job runs."""
 
-from functools import cache
+from collections.abc import Iterator
+from contextlib import contextmanager
 from types import MethodType
 from typing import Any
 
@@ -8,9 +9,15 @@ from apache_beam.options.pipeline_options import PipelineOptions
 from apache_beam.transforms import core
 
 
-@cache
-def remember_introspection() -> None:
-    """Without this, most of a small job's time goes to reading signatures and building parsers of flags."""
+@contextmanager
+def remembering_introspection() -> Iterator[None]:
+    """Without this, most of a small job's time goes to reading signatures and building parsers of flags.
+
+    Beam is as it was afterwards. A version that lacks these names is left alone, and is only slower.
+    """
+    if not (hasattr(core, "get_function_args_defaults") and hasattr(PipelineOptions([]), "_all_options")):
+        yield
+        return
     read_signature, make_view = core.get_function_args_defaults, PipelineOptions.view_as
     signatures: dict[object, tuple[list[str], list[Any]]] = {}
     views: dict[type, PipelineOptions] = {}
@@ -31,3 +38,7 @@ def remember_introspection() -> None:
         return view
 
     core.get_function_args_defaults, PipelineOptions.view_as = arguments_and_defaults, view_as
+    try:
+        yield
+    finally:
+        core.get_function_args_defaults, PipelineOptions.view_as = read_signature, make_view

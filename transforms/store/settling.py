@@ -4,7 +4,7 @@ import contextlib
 import logging
 import re
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from itertools import chain, groupby, islice
 
 from ...sketches.errors import ArgumentError
@@ -23,8 +23,10 @@ from .contents import StagedRecord, slices_of
 from .counting import Notices
 from .folder_catalog import FolderCatalog
 from .replay import Replay
+from .rollup import read_sketches
 from .settlement import Settlement
 
+_MISPLACED = "which have the same records at other times"
 _DEFAULT_NAME = re.compile(r"files-(?=[0-9a-f]{16})|kafka:[^:]*:")
 _log = logging.getLogger(__name__)
 
@@ -181,7 +183,7 @@ class SettlingWriter:
             elif _kind(holdings[0].source) and _kind(holdings[0].source) == _kind(ours.source):
                 names = {ours.source, *self._replay.former}
                 if self._replay.doubts.is_renamed and all(names.isdisjoint(one.sources) for one in stored):
-                    raise self._refusal(sources[0], "which may be of the same files")
+                    raise _refusal(self._destination, sources[0], "which may be of the same files")
                 self._notices.tell(
                     "unknown",
                     None,
@@ -197,14 +199,7 @@ class SettlingWriter:
             source = in_view(name, view_of([self._replay.holding.source]))
             for record in self._catalog.of(windows.earliest(time)):
                 if source in record.sources and not is_retraction(record.labels):
-                    raise self._refusal(source, "which have the same records at other times")
-
-    def _refusal(self, source: str, fault: str) -> SinkError:
-        return SinkError(
-            f"{self._destination} has an earlier release's sketches from the source {source!r}, {fault}, so "
-            "records could count twice; give this run another place for `sketches`, or to add to them, give "
-            "it a `source` of its own"
-        )
+                    raise _refusal(self._destination, source, _MISPLACED)
 
     def _may_write_blindly(self, entry: Entry) -> bool:
         """Coverage lets our readers count an amendment once, but others need it to be retracted."""
@@ -217,6 +212,24 @@ class SettlingWriter:
         text = f"late records are not stored, since a restart could count them twice: {self._blindness}"
         self._notices.tell("late", None, text)
         return False
+
+
+def refuse_misplaced(destination: Destination, sources: Collection[str]) -> None:
+    """For a run without coverage, whose events an earlier release stored in other windows under `sources`."""
+    if sources and destination.kind in ("folder", "file", "topic"):
+        config = destination.cluster.config if destination.cluster else None
+        with contextlib.suppress(ArgumentError, SourceError):  # Nothing is stored there yet.
+            for stored in read_sketches(str(destination), config):
+                for source in set(sources).intersection(stored.sources):
+                    raise _refusal(destination, source, _MISPLACED)
+
+
+def _refusal(destination: Destination, source: str, fault: str) -> SinkError:
+    return SinkError(
+        f"{destination} has an earlier release's sketches from the source {source!r}, {fault}, so "
+        "records could count twice; give this run another place for `sketches`, or to add to them, give "
+        "it a `source` of its own"
+    )
 
 
 def _kind(source: str) -> str | None:

@@ -25,6 +25,7 @@ from ...store.file_replay import FileReplay
 from ...store.merge_settings import Merge, name_of
 from ...store.querying import content_for
 from ...store.replay import Replay
+from ...store.settling import refuse_misplaced
 from ...store.shards import Reading, stored_part, write_parts
 from ..build import check_mergeable
 from ..combiners import MergeSketchesFn
@@ -161,6 +162,8 @@ class WriteSketches(_Write):
             return self._merge(sketches, reading)
         results, feeds = self._window_sketches(sketches)
         notes = notes_before([sketches], Sketched) if feeds else []
+        for feed in () if self._source else feeds:
+            refuse_misplaced(self._destination, [in_view(name, feed.view) for name in feed.misplaced])
         for note in notes:
             if note.amends and note.direct and self._destination.kind not in ("stdout", "device"):
                 note.direct.late.text = (

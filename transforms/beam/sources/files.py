@@ -87,6 +87,7 @@ class ReadFiles(Source):
                 )
             name = self._name or plan.sources[view]
             feed = Feed([chunks], self._windows, name, paths, None, partial(replay, view), self._name)
+            feed = replace(feed, misplaced=() if self._name else plan.misplaced.get(view, ()))
             feeds.append(replace(feed, provenance=plan.provenance.get(view), splits=plan.splits))
         return self._outputs(feeds)
 

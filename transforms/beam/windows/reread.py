@@ -38,7 +38,7 @@ class _Task:
 
 
 class _LotEnd(NamedTuple):
-    """The word that a lot has all its groups."""
+    """A marker that follows a lot's last group, and says how many groups were sent."""
 
     window: Window | None
     spans: tuple[Span, ...]

@@ -44,7 +44,7 @@ class Records:
     _known: dict[Hashable, tuple[Any, Failures]] = field(default_factory=dict, init=False)
 
     def once(self, name: Hashable, compute: Callable[[Failures], Result], failures: Failures) -> Result:
-        """What `compute` gives and rejects. Of the views that ask under one name, only the first waits."""
+        """What `compute` gives and rejects. It is kept under `name`, so that views share the work."""
         if name not in self._known:
             own = Failures(self.unread)
             self._known[name] = compute(own), own

@@ -41,6 +41,7 @@ class SourceNames:
         self._fields = fields
         self._settings = (real_places(paths), *identity(fields))
         self._tables = sorted({entry.table_id for entry in files.values() if entry})
+        self._times = {entry.times for entry in files.values() if entry}
         self._pipes = [replace(file, compression=None) for file in files if is_piped(file)]
         self._marks: list[list[_Mark]] = []
         self._may_differ = any(fields.program_for(*use) for use in fields.settings if use[0] != "by")
@@ -60,6 +61,9 @@ class SourceNames:
     def settle(self) -> tuple[str, list[str], Doubts]:
         """The name, the former names, and what those leave in doubt."""
         first = self._marks[0][0] if self._marks else None
+        if self._fields.time and any(times.has_moved for times in self._times):
+            # Earlier releases took a partition's local time for UTC, and a table's sketches have no coverage.
+            return self._name((first, "local")), [self._name(first)], Doubts()
         others = [mark for marks in self._marks for mark in marks][1:]
         if shifted := self._shifted(first):
             others.insert(0, shifted)

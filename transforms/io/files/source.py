@@ -7,7 +7,7 @@ import dataclasses
 import hashlib
 import logging
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -50,6 +50,8 @@ class FilePlan:
     sources: Mapping[View, str]
     provenance: Mapping[View, Provenance]
     """Empty for a Delta table, whose files come and go while its rows stay."""
+    misplaced: Mapping[View, Sequence[str]]
+    """For a Delta table, the source under which an earlier release put its events in other windows."""
     _cleanup: contextlib.ExitStack = field(default_factory=contextlib.ExitStack, repr=False, compare=False)
 
     def close(self) -> None:
@@ -129,12 +131,15 @@ class FileInput:
                 if split.reader.file in logs or split.reader.file not in fingerprints
             ]
             sources, provenance, times = {}, {}, [beginnings.get(file, EARLIEST) for file in logs]
+            misplaced = {}
             for view, fields in views.items():
                 sources[view], former, doubts = names[view].settle()
                 holding = Holding(sources[view], question(fields), places=self._places(files))
                 if not any(files.values()):
                     provenance[view] = Provenance(holding, list(logs.values()), former, times, doubts)
-            return FilePlan(splits, sources, provenance, cleanup.pop_all())
+                elif all(files.values()):
+                    misplaced[view] = former
+            return FilePlan(splits, sources, provenance, misplaced, cleanup.pop_all())
 
     def _settings(self) -> tuple[str | None, str | None, str | None]:
         if isinstance(self.paths, str) or not self.paths:

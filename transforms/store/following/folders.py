@@ -20,7 +20,7 @@ from ..locations import Found, GoneError
 from ..selection import Rollup, Selection
 from ..tiers import Version, mark_of
 from .intake import REST_PER_PASS, Admission
-from .rolling import RollingView
+from .rolling import RollingRollup
 
 _REST_WHILE_IDLE = 400
 _COARSEST_CLOCK = 2.0
@@ -39,12 +39,12 @@ class FolderIntake:
         rollup: Rollup,
         selection: Selection,
         admission: Admission,
-        view: RollingView,
+        rolling: RollingRollup,
     ) -> None:
         self.stale: set[Window] = set()
         """Forgotten windows whose files have changed since their results were written."""
         self._locations, self._rollup, self._selection = locations, rollup, selection
-        self._admission, self._view, self._notices = admission, view, Notices()
+        self._admission, self._rolling, self._notices = admission, rolling, Notices()
         self._folders: list[Folder] = []
         self._versions: dict[str, Version | None] = {}
         """Of each file; None if it changed while it was read."""
@@ -124,16 +124,16 @@ class FolderIntake:
         try:
             for window, found in self._records(times):
                 checksums[window] += _checksum(found)
-                if window not in self._checksums and not self._view.has_forgotten(window):
-                    self._view.add(found, min(found.written, time.time()))
+                if window not in self._checksums and not self._rolling.has_forgotten(window):
+                    self._rolling.add(found, min(found.written, time.time()))
         except GoneError:
             self._give_up(checksums.keys() - self._checksums.keys(), times)
             return
         known = {window for window in self._checksums if times.over(window)}
         different = {window for window in known if self._checksums[window] != checksums[window]}
-        different |= set(filter(self._view.has_forgotten, checksums.keys() - known))
+        different |= set(filter(self._rolling.has_forgotten, checksums.keys() - known))
         dict.update(self._checksums, checksums)
-        self.stale |= set(filter(self._view.has_forgotten, different))
+        self.stale |= set(filter(self._rolling.has_forgotten, different))
         # A window that is at hand must not be answered from records that have been replaced.
         self._rebuild(different - self.stale)
 
@@ -155,14 +155,14 @@ class FolderIntake:
         times = Spans.joined(whole)
         self._checksums.update(dict.fromkeys(whole, 0))
         try:
-            self._view.replace(whole, records(), time.time())
+            self._rolling.replace(whole, records(), time.time())
         except GoneError:
             self._give_up(whole, times)
 
     def _give_up(self, windows: Iterable[Window], times: Spans) -> None:
         """A file has gone since the listing, so these windows have only some of their records for now."""
         windows = set(windows)
-        self._view.replace(windows, (), time.time())
+        self._rolling.replace(windows, (), time.time())
         self._checksums.update(dict.fromkeys(windows, 0))
         self._versions |= dict.fromkeys(
             one.path_of(name) for one in self._folders for name in one.named(times)
@@ -182,7 +182,7 @@ class FolderIntake:
             except FormatError as error:
                 self._notices.tell("damage", found.origin, f"{error}; that sketch is left out")
                 continue
-            if is_admitted and times.over(window := self._view.window_for(found)):
+            if is_admitted and times.over(window := self._rolling.window_for(found)):
                 self._latest[found.origin] = max(window, self._latest.get(found.origin, window))
                 yield window, found
         # A file may have changed since the listing, and may yet change back.

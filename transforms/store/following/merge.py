@@ -16,7 +16,7 @@ from ..staging import StagingStore, open_staging
 from .checkpoints import Checkpoints
 from .history import History
 from .intake import Admission, in_rounds
-from .rolling import Marks, Pace, RollingView
+from .rolling import Marks, Pace, RollingRollup
 from .topics import TopicIntake
 
 
@@ -34,16 +34,18 @@ def follow_topics(merge: Merge, pace: Pace, consumer_group: str | None, stop: th
         if not (checkpoints and checkpoints.resumed):
             merge.destination.clear("sketches")
         staging = stack.enter_context(open_staging())
-        view = RollingView(staging, rollup, pace, checkpoints.marks if checkpoints else Marks())
+        rolling = RollingRollup(staging, rollup, pace, checkpoints.marks if checkpoints else Marks())
         writer = stack.enter_context(contextlib.closing(merge.destination.writer("sketches", live=True)))
-        intake = TopicIntake(tails, merge.kafka_config, Admission(merge.selection, stop), view, checkpoints)
+        intake = TopicIntake(
+            tails, merge.kafka_config, Admission(merge.selection, stop), rolling, checkpoints
+        )
         starts = {tail.url: dict(tail.positions) for tail in tails}
         earlier: EarlierResults | None = None
 
         def updates(earlier: EarlierResults, last: bool) -> Iterator[WindowSketch]:
-            for result in view.due(time.time(), last=last):
+            for result in rolling.due(time.time(), last=last):
                 earlier.standing(result)
-                yield view.merged(result, covered=True)
+                yield rolling.merged(result, covered=True)
 
         def step(last: bool) -> None:
             nonlocal earlier
@@ -53,7 +55,7 @@ def follow_topics(merge: Merge, pace: Pace, consumer_group: str | None, stop: th
             intake.rebuild_when_due(last=last)
             writer.write_elements(merge.named(updates(earlier, last)))
             if checkpoints and not intake.stale:  # or a restart would take their records for counted
-                checkpoints.advance(view.latest_end, view.marks, intake.history.early)
+                checkpoints.advance(rolling.latest_end, rolling.marks, intake.history.early)
 
         in_rounds(step, stop)
 

@@ -31,7 +31,7 @@ from ..staging import Result, open_staging
 from .folders import FolderIntake
 from .intake import Admission, in_rounds
 from .latest import LatestWindow, StoredTally
-from .rolling import Marks, Pace, RollingView
+from .rolling import Marks, Pace, RollingRollup
 from .spans import Trailing
 from .topics import TopicIntake
 
@@ -84,17 +84,19 @@ def follow_query(query: LiveQuery, stop: threading.Event) -> None:
     with contextlib.ExitStack() as stack:
         exporter = stack.enter_context(serving(query.metrics)) if query.metrics else None
         rollup = replace(query.rollup, each=query.rollup.window is None)
-        view = RollingView(stack.enter_context(open_staging()), rollup, query.pace, Marks(), query.selection)
+        rolling = RollingRollup(
+            stack.enter_context(open_staging()), rollup, query.pace, Marks(), query.selection
+        )
         admission = Admission(query.selection, stop)
         intake: TopicIntake | FolderIntake
         if query.locations[0].startswith("kafka:"):
             tails = stack.enter_context(open_tails(query.locations, query.kafka_config))
-            intake = TopicIntake(tails, query.kafka_config, admission, view)
+            intake = TopicIntake(tails, query.kafka_config, admission, rolling)
         else:
-            intake = FolderIntake(query.locations, rollup, query.selection, admission, view)
+            intake = FolderIntake(query.locations, rollup, query.selection, admission, rolling)
         query.destination.check("estimates", endless=True)
         output = stack.enter_context(contextlib.closing(_Output(query)))
-        follower = _Follower(query, view, output, exporter)
+        follower = _Follower(query, rolling, output, exporter)
         is_first = True
 
         def step(last: bool) -> None:
@@ -148,17 +150,17 @@ class _Follower:
     """The answers of a live query, round by round. `now` is in epoch seconds."""
 
     def __init__(
-        self, query: LiveQuery, view: RollingView, output: _Output, exporter: Exporter | None
+        self, query: LiveQuery, rolling: RollingRollup, output: _Output, exporter: Exporter | None
     ) -> None:
-        self._query, self._view, self._output, self._exporter = query, view, output, exporter
+        self._query, self._rolling, self._output, self._exporter = query, rolling, output, exporter
         reach = (query.trailing or 0) * (2 if query.comparisons else 1)
         self._latest = LatestWindow(reach)
-        self._trailing = Trailing(view, query.trailing) if query.trailing else None
+        self._trailing = Trailing(rolling, query.trailing) if query.trailing else None
         self._tally = StoredTally()
         self._of_view: View = query.selection.view or None
         self._lookups = query.questions.lookups()
         self._is_first, self._has_changed, self._open_results = True, False, 0
-        view.kept_after = self._latest.needed_after
+        rolling.kept_after = self._latest.needed_after
 
     def step(self, now: float, *, last: bool) -> None:
         """Call it only after reading every record there is."""
@@ -168,32 +170,32 @@ class _Follower:
                 self._answer_span(self._trailing, window.end)
             else:
                 self._export_window(window)
-            self._view.kept_after = self._latest.needed_after
+            self._rolling.kept_after = self._latest.needed_after
         self._is_first = False
         if self._exporter:
-            if self._view.is_silent:
+            if self._rolling.is_silent:
                 self._exporter.clear(self._of_view)
             if self._has_changed:
-                self._open_results, self._has_changed = self._view.open_results, False
+                self._open_results, self._has_changed = self._rolling.open_results, False
             views = [self._of_view] if self._tally.tally.read else []  # The first sketch tells the view.
             health = Health(
                 tallies=dict.fromkeys(views, self._tally.tally),
                 open_sketches=dict.fromkeys(views, self._open_results),
-                watermark=self._view.watermark,
+                watermark=self._rolling.watermark,
                 stopping=last,
             )
             self._exporter.health = lambda: health
             self._exporter.beat()
 
     def _changed_answers(self, now: float, last: bool) -> Iterator[list[Record]]:
-        for result in self._view.due(now, last=last):
-            labels, self._has_changed = self._view.labels(result), True
+        for result in self._rolling.due(now, last=last):
+            labels, self._has_changed = self._rolling.labels(result), True
             if labels:
                 self._of_view = view_of(labels[0]["sources"])
             if self._exporter:
                 self._tally.count(result, labels)
             assert result.window is not None
-            if result.window.end <= self._view.marks.closed:
+            if result.window.end <= self._rolling.marks.closed:
                 self._latest.note(result.window, now)
             if self._trailing:
                 self._trailing.note(result, labels)
@@ -207,7 +209,7 @@ class _Follower:
         if not self._exporter:
             return
         series = WindowSeries(self._query.selection.clip(window) or window, self._exporter.limits)
-        results = [result for result in self._view.results_within(window) if result.window == window]
+        results = [result for result in self._rolling.results_within(window) if result.window == window]
         for merged in map(self._merged, results):
             # A stored window may be left unfinished. In a roll-up it is one part of many.
             if merged.sketch.events and (merged.final or self._query.rollup.window):
@@ -235,12 +237,12 @@ class _Follower:
     def _show(self, series: WindowSeries) -> None:
         assert self._exporter is not None
         if series.groups:
-            self._exporter.show(self._of_view, series, is_current=not self._view.is_silent)
+            self._exporter.show(self._of_view, series, is_current=not self._rolling.is_silent)
         else:
             self._exporter.clear(self._of_view)
 
     def _merged(self, result: Result) -> WindowSketch:
-        merged = self._view.merged(result)
+        merged = self._rolling.merged(result)
         return replace(merged, window=self._query.selection.clip(merged.window))
 
     def _answers(self, result: WindowSketch) -> Answers:

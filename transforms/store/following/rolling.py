@@ -51,7 +51,7 @@ class _Source(NamedTuple):
     awaited_until: float
 
 
-class RollingView:
+class RollingRollup:
     """A roll-up of staged records, each result of which is merged anew when one of its records changes.
 
     So a record that comes twice counts once, and memory holds one result at a time.

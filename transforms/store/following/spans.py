@@ -9,14 +9,14 @@ from ...model.clock import LATEST, format_duration
 from ...model.records import WindowSketch
 from ...model.windows import Window
 from ..staging import Result
-from .rolling import RollingView
+from .rolling import RollingRollup
 
 
 class Trailing:
     """The spans of one length over a rolling roll-up. No span starts before the first sketch."""
 
-    def __init__(self, view: RollingView, length: int) -> None:
-        self._view, self._length = view, length
+    def __init__(self, rolling: RollingRollup, length: int) -> None:
+        self._rolling, self._length = rolling, length
         self._first = LATEST
 
     def note(self, result: Result, labels: Sequence[Row]) -> None:
@@ -44,13 +44,13 @@ class Trailing:
         befores = self._by_group(earlier) if compared and self._first <= earlier.start else {}
         afters = self._by_group(span)
         for group in sorted(afters, key=lambda name: (name is not None, name)):
-            after = self._view.merged_over(afters[group], span)
-            before = self._view.merged_over(befores[group], earlier) if group in befores else None
+            after = self._rolling.merged_over(afters[group], span)
+            before = self._rolling.merged_over(befores[group], earlier) if group in befores else None
             if after.sketch.events:
                 yield before if before and before.sketch.events else None, after
 
     def _by_group(self, span: Window) -> dict[str | None, list[Result]]:
         groups = defaultdict(list)
-        for result in self._view.results_within(span):
+        for result in self._rolling.results_within(span):
             groups[result.group].append(result)
         return dict(groups)

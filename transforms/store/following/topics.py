@@ -13,7 +13,7 @@ from ..locations import Found, read_message
 from .checkpoints import Checkpoints
 from .history import History
 from .intake import REST_PER_PASS, Admission, StoppedError
-from .rolling import Arrival, RollingView
+from .rolling import Arrival, RollingRollup
 from .tombstones import Tombstone, read_tombstone
 
 _log = logging.getLogger(__name__)
@@ -27,10 +27,15 @@ class TopicIntake:
         tails: Sequence[TopicTail],
         kafka_config: str | None,
         admission: Admission,
-        view: RollingView,
+        rolling: RollingRollup,
         checkpoints: Checkpoints | None = None,
     ) -> None:
-        self._tails, self._admission, self._view, self._checkpoints = tails, admission, view, checkpoints
+        self._tails, self._admission, self._rolling, self._checkpoints = (
+            tails,
+            admission,
+            rolling,
+            checkpoints,
+        )
         early = checkpoints.early if checkpoints else None
         self.history = History([tail.url for tail in tails], kafka_config, early)
         self.stale: set[Window] = set()
@@ -42,9 +47,9 @@ class TopicIntake:
         for tail in self._tails:
             for message in tail.catch_up():
                 for found in self._records(tail, message, logging.WARNING):
-                    window = self._view.window_for(found)
+                    window = self._rolling.window_for(found)
                     self.history.note(window, message)
-                    taken = self._view.add(found, min(message.written, time.time()))
+                    taken = self._rolling.add(found, min(message.written, time.time()))
                     if not taken and not (self._checkpoints and self._checkpoints.is_replay(tail, message)):
                         self.stale.add(window)
 
@@ -60,12 +65,12 @@ class TopicIntake:
         if whole:
             messages = self.history.messages(whole)
             records = (found for pair in messages for found in self._records(*pair, logging.DEBUG))
-            self._view.restore(whole, records, time.time())
+            self._rolling.restore(whole, records, time.time())
             still_whole: set[Window] = set()
             try:
                 still_whole = self._whole(whole)  # Retention may have overtaken the reading.
             finally:
-                self._view.discard(whole - still_whole)
+                self._rolling.discard(whole - still_whole)
             whole = still_whole
         if lost := self.stale - whole:
             _log.warning(
@@ -75,7 +80,7 @@ class TopicIntake:
             )
         self.stale.clear()
         now = time.monotonic()
-        self._rebuild_due = now + max(self._view.pace.every / SECOND, REST_PER_PASS * (now - began))
+        self._rebuild_due = now + max(self._rolling.pace.every / SECOND, REST_PER_PASS * (now - began))
 
     def _whole(self, windows: set[Window]) -> set[Window]:
         dropped = self.history.dropped_until()
@@ -100,7 +105,7 @@ class TopicIntake:
         tombstone = read_tombstone(tail.url, message.key, selector.view)
         if tombstone and selector.would_admit(tombstone.row):
             try:
-                self._view.window_for(tombstone)
+                self._rolling.window_for(tombstone)
             except MergeError:
                 return
             yield tombstone

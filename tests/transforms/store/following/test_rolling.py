@@ -3,7 +3,7 @@ import pytest
 from freqsketch.sketches.errors import ArgumentError, MergeError
 from freqsketch.transforms.io.storage.record import to_row
 from freqsketch.transforms.store.following.checkpoints import decode_note, encode_note
-from freqsketch.transforms.store.following.rolling import Marks, Pace, RollingView
+from freqsketch.transforms.store.following.rolling import Marks, Pace, RollingRollup
 from freqsketch.transforms.store.locations import Found
 from freqsketch.transforms.store.selection import Rollup
 from freqsketch.transforms.store.staging import open_staging
@@ -18,7 +18,7 @@ def staging():
 
 @pytest.fixture
 def view(staging):
-    return RollingView(staging, Rollup(2 * MINUTE), Pace(every=10_000_000, lateness=5 * MINUTE), Marks())
+    return RollingRollup(staging, Rollup(2 * MINUTE), Pace(every=10_000_000, lateness=5 * MINUTE), Marks())
 
 
 @pytest.fixture

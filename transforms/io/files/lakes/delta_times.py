@@ -25,6 +25,8 @@ class PartitionTimes:
 
     def __init__(self, log: str) -> None:
         self._log = log
+        self.has_moved = False
+        """Whether a time has been given that differs from the library's."""
         self._texts: dict[str, dict[str, str | None]] = {}
 
     def instant(self, uri: str, column: str, given: pa.Scalar, timezone: str | None) -> pa.Scalar:
@@ -33,7 +35,9 @@ class PartitionTimes:
             return given
         if not _LOCAL.fullmatch(self._of(unquote(uri)).get(column) or ""):
             return given
-        return pa.scalar(int(to_instants(np.array([given.value]), parse_zone(timezone))[0]), given.type)
+        instant = int(to_instants(np.array([given.value]), parse_zone(timezone))[0])
+        self.has_moved |= instant != given.value
+        return pa.scalar(instant, given.type)
 
     def _of(self, path: str) -> dict[str, str | None]:
         try:
