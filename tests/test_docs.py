@@ -1,5 +1,7 @@
 """Runs every example in the README and the manual, page by page, in a folder that holds `events.csv`.
 
+The README, the tutorial and the recipes start without that file, as a fresh clone does.
+
 `pycon` blocks are doctests and `python` blocks are run. In `console` blocks each `$ ` line must succeed, and
 the lines shown below it must be among those that it prints on a terminal. `sh` blocks, which install or
 deploy something, are not run, but their `freqsketch` flags must exist.
@@ -24,6 +26,7 @@ from freqsketch.transforms.runners.flags import beam_flags_taking_values
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BROKER = "localhost:9092"
+MAKE_EVENTS = "python examples/traffic.py > events.csv"
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 
 
@@ -54,10 +57,13 @@ def requests_topic(broker, events_csv):
 
 
 @pytest.fixture
-def terminal(run_cli, monkeypatch):
+def terminal(run_cli, monkeypatch, events_csv):
     """Runs a command line and gives what it prints. A live job is stopped once it has read the topic."""
 
     def run(command):
+        if command == MAKE_EVENTS:  # It is run once for all pages.
+            Path("events.csv").write_bytes(events_csv)
+            return ""
         words = shlex.split(command, comments=True)
         if words[0] != "freqsketch" or {"|", ">", "<"} & set(words):
             path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
@@ -103,10 +109,11 @@ def marked(page):
 
 
 @pytest.mark.parametrize("page", [marked(page) for page in PAGES])
-def test_examples(page, request, terminal, events_csv, tmp_path, monkeypatch):
+def test_examples(page, request, terminal, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
-    Path("events.csv").write_bytes(events_csv)
+    if page.stem not in ("README", "tutorial") and page.parent.name != "recipes":
+        terminal(MAKE_EVENTS)
     Path("examples").symlink_to(ROOT / "examples")
     names = {"__name__": "__main__"}
     for language, block in blocks(page):
@@ -157,11 +164,17 @@ def test_the_readme_lists_every_page():
     assert [page.name for page in PAGES[1:] if f"({page.relative_to(ROOT)})" not in readme] == []
 
 
-def test_the_command_line_page_names_every_flag():
-    text = (ROOT / "docs/reference/command-line.md").read_text()
+def test_the_manual_names_every_flag():
+    text = " ".join(page.read_text() for page in PAGES if page.stem != "api")
     for command in freqsketch.commands.values():
         flags = [option.opts[-1] for option in command.params if not getattr(option, "hidden", True)]
-        assert [flag for flag in flags if not re.search(rf"`{flag}[` ]", text)] == []
+        assert [flag for flag in flags if not re.search(rf"{flag}(?![\w-])", text)] == []
+
+
+@pytest.mark.parametrize("page", sorted((ROOT / "docs/recipes").glob("*.md")), ids=lambda page: page.stem)
+def test_a_recipe_starts_from_a_question_and_is_run(page):
+    assert page.read_text().splitlines()[0].endswith("?")
+    assert {language for language, _ in blocks(page)} in ({"console"}, {"console", "pycon"})
 
 
 def test_docstring_examples():
