@@ -128,6 +128,13 @@ def measure(folder: Path, options: Options) -> list[Table]:
         speeds.rows.append((title, ours.seconds, ours.cpu, *beside, *before))
         faults += _faults(title, ours.out, peer.out) if peer else []
 
+    reports = [[*COMMAND, "report", folder / "day0", "--output", folder / "report.html"]]
+    if options.release:
+        reports.append([*release, "report", folder / _as_released(folder, "day0"), *reports[0][-2:]])
+    ours, *olds = best(*reports, rounds=max(rounds, 2))  # The first round compiles.
+    before = (olds[0].seconds, olds[0].cpu, olds[0].seconds / ours.seconds) if olds else ("", "", "")
+    speeds.rows.append(("The report of a day that is not compacted", ours.seconds, ours.cpu, "", "", *before))
+
     def last_hour(place: str, count: int) -> list[object]:
         return query(place, "--since", format_instant(MIDNIGHT + (count - 60) * MINUTE), *_STATISTICS)
 

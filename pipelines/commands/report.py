@@ -2,6 +2,7 @@
 
 import click
 
+from ...transforms.runners.allocator import importing, reuse_freed_memory
 from ...transforms.store.settings import parse_statistics
 from ..terminal.progress import showing_progress
 from .help import GroupedFlags
@@ -44,8 +45,10 @@ def command(
     if not output.lower().endswith((".html", ".htm")):
         raise click.UsageError(f"--output is one HTML file, so its name must end in .html, unlike {output}")
 
-    from ..report.writing import write_report
+    with importing():
+        from ..report.writing import write_report
 
+    reuse_freed_memory()
     rollup = rollup_of(window, timezone, each=window is None, merge_groups=merge_groups)
     asked = parse_statistics(statistics)
     with showing_progress():

@@ -2,21 +2,19 @@
 
 import logging
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from functools import partial
+from collections.abc import Sequence
 from typing import Any
 
 from ...sketches.statistics import Statistic, Top, as_number
-from ...transforms.model.calendar import CalendarWindows
-from ...transforms.model.clock import format_duration
+from ...transforms.model.calendar import UNITS
 from ...transforms.model.errors import LimitError, SourceError
-from ...transforms.model.events import Tally
 from ...transforms.model.windows import Window
+from ...transforms.store.histories import length_name
 from .charts import shown
 from .groups import Group
 from .inventory import TIMELESS, Inventory
 from .page import packed
-from .periods import cut_into_periods, end_to_end, label, span_of
+from .periods import cut_into_periods, end_to_end, label
 
 MOST_GROUPS = 24
 MOST_WINDOWS = 20_000
@@ -50,38 +48,31 @@ def contents(
     counted = end_to_end(windows)
     events = _events_by_group(inventory, counted)
     plotted = [one for one in dict.fromkeys(map(as_number, statistics)) if not isinstance(one, Top)]
-    span, left_out = span_of(windows), inventory.left_out()
-    tally = sum(left_out.values(), Tally(events.total()))
+    rejected, late = inventory.left_out()
+    tally = {"sketched": events.total(), "rejected": rejected, "late": late}
     frame = {
-        "summary": _summary(windows, len(events), inventory.calendar),
-        "start": span.start // 1000,
-        "end": span.end // 1000,
-        "tally": _counts(tally) if inventory.knows_left_out else None,
-        "left_out": _columns(left_out if len(windows) > 1 else {}),
+        "summary": _summary(inventory, len(events)),
+        "questions": [[[name, shown(text)] for name, text in one] for one in inventory.questions],
+        "window": _window_name(inventory),
+        "tally": tally if inventory.knows_left_out else None,
         "statistics": [{"name": str(statistic), "title": _title(statistic)} for statistic in plotted],
     }
     room -= len(packed(frame)) + _ROOM_FOR_NOTES
     groups: list[dict[str, Any]] = []
-    unmerged = uncompared = None
-    runs = cut_into_periods(sorted(counted))
+    periods = cut_into_periods(sorted(counted), inventory.stored)
     for name, _ in events.most_common(MOST_GROUPS):
-        ours = [window for window, tally in inventory.tallies[name].items() if tally.sketched]
-        group = Group(ours, partial(inventory.read, name))
-        data = {"name": name and shown(name), **group.series(plotted), **group.periods(runs)}
+        data = {"name": name and shown(name), **Group(inventory, name, plotted).part(periods)}
         room -= len(packed(data))
         if groups and room < 0:
             break
         groups.append(data)
-        unmerged, uncompared = unmerged or group.unmerged_because, uncompared or group.uncompared_because
-    notes = [*remarks, *([f"Each period is a single window: {unmerged}."] if unmerged else [])]
-    if uncompared:
-        notes.append(f"What changed is not shown: {uncompared}.")
+    notes = [*remarks]
     if len(groups) < len(events):
         some = f"Of {len(events):,} groups, the report shows the {len(groups)} with the most events"
         notes.append(f"{some}. To see others, name them with --group.")
         _log.warning("%s; name others with `group`", some.lower())
     if len(counted) < len(windows):
-        notes.append("The windows slide. Periods use those that lie end to end, so no event counts twice.")
+        notes.append("The windows slide. Periods and limits use those that lie end to end.")
     return {**frame, "notes": notes, "groups": groups}
 
 
@@ -96,32 +87,27 @@ def _events_by_group(inventory: Inventory, counted: set[Window]) -> Counter[str 
     return Counter(events)
 
 
-def _counts(tally: Tally) -> dict[str, int]:
-    """Those that are stored with sketches."""
-    return {"sketched": tally.sketched, "rejected": tally.rejected, "late": tally.late}
-
-
-def _columns(left_out: Mapping[Window, Tally]) -> dict[str, list[int]]:
-    return {
-        "starts": [window.start // 1000 for window in left_out],
-        "rejected": [tally.rejected for tally in left_out.values()],
-        "late": [tally.late for tally in left_out.values()],
-    }
-
-
 def _title(statistic: Statistic) -> str:
     name, _, number = str(statistic).partition(":")
     return _TITLES.get(name, name).format(number)
 
 
-def _summary(windows: Sequence[Window], groups: int, calendar: CalendarWindows | None) -> str:
-    parts = ["The whole input, as one window"]
+def _window_name(inventory: Inventory) -> str | None:
+    """As `1m` or `day`; None without windows, or with some of different lengths."""
+    if inventory.calendar:
+        return inventory.calendar.unit
+    names = {length_name(window) for window in inventory.windows}
+    return names.pop() if len(names) == 1 and inventory.windows != [TIMELESS] else None
+
+
+def _summary(inventory: Inventory, groups: int) -> str:
+    parts, windows, calendar = ["The whole input, as one window"], inventory.windows, inventory.calendar
     if windows != [TIMELESS]:
-        lengths = {format_duration(end - start) for start, end in windows}
-        noun = calendar.unit if calendar else "window"
+        name = _window_name(inventory)
+        noun = name if name in UNITS else "window"
         count = f"{len(windows):,} {noun}s" if len(windows) > 1 else f"one {noun}"
         parts = [
-            f"{label(span_of(windows))} {calendar.zone if calendar else 'UTC'}",
-            f"{count} of {min(lengths)}" if len(lengths) == 1 and not calendar else count,
+            f"{label(inventory.stored)} {calendar.zone if calendar else 'UTC'}",
+            f"{count} of {name}" if name and name not in UNITS else count,
         ]
     return " · ".join([*parts, f"{groups:,} groups"] if groups > 1 else parts)

@@ -1,115 +1,143 @@
 """One group's part of a report: its statistics window by window, and its keys period by period."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 from ...sketches.errors import ArgumentError, MergeError
 from ...sketches.sketch import Sketch
 from ...sketches.statistics import Statistic
+from ...transforms.model.cores import in_forks
 from ...transforms.model.records import WindowSketch
 from ...transforms.model.windows import Window
-from .changes import changes, turnover
+from ...transforms.store.progress import tracked
+from ...transforms.store.summing import Sum, merge_task, sketch_of
+from .changes import comparisons
 from .charts import KeyList, brief, charted
-from .periods import MOST_PERIODS, label, span_of
+from .inventory import Inventory
+from .limits import HeavyKeys, heavy_keys, limits
+from .periods import MOST_PERIODS, Period, clipped, label
 
-Named = tuple[str, Window, Sketch]
+# A merged sketch's memory stands for the time that its charts take, of which some is fixed.
+_BYTES_OF_A_CALL, _BYTES_OF_A_FORK = 500_000, 30_000_000
+
+
+class _Point(NamedTuple):
+    """What is kept of one window."""
+
+    estimates: list[list[float]]
+    heavy: HeavyKeys
+    final: bool
 
 
 class Group:
-    """One group's sketches, and the series and periods that the page shows of them.
+    """One group's sketches, and the series and periods that the page shows of them."""
 
-    `read` gives the group's sketch of some of its `windows`, all of which have events.
-    """
+    def __init__(self, inventory: Inventory, name: str | None, statistics: Sequence[Statistic]) -> None:
+        self._inventory, self._name, self._statistics = inventory, name, statistics
+        self._windows = [window for window, tally in inventory.tallies[name].items() if tally.sketched]
 
-    def __init__(self, windows: Sequence[Window], read: Callable[[Sequence[Window]], WindowSketch]) -> None:
-        self._windows, self._read = windows, read
-        self.unmerged_because: str | None = None
-        self.uncompared_because: str | None = None
+    def part(self, periods: Sequence[Period]) -> dict[str, Any]:
+        """Times are in milliseconds. `open` and `partial` list the rows of such windows.
 
-    def series(self, statistics: Sequence[Statistic]) -> dict[str, Any]:
-        """Times are in milliseconds, and `open` lists the rows whose windows may still get events."""
-        series: list[list[list[float]]] = [[] for _ in statistics]
-        still_open = []
-        for row, window in enumerate(self._windows):
-            stored = self._read([window])
-            sample = stored.sketch.sample()
-            for estimates, statistic in zip(series, statistics, strict=True):
-                estimates.append(brief(sample.estimate(statistic)))
-            if not stored.final:
-                still_open.append(row)
-        starts, ends = ([instant // 1000 for instant in side] for side in zip(*self._windows, strict=True))
-        return {"starts": starts, "ends": ends, "series": series, "open": still_open}
-
-    def periods(self, runs: Mapping[int, Sequence[Window]]) -> dict[str, Any]:
-        """The first period is the one shown at the start, and `compared` are the two compared then.
-
-        `turnover` has [before, after, new, returning, lost] for each two periods that follow one another.
+        The first of `periods` is shown at the start. The last `len(pairs)` are compared, in order of time.
         """
-        try:
-            named, compared = self._merged_periods(list(runs.values()))
-        except MergeError as error:
-            self.unmerged_because = str(error)
-            named, compared = self._single_windows()
-        keys, sketches = KeyList(), [sketch for _, _, sketch in named]
-        samples = [sketch.sample() for sketch in sketches]
-        try:
-            changed, steps = changes(sketches, samples, keys), _turnovers(named, runs)
-        except ArgumentError as error:
-            self.uncompared_because = str(error)
-            changed, steps = [{} for _ in named], []
-        periods = [
-            {"label": name, "start": start // 1000, "end": end // 1000, **charted(sample, keys), **gains}
-            for (name, (start, end), _), sample, gains in zip(named, samples, changed, strict=True)
-        ]
-        return {"periods": periods, "compared": compared, "turnover": steps, "keys": keys.texts()}
+        notes = []
+        if ours := _with_events(periods, set(self._windows)):
+            try:
+                return self._part(ours, notes=[], is_merged=len(ours) > 1)
+            except MergeError as error:
+                notes.append(f"Each period is a single window: {error}.")
+        spread = self._windows[:: -math.ceil(len(self._windows) / MOST_PERIODS)][::-1]
+        singles = [Period(clipped(window, self._inventory.stored), [window]) for window in spread]
+        return self._part(singles, notes, is_merged=False)
 
-    def _merged_periods(self, runs: Sequence[Sequence[Window]]) -> tuple[list[Named], tuple[int, int]]:
-        spans, held = [span_of(run) for run in runs], set(self._windows)
-        by_period = {
-            span: ours
-            for span, run in zip(spans, runs, strict=True)
-            if (ours := [window for window in run if window in held])
+    def _part(self, periods: Sequence[Period], notes: list[str], is_merged: bool) -> dict[str, Any]:
+        """If the periods are merged, all of them together come first."""
+        keys, stored, merged = KeyList(), self._inventory.stored, list[WindowSketch]()
+        compared: dict[str, Any] = {"pairs": [], "cohorts": []}
+
+        def tasks() -> Iterator[tuple[Callable[[], Any], float]]:
+            yield from self._tasks(periods, merged, is_merged)
+            try:  # while the last forks finish
+                compared.update(comparisons(merged, keys, with_cohorts=is_merged) if merged[1:] else {})
+            except ArgumentError as error:
+                notes.append(f"What changed is not shown: {error}.")
+
+        found = list(in_forks(tasks()))
+        points = dict(zip(self._windows, (one for one in found if isinstance(one, _Point)), strict=True))
+        charts = [one for one in found if not isinstance(one, _Point)]
+        named = [(period.name, period) for period in periods]
+        if is_merged:
+            whole = Period(stored, [window for period in periods for window in period.windows])
+            named.insert(0, (f"All: {label(stored)}", whole))
+            charts.insert(0, charts.pop())
+        for (name, period), own in zip(named, charts, strict=True):
+            start, end = (instant // 1000 for instant in period.span)
+            own.update(label=name, start=start, end=end, partial=period.is_partial, follows=period.follows)
+            own["limits"] = limits([points[window].heavy for window in period.windows])
+            for listed in (*own["top"], *own["limits"]["peaks"]):
+                listed[0] = keys.number(listed[0])
+        spans = [clipped(window, stored) for window in self._windows]
+        return {
+            "notes": notes,
+            "starts": [span.start // 1000 for span in spans],
+            "ends": [span.end // 1000 for span in spans],
+            "series": list(zip(*(point.estimates for point in points.values()), strict=True)),
+            "open": [row for row, point in enumerate(points.values()) if not point.final],
+            "partial": [row for row, span in enumerate(spans) if span != self._windows[row]],
+            "periods": charts,
+            **compared,
+            "keys": keys.texts(),
         }
-        if not by_period:
-            return self._single_windows()[0], (0, 0)
 
-        def merged(among: Sequence[Window]) -> Sketch:
-            """The whole is as `query` has it. The others are shrunk, so that 30 are small and quick."""
-            sketch = self._read([window for span in among for window in by_period.get(span, ())]).sketch
-            return sketch if by_period.keys() <= set(among) else sketch.compact()
+    def _tasks(
+        self, periods: Sequence[Period], merged: list[WindowSketch], with_all: bool
+    ) -> Iterator[tuple[Callable[[], Any], float]]:
+        """Each window's point, and after its last window each period's charts, whose sketch joins `merged`.
 
-        named = [(label(span), span, merged([span])) for span in by_period]
-        if len(named) < 2:
-            return named, (0, 0)
+        Meanwhile this process adds each record to its period's sum and to that of all, in the order in which
+        `query` would: a sum of the periods' sums would be another sketch than its.
+        """
+        staging = self._inventory.staging
+        new_sum = partial(Sum, staging, self._name, covered=False)
+        period_of = {window: period for period in periods for window in period.windows}
+        of_period, of_all = new_sum(), new_sum()
+        for window in tracked("merging windows", self._windows, len(self._windows)):
+            result = self._inventory.results[self._name, window]
+            merge, load = merge_task(staging, result, [result])
+            yield partial(self._point, merge), load
+            if (period := period_of.get(window)) is None:
+                continue
+            for record in staging.records(result):
+                sketch = sketch_of(staging, record)
+                of_period.add(record, sketch)
+                if with_all:
+                    of_all.add(record, sketch)
+            if window == period.windows[-1]:
+                merged.append(of_period.result(period.span, None))
+                yield _charting(merged[-1].sketch, may_cut=len(periods) > 1)
+                of_period = new_sum()
+        if with_all:
+            task, load = _charting(of_all.result(None, None).sketch, may_cut=False)
+            yield task, 4 * load
 
-        def joined(name: str, among: Sequence[Window]) -> Named:
-            return f"{name}: {label(span_of(among))}", span_of(among), merged(among)
-
-        # Split every group at the report's middle; one with an empty half, at its own middle.
-        for among in (spans, [span for span in spans if min(by_period) <= span <= max(by_period)]):
-            half = len(among) // 2
-            first, last = among[:half], among[-half:]
-            if half > 1 and by_period.keys() & first and by_period.keys() & last:
-                halves = joined("First half", first), joined("Last half", last)
-                return [joined("All", spans), *halves, *named], (1, 2)
-        return [joined("All", spans), *named], (1, len(named))
-
-    def _single_windows(self) -> tuple[list[Named], tuple[int, int]]:
-        """Evenly spread ones, the latest first."""
-        step = -(-len(self._windows) // MOST_PERIODS)
-        named = [(label(window), window, self._read([window]).sketch) for window in self._windows[::-step]]
-        return named, (len(named) - 1, 0)
+    def _point(self, merge: Callable[[], WindowSketch]) -> _Point:
+        sample = (window := merge()).sketch.sample()
+        estimates = [brief(sample.estimate(statistic)) for statistic in self._statistics]
+        return _Point(estimates, heavy_keys(sample, len(self._windows)), window.final)
 
 
-def _turnovers(named: Sequence[Named], runs: Mapping[int, Sequence[Window]]) -> list[list[Any]]:
-    """A period in which the group has no sketch is missing, so neither it nor the next is compared."""
-    rows_by_name = {name: row for row, (name, _, _) in enumerate(named)}
-    rows = {number: rows_by_name.get(label(span_of(run))) for number, run in runs.items()}
-    pairs = ((rows.get(number - 1), row) for number, row in rows.items())
-    return [
-        [before, after, *counts]
-        for before, after in pairs
-        if before is not None
-        and after is not None
-        and (counts := turnover(named[before][2], named[after][2]))
-    ]
+def _with_events(periods: Sequence[Period], windows: set[Window]) -> list[Period]:
+    """A period in which the group has no sketch is missing, so the next one follows none."""
+    ours, has_last = [], False
+    for period in periods:
+        if own := [window for window in period.windows if window in windows]:
+            ours.append(period._replace(windows=own, follows=period.follows and has_last))
+        has_last = bool(own)
+    return ours
+
+
+def _charting(sketch: Sketch, may_cut: bool) -> tuple[Callable[[], dict[str, Any]], float]:
+    return partial(charted, sketch, may_cut=may_cut), (sketch.nbytes + _BYTES_OF_A_CALL) / _BYTES_OF_A_FORK

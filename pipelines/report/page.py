@@ -9,7 +9,7 @@ from typing import Any
 
 import orjson
 
-_SCRIPTS = ("text.js", "plots.js", "page.js")
+_SCRIPTS = ("text.js", "plots.js", "choices.js", "time.js", "keys.js", "changes.js", "page.js")
 
 
 def packed(data: Any) -> str:

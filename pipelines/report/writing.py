@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import chain
 
 from ...sketches.statistics import Statistic
 from ...transforms.io.filesystem import write_whole
@@ -9,7 +10,8 @@ from ...transforms.io.sinks.writer import writing
 from ...transforms.model.calendar import CalendarWindows
 from ...transforms.model.clock import format_duration, format_instant
 from ...transforms.model.windows import Windows
-from ...transforms.store.folders import coarsest_left
+from ...transforms.store.folders import coarsest_left, list_folders
+from ...transforms.store.locations import is_path
 from ...transforms.store.rollup import stage_records
 from ...transforms.store.selection import Rollup, Selection
 from ...transforms.store.staging import open_staging
@@ -40,6 +42,13 @@ def write_report(
         remarks.append(
             f"Before {until} only windows of {tier} are left, so all are drawn as such. "
             f"For finer ones, give --since {until}."
+        )
+    if any(
+        folder.ledger.tiers for folder in chain.from_iterable(map(list_folders, filter(is_path, locations)))
+    ):
+        remarks.append(
+            "The folder is compacted. Periods here are merged from the windows that are drawn, where query "
+            "and compare may read a coarser tier, so estimates can differ within their intervals."
         )
     with open_staging() as staging:
         stage_records(staging, locations, rollup, selection, kafka_config)

@@ -46,11 +46,17 @@ def cohort_records(
                 choice.check(period.sketch)
                 sources = max(sources, period.sources, key=len)
             count = len(periods) * (len(periods) + 1) // 2
-            for later, record in tracked("cohorts", _cells(periods, choice), count):
+            for later, record in tracked("cohorts", cohort_cells(periods, choice), count):
                 cells[Result(later.window, group)].append(record)
         missing.close()
     order = sorted(cells, key=lambda result: (result.window, result.group is not None, result.group or ""))
     return [cells[result] for result in order], sources
+
+
+def kept_among(count: int, period: WindowSketch) -> WindowSketch:
+    """What is kept of a period, if it is one of so many."""
+    is_cut = count > _PERIODS_KEPT_WHOLE and not period.sketch.sample().exact
+    return replace(period, sketch=period.sketch.compact()) if is_cut else period
 
 
 def _periods(
@@ -62,13 +68,14 @@ def _periods(
             if covered < window.start:
                 missing.note(Window(covered, window.start), group, "(its keys seem new when next seen)")
             period, covered = merge_records(staging, result, side.selection.clip(window)), window.end
-            is_cut = len(windows) > _PERIODS_KEPT_WHOLE and not period.sketch.sample().exact
-            yield replace(period, sketch=period.sketch.compact()) if is_cut else period
+            yield kept_among(len(windows), period)
     if covered < windows[-1].end:
         missing.note(Window(covered, windows[-1].end), group)
 
 
-def _cells(periods: Sequence[WindowSketch], choice: KeySelection) -> Iterator[tuple[WindowSketch, Record]]:
+def cohort_cells(
+    periods: Sequence[WindowSketch], choice: KeySelection
+) -> Iterator[tuple[WindowSketch, Record]]:
     """A cell needs three sketches: all the periods before its cohort's, the cohort's, and the later one."""
     earlier: list[Sketch] = []
     for number, first in enumerate(periods):

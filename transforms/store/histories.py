@@ -137,11 +137,15 @@ def _require_all_slide(staging: StagingStore) -> None:
         )
 
 
+def length_name(window: Window) -> str:
+    length = usual_length(window)
+    return "month" if 28 * DAY <= length <= 31 * DAY else format_duration(length)
+
+
 def _last_by_length(windows: Iterable[Window | None]) -> dict[str, Window]:
     lasts: dict[str, Window] = {}
     for window, _ in groupby(filter(None, windows)):
-        length = usual_length(window)
-        name = "month" if 28 * DAY <= length <= 31 * DAY else format_duration(length)
+        name = length_name(window)
         lasts[name] = max(window, lasts.get(name, window))
     return lasts
 

@@ -33,7 +33,7 @@ def merge_records(
         covered: whether to say what the sum holds, as it must if it is to be stored.
     """
     results = [results] if isinstance(results, Result) else results
-    whole = _Sum(staging, results[0].group, covered)
+    whole = Sum(staging, results[0].group, covered)
     for record in staging.records(*results):
         whole.add(record)
     if whole.sketch is None:
@@ -47,7 +47,7 @@ def merge_records(
     if whole.final and not whole.has_settled and growing is None:
         return merged
     # A sketch cannot be taken apart, so a part that grows can only be exchanged if the rest is at hand.
-    settled = _Sum(staging, results[0].group, covered)
+    settled = Sum(staging, results[0].group, covered)
     for record in staging.records(*results):
         if copy := record.is_rollup and staging.settled(record):
             settled.add(copy)
@@ -65,7 +65,7 @@ def sum_of(
     folded: Sequence[int] | None = None,
 ) -> WindowSketch:
     """The sum of some records that count. With `folded` it is a tier's, and says what it holds."""
-    whole = _Sum(staging, result.group, covered=folded is not None)
+    whole = Sum(staging, result.group, covered=folded is not None)
     for record in records:
         whole.add(record)
     return whole.result(result.window, None, folded or ())
@@ -77,7 +77,7 @@ def merge_task(
     """`merge_records` of `staged` results that have records, as a task for `in_forks`, and its load."""
 
     def merge() -> WindowSketch:
-        whole = _Sum(staging, result.group, covered=False)
+        whole = Sum(staging, result.group, covered=False)
         for part in chain(fetched, parts):
             whole.add(*part)
         return whole.result(result.window, None)
@@ -91,7 +91,7 @@ def merge_task(
     return merge, load
 
 
-def _growing_span(whole: "_Sum", window: Window | None) -> tuple[int, int] | None:
+def _growing_span(whole: "Sum", window: Window | None) -> tuple[int, int] | None:
     """The last window of recent log files is final, and yet the next run may find more lines in it."""
     last = whole.last
     if last is None or last.is_rollup or not any(holding.times for holding in last.holdings):
@@ -100,7 +100,12 @@ def _growing_span(whole: "_Sum", window: Window | None) -> tuple[int, int] | Non
     return last.span if is_recent and (window is None or last.span[1] < window.end) else None
 
 
-class _Sum:
+def sketch_of(staging: StagingStore, record: StagedRecord, stored: bytes | None = None) -> Sketch:
+    with reading(record.origin):
+        return from_bytes(stored or staging.sketch_bytes(record))
+
+
+class Sum:
     """The sum so far of some staged records."""
 
     def __init__(self, staging: StagingStore, group: str | None, covered: bool) -> None:
@@ -111,8 +116,10 @@ class _Sum:
         self._coverage = RollupCoverage(group) if covered else None
         self._sources: set[str] = set()
         self._rejected = self._late = 0
+        self._is_shared = False
 
-    def add(self, record: StagedRecord, stored: bytes | None = None) -> None:
+    def add(self, record: StagedRecord, stored: bytes | Sketch | None = None) -> None:
+        """`stored` is the record's sketch, if the caller has it. It stays as it is, so sums can share it."""
         labels, self.last = record.labels, record
         self._sources.update(map(amended_source, labels["sources"]))
         self.final &= labels["final"]
@@ -123,11 +130,12 @@ class _Sum:
             self.has_settled |= record.is_rollup and self._staging.settled(record) is not None
         if self.sketch is not None and not labels["events"]:
             return
-        with reading(record.origin):
-            sketch = from_bytes(stored or self._staging.sketch_bytes(record))
+        sketch = stored if isinstance(stored, Sketch) else sketch_of(self._staging, record, stored)
         if self.sketch is None or not self.sketch.events:
-            self.sketch = sketch
+            self.sketch, self._is_shared = sketch, sketch is stored
             return
+        if self._is_shared:
+            self.sketch, self._is_shared = self.sketch.copy(), False
         try:
             self.sketch.merge(sketch)
         except MergeError as error:

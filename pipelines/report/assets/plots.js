@@ -10,7 +10,7 @@ function pale(name) {
 function draw(node, traces, { xaxis, yaxis, ...layout }) {
   const touch = matchMedia("(pointer: coarse)").matches;
   const axis = { gridcolor: colour("rule"), linecolor: colour("rule"), zeroline: false, automargin: true, separatethousands: true };
-  return Plotly.react(
+  Plotly.react(
     node,
     traces,
     {
@@ -22,12 +22,15 @@ function draw(node, traces, { xaxis, yaxis, ...layout }) {
       legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom" },
       showlegend: false,
       dragmode: touch ? false : "zoom", // a finger on a chart must still scroll the page
+      width: node.clientWidth,
+      height: node.clientHeight,
       xaxis: { ...axis, ...xaxis },
       yaxis: { ...axis, ...yaxis },
       ...layout,
     },
-    { displayModeBar: false, responsive: true, showTips: false },
+    { displayModeBar: false, showTips: false, doubleClick: "autosize" },
   );
+  for (const layer of node.querySelectorAll(".main-svg")) layer.setAttribute("viewBox", `0 0 ${node.clientWidth} ${node.clientHeight}`);
 }
 
 function band(x, y, tint) {
@@ -38,16 +41,27 @@ function band(x, y, tint) {
 const instant = (time) => new Date(time).toISOString().slice(0, -1);
 
 // Only as many labels as fit level: turned on their side, they would take half of a phone's chart.
-const timeAxis = (node) => ({ type: "date", showgrid: false, showline: true, tickangle: 0, nticks: node.clientWidth < 420 ? 5 : 8 });
+function timeAxis(node, range) {
+  return { type: "date", showgrid: false, showline: true, tickangle: 0, nticks: node.clientWidth < 420 ? 4 : 8, range: range.map(instant), autorange: false };
+}
+
+function mark(x, y) {
+  const marker = { size: 10, color: colour("second"), line: { color: colour("card"), width: 2 } };
+  return { x: [x], y: [y], mode: "markers", marker, hoverinfo: "skip" };
+}
 
 // The rows of each stretch of windows with none missing, so that a gap is drawn as a gap.
-function stretches({ starts, ends }) {
+// A partial window stands alone, since a line to it would show a collapse.
+function stretches({ starts, ends, partial }) {
   const found = [];
-  starts.forEach((start, row) => (row && start <= ends[row - 1] ? found.at(-1).push(row) : found.push([row])));
+  const isJoined = (row) => row && starts[row] <= ends[row - 1] && !partial.includes(row) && !partial.includes(row - 1);
+  starts.forEach((_, row) => (isJoined(row) ? found.at(-1).push(row) : found.push([row])));
   return found;
 }
 
-function drawSeries(node, group, estimates, period) {
+const remarkOn = (group, row) => (group.partial.includes(row) ? " (partial)" : group.open.includes(row) ? " (still open)" : "");
+
+function drawSeries(node, group, estimates, { period, range, cursor }) {
   const runs = stretches(group);
   const times = group.starts.map(instant);
   const along = (pick) => runs.flatMap((rows) => [...rows.map(pick), null]);
@@ -68,7 +82,7 @@ function drawSeries(node, group, estimates, period) {
   const line = {
     x: along(time),
     y: along(value),
-    text: along((row) => `<b>${number(value(row))}</b> ${interval(estimates[row]) || "exact"}`),
+    text: along((row) => `<b>${number(value(row))}</b> ${interval(estimates[row]) || "exact"}${remarkOn(group, row)}`),
     mode: times.length > 60 ? "lines" : "lines+markers",
     line: { color: colour("accent"), width: times.length > 300 ? 1.1 : 1.8 },
     marker: { size: 5 },
@@ -78,10 +92,16 @@ function drawSeries(node, group, estimates, period) {
   const shade = { type: "rect", yref: "paper", y0: 0, y1: 1, fillcolor: pale("second"), line: { width: 0 } };
   return draw(
     node,
-    [band(around(time, time), around(upper, lower), "accent"), line, { ...points(alone), error_y: errors }, points(group.open, hollow)],
+    [
+      band(around(time, time), around(upper, lower), "accent"),
+      line,
+      { ...points(alone), error_y: errors },
+      mark(time(cursor), value(cursor)),
+      points([...group.open, ...group.partial], hollow),
+    ],
     {
       hovermode: "x",
-      xaxis: timeAxis(node),
+      xaxis: timeAxis(node, range),
       yaxis: { ...scaleFor(estimates), nticks: 5, fixedrange: true },
       shapes: period ? [{ ...shade, layer: "below", x0: instant(period.start), x1: instant(period.end) }] : [],
     },
@@ -123,17 +143,9 @@ function rankTraces({ curve, levels, reaching }, tint, name) {
   ];
 }
 
-function drawRanks(period, step) {
-  const mark = {
-    x: [Math.max(1, period.reaching[step][0])],
-    y: [period.levels[step]],
-    mode: "markers",
-    marker: { size: 11, color: colour("second"), line: { color: colour("card"), width: 2 } },
-    hoverinfo: "skip",
-    cliponaxis: false,
-  };
+function drawRanks(period, level, keys) {
   const axes = { xaxis: logAxis("rank"), yaxis: logAxis("frequency") };
-  return draw(byId("rank-curve"), [...rankTraces(period, "accent"), mark], axes);
+  return draw(byId("rank-curve"), [...rankTraces(period, "accent"), mark(keys ? Math.max(1, keys) : null, level)], axes);
 }
 
 function drawBothRanks(before, after) {
@@ -148,13 +160,13 @@ function errorBars(estimates, color) {
 
 const counted = (estimate) => `<b>${keyCount(estimate[0])}</b> ${interval(estimate, keyCount) || "exact"}`;
 
-function drawTurnover(steps, periods) {
+function drawTurnover(steps, periods, range) {
   const node = byId("turnover-plot");
   const isNarrow = node.clientWidth < 420;
-  const length = (row) => periods[row].end - periods[row].start;
-  const isUnlike = ([before, after]) => Math.abs(Math.log(length(after) / length(before))) > Math.log(1.25);
-  // A null breaks the line where a step does not start from the period at which the last one ended.
-  const along = (pick) => steps.flatMap((step, row) => (row && step[0] !== steps[row - 1][1] ? [null, pick(step)] : [pick(step)]));
+  const isPartial = ([before, after]) => periods[before].partial || periods[after].partial;
+  // A null breaks the line at a partial period, and where a step does not start from where the last one ended.
+  const isApart = (last, step) => step[0] !== last[1] || isPartial(last) || isPartial(step);
+  const along = (pick) => steps.flatMap((step, row) => (row && isApart(steps[row - 1], step) ? [null, pick(step)] : [pick(step)]));
   const lines = [["new", "rose", "triangle-up"], ["returning", "accent", "circle"], ["lost", "fell", "triangle-down"]];
   const traces = lines.map(([name, tint, symbol], at) => ({
     name,
@@ -169,10 +181,10 @@ function drawTurnover(steps, periods) {
     cliponaxis: false,
     hovertemplate: `${name} %{text}<extra></extra>`,
   }));
-  const unlike = steps.filter(isUnlike);
+  const partial = steps.filter(isPartial);
   const hollow = lines.map(([name, tint, symbol], at) => ({
-    x: unlike.map(([, after]) => instant(periods[after].start)),
-    y: unlike.map((step) => step[2 + at][0]),
+    x: partial.map(([, after]) => instant(periods[after].start)),
+    y: partial.map((step) => step[2 + at][0]),
     mode: "markers",
     marker: { size: 8, symbol, color: colour("card"), line: { color: colour(tint), width: 1.5 } },
     legendgroup: name,
@@ -184,17 +196,17 @@ function drawTurnover(steps, periods) {
   return draw(node, [...traces, ...hollow], {
     showlegend: true,
     hovermode: "x unified",
-    xaxis: { ...timeAxis(node), nticks: isNarrow ? 4 : 8, ...(lone && { tickvals: [instant(lone.start)], ticktext: [lone.label] }) },
+    xaxis: { ...timeAxis(node, range), ...(lone && { tickvals: [instant(lone.start)], ticktext: [lone.label] }) },
     yaxis: { rangemode: "tozero", nticks: 6, fixedrange: true },
   });
 }
 
 const binEnd = (value) => (value >= 1e4 && value < 1e15 ? compact(value) : number(value));
 
-function binName(above, upTo, isWhole) {
-  if (isWhole && above + 1 === upTo) return binEnd(upTo);
-  if (!above) return `up to ${binEnd(upTo)}`;
-  return `${isWhole ? binEnd(above + 1) : `over ${binEnd(above)}`} to ${binEnd(upTo)}`;
+function binName(above, upTo, isWhole, format = binEnd) {
+  if (isWhole && above + 1 === upTo) return format(upTo);
+  if (!above) return `up to ${format(upTo)}`;
+  return `${isWhole ? format(above + 1) : `over ${format(above)}`} to ${format(upTo)}`;
 }
 
 // Each bar has its name if all of those fit. Otherwise the axis marks where some of the bars end.
@@ -221,7 +233,7 @@ function drawHistogram({ bins, whole: isWhole }) {
     hovertemplate: "%{hovertext}<extra></extra>",
   };
   return draw(node, [bars], {
-    hovermode: "x",
+    hovermode: "closest",
     bargap: 0.12,
     dragmode: false,
     xaxis: { ...logAxis("frequency"), type: "linear", showgrid: false, tickangle: 0, ...binTicks(bins, names, node.clientWidth - 70) },
@@ -229,24 +241,9 @@ function drawHistogram({ bins, whole: isWhole }) {
   });
 }
 
-// Stems and not bars, since a bar one window wide can be thinner than a pixel.
-function drawLeftOut({ starts, rejected, late }, report) {
-  const stems = (name, counts, tint) => {
-    const rows = [...counts.keys()].filter((row) => counts[row]);
-    const y = rows.map((row) => counts[row]);
-    return {
-      name,
-      x: rows.map((row) => instant(starts[row])),
-      y,
-      mode: "markers",
-      marker: { size: 5, color: colour(tint) },
-      error_y: { array: y.map(() => 0), arrayminus: y, width: 0, thickness: 1.5, color: pale(tint) },
-      cliponaxis: false,
-    };
-  };
-  return draw(byId("left-out-plot"), [stems("rejected", rejected, "fell"), stems("late", late, "second")], {
-    showlegend: true,
-    xaxis: { ...timeAxis(byId("left-out-plot")), range: [report.start, report.end].map(instant) },
-    yaxis: { rangemode: "tozero", nticks: 5, fixedrange: true },
-  });
+function drawLimits({ levels, passing }, level) {
+  const keys = passing.map(([count]) => count || null);
+  const line = { x: levels, y: keys, mode: "lines+markers", marker: { size: 4 }, line: { color: colour("accent"), width: 2 }, hoverinfo: "skip" };
+  const axis = (text) => ({ ...logAxis(text), fixedrange: true });
+  return draw(byId("limit-curve"), [line, mark(level, keys[levels.indexOf(level)])], { xaxis: axis("limit"), yaxis: axis("keys") });
 }

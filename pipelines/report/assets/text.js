@@ -20,7 +20,7 @@ function number(value) {
   if (value === null) return "overflow";
   const size = Math.abs(value);
   if (size >= 1e15 || (size > 0 && size < 1e-4)) return value.toExponential(2);
-  return size >= 1e7 ? compact(value) : size >= 100 ? whole(value) : short(value);
+  return size >= 100 ? whole(value) : short(value);
 }
 
 const keyCount = (count) => number(count && Math.round(count));
@@ -34,6 +34,8 @@ function interval([, lower, upper], format = number) {
 function estimateNodes(estimate, format = number) {
   return [format(estimate[0]), element("small", "", interval(estimate, format))];
 }
+
+const countCell = (count) => element("td", "", ...estimateNodes(count, keyCount));
 
 function figure(label, ...nodes) {
   return element("div", "", element("dt", "", label), element("dd", "", ...nodes));
@@ -49,13 +51,24 @@ function keyCell(key, lower, upper, longest) {
 }
 
 function fillTable(id, headings, rows, whenEmpty) {
-  const head = element("tr", "", ...headings.map((text) => element("th", text === "Key" ? "name" : "", text)));
+  const head = element("tr", "", ...headings.map((text, at) => element("th", rows[0]?.[at].className === "name" ? "name" : "", text)));
   const lines = rows.length ? rows : [[element("td", "empty", whenEmpty)]];
   const body = element("tbody", "", ...lines.map((cells) => element("tr", "", ...cells)));
   byId(id).replaceChildren(element("thead", "", rows.length ? head : ""), body);
 }
 
+// A choice that is not among the labels stays chosen, with the value -1.
 function fillSelect(id, labels, chosen) {
-  byId(id).replaceChildren(...labels.map((label, index) => new Option(label, index)));
-  byId(id).value = chosen;
+  const options = labels.map((label, index) => new Option(label, index));
+  if (!labels.includes(chosen)) options.push(new Option(`${chosen} (no sketch)`, -1));
+  options.forEach((option, index) => (option.dataset.label = labels[index] ?? chosen));
+  byId(id).replaceChildren(...options);
+  byId(id).value = labels.indexOf(chosen);
+}
+
+// A slider over `levels`, which also stops at a chosen one that is above them all.
+function fillSlider(id, levels, chosen, heaviest) {
+  const stops = chosen > levels.at(-1) && chosen > heaviest ? [...levels, chosen] : levels;
+  const step = chosen === undefined ? stops.length >> 1 : Math.max(0, stops.findLastIndex((stop) => stop <= chosen));
+  Object.assign(byId(id), { max: stops.length - 1, value: step, stops });
 }

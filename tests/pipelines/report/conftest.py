@@ -2,9 +2,12 @@ import base64
 import gzip
 import json
 import re
+import shutil
 
 import pytest
+from playwright.sync_api import sync_playwright
 
+from tests.support.programs import give_up
 from tests.support.stored import write
 
 
@@ -23,3 +26,36 @@ def report(run_cli, tmp_path):
 
     make.path = tmp_path / "report.html"
     return make
+
+
+@pytest.fixture(scope="package")
+def browser():
+    chromium = shutil.which("chromium") or shutil.which("chromium-browser")
+    if not chromium:
+        give_up("the report's tests need Chromium on the PATH")
+    quiet = ["--disable-background-networking", "--host-resolver-rules=MAP * ~NOTFOUND"]
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=chromium, args=quiet)
+
+
+@pytest.fixture
+def visit(browser):
+    """Opens a report. A complaint in the console, or a request for anything else, fails the test."""
+    contexts, faults = [], []
+
+    def open_page(path, device):
+        contexts.append(browser.new_context(offline=True, timezone_id="Asia/Tokyo", **device))
+        page = contexts[-1].new_page()
+        page.set_default_timeout(60_000)
+        page.on("pageerror", lambda error: faults.append(error))
+        page.on("console", lambda message: faults.append(message.text))
+        page.on("request", lambda asked: asked.url.startswith(path.as_uri()) or faults.append(asked.url))
+        page.goto(path.as_uri())
+        page.wait_for_function("() => document.body.dataset.ready || /could not/.test(summary.textContent)")
+        assert faults == []
+        return page
+
+    yield open_page
+    for context in contexts:
+        context.close()
+    assert faults == []

@@ -1,15 +1,16 @@
 """The report in a real browser, with no network."""
 
-import shutil
+from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pytest
-from playwright.sync_api import sync_playwright
 
-from tests.support.programs import give_up
-from tests.support.stored import part
+from freqsketch.transforms.model.coverage import Holding, encode
+from tests.support.stored import minutes, part
 
-DESKTOP, PHONE = {"width": 1280, "height": 900}, {"width": 360, "height": 740}
+from .browsing import DESKTOP, PHONE, figures, rows, slide
+
 MARKUP = [
     "</script><script>document.title='run'</script>",
     "<img src=x onerror=alert(1)>",
@@ -17,104 +18,131 @@ MARKUP = [
 ]
 
 
-@pytest.fixture(scope="module")
-def browser():
-    chromium = shutil.which("chromium") or shutil.which("chromium-browser")
-    if not chromium:
-        give_up("the report's tests need Chromium on the PATH")
-    quiet = ["--disable-background-networking", "--host-resolver-rules=MAP * ~NOTFOUND"]
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=chromium, args=quiet)
-
-
 @pytest.fixture
-def show(browser, report):
-    """Opens a report. A complaint in the console, or a request for anything else, fails the test."""
-    context = browser.new_context(offline=True, timezone_id="Asia/Tokyo", viewport=DESKTOP)
-    context.set_default_timeout(120_000)
-    page, faults, requests = context.new_page(), [], []
-    page.on("pageerror", lambda error: faults.append(error))
-    page.on("console", lambda message: faults.append(message.text))
-    page.on("request", lambda request: requests.append(request.url))
-
-    def open_report(sketches, *options, viewport=DESKTOP):
+def show(visit, report):
+    def open_report(sketches, *options, device=DESKTOP):
         report(sketches, *options)
-        page.set_viewport_size(viewport)
-        page.goto(report.path.as_uri())
-        page.wait_for_selector("body[data-ready]")
-        return page
+        return visit(report.path, device)
 
-    yield open_report
-    context.close()
-    assert (faults, requests) == ([], [report.path.as_uri()])
-
-
-def rows(page, table):
-    return page.eval_on_selector_all(
-        f"#{table} tbody tr", "rows => rows.map(row => [...row.cells].map(cell => cell.textContent))"
-    )
-
-
-def figures(page, place):
-    return page.locator(f"#{place} dd").all_text_contents()
+    return open_report
 
 
 def traces(page, selector):
     return page.eval_on_selector(selector, "plot => plot.data.map(({x, y}) => ({x, y}))")
 
 
-def test_a_day_of_minutes_can_be_explored(show, report):
-    def keys(minute):
-        return ["steady"] * 3 + ["night"] * 2 if minute < 720 else ["steady"] * 3 + ["day"] * 5 + ["dawn"]
-
-    sketches = [part(minute, keys(minute), group="eu") for minute in range(1440)]
-    page = show([*sketches, part(5, "xxy", group="us"), part(7, "", rejected=9, late=2)], "--stat", "total")
-    assert report.path.stat().st_size < 10_000_000
-    assert page.text_content("#summary") == "2026-01-31 UTC · 1,440 windows of 1m · 2 groups"
-    assert figures(page, "tiles")[:3] == ["10,080", "10,080", "4"]
-    assert "10,083 sketched, 9 rejected and 2 late" in page.text_content("#left-out-note")
-    _, line, *_ = traces(page, "#series .plot")
-    assert line["y"] == [5] * 720 + [9] * 720 + [None]
-    assert line["x"][720] == "2026-01-31T12:00:00.000"
-    assert rows(page, "top")[:2] == [["1", "steady", "4,320", "42.9%"], ["2", "day", "3,600", "35.7%"]]
-    assert (
-        page.eval_on_selector("#rank-curve", "p => [p.layout.xaxis.type, p.layout.yaxis.type]") == ["log"] * 2
+def ranges(page):
+    """Those of all the charts over time."""
+    found = page.eval_on_selector_all(
+        "#series .plot, #turnover-plot", "plots => plots.map(plot => plot.layout.xaxis.range)"
     )
+    return {tuple(end.replace("T", " ")[:16] for end in each) for each in found}
 
-    page.focus("#threshold")
-    for key, level, answer in (("Home", "700", ["4", "100%"]), ("End", "4,000", ["1", "42.9%"])):
-        page.keyboard.press(key)
-        assert (page.text_content("#level"), figures(page, "answer")) == (level, answer)
 
-    assert rows(page, "rose") == [["day", "0", "3,600", "+3,600"], ["dawn", "0", "720", "+720"]]
-    assert rows(page, "fell") == [["night", "1,440", "0", "−1,440"]]
-    page.select_option("#after", label="2026-01-31 03:00 to 04:00")
-    assert rows(page, "fell") == [["steady", "2,160", "180", "−1,980"], ["night", "1,440", "120", "−1,320"]]
-    assert "0.0833 times as long" in page.text_content("#change-note")
-    assert [trace["y"] for trace in traces(page, "#both-curves")[1::2]] == [[2160, 1440], [180, 120]]
+@pytest.mark.parametrize("device", [DESKTOP, PHONE], ids=["keyboard", "touch"])
+def test_values_and_zoom_need_no_mouse_and_choices_last(show, device):
+    def keys(minute):
+        return [*range(60), *["heavy"] * (200 if minute < 32 else 18), *["clock"] * (minute % 4)]
 
-    new, returning, lost = (trace["y"] for trace in traces(page, "#turnover-plot")[:3])
-    assert (new, lost) == tuple([0] * 11 + [count] + [0] * 11 for count in (2, 1))
-    assert returning == [2] * 11 + [1] + [3] * 11
-    assert traces(page, "#histogram")[0]["y"] == [1, 1, 1, 1]
+    sketches = [part(minute, keys(minute), group="eu") for minute in range(65)]
+    sketches += [part(minute, "xxy", group="us") for minute in range(10)]
+    page = show([*sketches, part(7, "", rejected=9)], "--stat=total", "--stat=distinct", device=device)
 
-    page.select_option("#period", label="2026-01-31 23:00 to 24:00")
-    assert figures(page, "tiles")[:3] == ["540", "540", "3"]
+    def press(selector):
+        page.tap(selector) if device is PHONE else page.press(selector, "Enter")
+
+    if device is PHONE:
+        page.tap("#series .plot .nsewdrag", force=True)
+        page.wait_for_function("() => location.hash.includes('cursor')")
+    else:
+        page.focus("#cursor")
+        for key in ["PageDown"] * 5:
+            page.keyboard.press(key)
+    minute = int(page.input_value("#cursor"))
+    assert 25 < minute < 40 and page.text_content("#moment").startswith(f"2026-01-31 00:{minute} to")
+    assert page.locator("#series .reading").all_text_contents()[0] == str(len(keys(minute)))
+    press("#zoom-in")
+    zoomed = {(f"2026-01-31 00:{minute - 16}", f"2026-01-31 00:{minute + 16}")}
+    assert ranges(page) == zoomed
+    press("#histogram-card summary")
+    assert page.is_visible("#bins") and rows(page, "bins")[-1] == ["4,097 to 8,192", "1", "1"]
+
+    slide(page, "threshold", 100)
+    page.eval_on_selector("#top", "table => table.parentNode.scrollTop = 300")
+    page.select_option("#period", label="2026-01-31 00:40 to 00:45")
+    assert page.eval_on_selector("#top", "table => table.parentNode.scrollTop") == 0
+    for _ in "before", "after a reload":
+        assert rows(page, "top")[0][1:3] == ["heavy", "90"]
+        assert (page.text_content("#level"), figures(page, "answer")) == ("100", ["0", "0%"])
+        assert ranges(page) == zoomed
+        page.reload()
+        page.wait_for_selector("body[data-ready]")
     page.select_option("#group", label="us")
-    assert [row[1:3] for row in rows(page, "top")] == [["x", "2"], ["y", "1"]]
-    assert page.is_hidden("#changes") and page.is_hidden("#turnover")
+    assert "no sketch in 2026-01-31 00:40 to 00:45" in page.text_content("#notes") and page.is_hidden("#top")
+    page.select_option("#group", label="eu")
+    assert rows(page, "top")[0][1:3] == ["heavy", "90"] and figures(page, "tiles")[3].startswith("9")
+    press("#zoom-reset")
+    assert not ranges(page) & zoomed
+
+
+def test_a_drag_zooms_every_chart_and_the_histogram_stays_readable(show):
+    page = show([part(minute, "abcdefghijkl", 2.0 ** np.arange(12)) for minute in range(20)])
+    box = page.locator("#series .nsewdrag").first.bounding_box()
+    page.mouse.move(box["x"] + 100, box["y"] + 50)
+    page.mouse.down()
+    page.mouse.move(box["x"] + 300, box["y"] + 50, steps=3)
+    page.mouse.up()
+    page.wait_for_function("() => location.hash.includes('from')")
+    [(start, end)] = ranges(page)
+    assert "2026-01-31 00:01" < start < end < "2026-01-31 00:15"
+
+    page.locator("#histogram").scroll_into_view_if_needed()
+    bar = page.locator("#histogram .point path").first.bounding_box()
+    page.mouse.move(bar["x"] + bar["width"] / 2, bar["y"] + 10, steps=3)
+    page.wait_for_selector("#histogram .hovertext")
+    assert page.text_content("#histogram .hoverlayer").startswith("frequency up to 32: 1 exact")
+    assert not page.locator("#histogram .axistext").count()
+    page.set_viewport_size(PHONE["viewport"])
+    page.wait_for_function("() => document.getElementById('histogram').layout.width < 360")
+    labels = [label.bounding_box() for label in page.locator("#histogram .xtick text").all()]
+    assert labels[2:] and all(one["x"] + one["width"] < other["x"] for one, other in pairwise(labels))
+
+
+def test_a_partial_month_is_marked_and_stands_apart(show):
+    page = show(
+        [part(day * 1440, "ab", length=1440) for day in range(1, 61)], "--window=month", "--stat=total"
+    )
+    _, line, *_, hollow = traces(page, "#series .plot")
+    assert (line["y"], hollow["y"]) == ([56, 62, None, 2, None], [2])
+    assert page.text_content("#moment") == "2026-04-01 to 2026-04-02 (partial)"
+    assert page.locator("#period option").all_text_contents()[2:] == ["March 2026", "2026-04-01 (partial)"]
+    assert page.locator("#after option:checked").text_content() == "March 2026"
+
+
+def test_the_page_names_its_fields_and_prints_whole(show):
+    question = {"key": MARKUP[1], "value": "bytes", "by": "region"}
+    record = replace(part(0, range(60), [10_100_001] * 60), coverage=encode([Holding("", question)]))
+    page = show([record, replace(record, window=minutes(1))])
+    assert page.text_content("#questions") == f"Key {MARKUP[1]} · value bytes · groups by region"
+    assert figures(page, "tiles")[1] == "1,212,000,120"
+    page.emulate_media(media="print")
+    page.set_viewport_size({"width": 720, "height": 1000})
+    clipped = (
+        "nodes => nodes.filter(n => n.scrollHeight > n.clientHeight + 1 || n.scrollWidth > n.clientWidth + 1)"
+    )
+    assert len(rows(page, "top")) == 50 and page.eval_on_selector_all(".scroll, .card", clipped) == []
 
 
 def test_keys_stay_text_and_fit_a_phone(show):
     keys = [*MARKUP, "a\u202eb\n", "w" * 5000]
     page = show(
-        [part(0, "z", group=MARKUP[0]), part(1, keys, [5, 4, 3, 2, 1], group=MARKUP[0])], viewport=PHONE
+        [part(0, "z", group=MARKUP[0]), part(1, keys, [5, 4, 3, 2, 1], group=MARKUP[0])], device=PHONE
     )
     expected = [*MARKUP, "a\\u202eb\\n", "w" * 160 + "…"]
     assert [row[1] for row in rows(page, "top")][:5] == [row[0] for row in rows(page, "rose")] == expected
     assert page.locator("#group option").all_text_contents() == MARKUP[:1]
     assert (page.title(), page.locator("main img, main script").count()) == ("freqsketch report", 0)
-    assert page.evaluate("document.documentElement.scrollWidth") <= PHONE["width"]
+    assert page.evaluate("document.documentElement.scrollWidth") <= PHONE["viewport"]["width"]
     assert (
         page.locator("#series .xtick text").count() and not page.locator(".xtick [transform*=rotate]").count()
     )
@@ -132,10 +160,9 @@ def test_estimates_have_bands_and_missing_windows_leave_gaps(show):
 def test_one_timeless_window_shows_figures_and_an_overflow(show):
     page = show([part(None, "ab", [1e40, 0.5])], "--stat", "distinct", "--stat", "moment:10")
     assert figures(page, "series") == ["2", "overflow"]
-    assert all(page.is_hidden(place) for place in ("#group", "#period", "#changes", "#left-out"))
+    assert all(page.is_hidden(place) for place in ("#group", "#period", "#changes", "#limits"))
 
 
 def test_a_report_of_one_group_does_not_claim_that_nothing_was_rejected(show):
     page = show([part(0, "ab", group="eu"), part(0, "", rejected=9)], "--group", "eu")
     assert page.locator("#tiles dt").all_text_contents() == ["Events", "Total", "Distinct keys"]
-    assert not page.is_visible("#left-out") and page.is_visible("#top")
