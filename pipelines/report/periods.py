@@ -62,14 +62,14 @@ def cut_into_periods(windows: Sequence[Window], stored: Window) -> list[Period]:
                 break
         else:
             break
-    periods: list[Period] = []
-    for (before, _), (whole, run) in pairwise([(None, []), *runs.items()]):
+    periods, ends = [], {whole.end for whole in runs}
+    for whole, run in runs.items():
         # The days of another zone lie across the ends of these periods, and then give them their own.
         fits = whole.start <= run[0].start and run[-1].end <= whole.end
         span = clipped(whole if fits else span_of(run), stored)
         lacking = (whole.end - whole.start) - (span.end - span.start)
         is_partial = lacking > (0 if fits else LARGEST_CHANGE)
-        periods.append(Period(span, run, is_partial, before is not None and before.end == whole.start))
+        periods.append(Period(span, run, is_partial, whole.start in ends))
     return periods
 
 
