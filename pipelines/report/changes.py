@@ -30,21 +30,30 @@ _WORK_OF_A_FORK = 150_000
 def comparisons(periods: Sequence[WindowSketch], keys: KeyList, *, with_cohorts: bool) -> dict[str, Any]:
     """`pairs[j][i]` compares period i with a later j, and `cohorts[i][n]` is i's cohort n periods later.
 
-    `bounds[i]` has [key, lower, upper] in period i for the keys that changed. `cut_to` is the size to which
-    the sketches were cut, if they were.
+    `bounds[i]` has [key, lower, upper] in period i for the keys that changed. `cut_to` has the size, if any,
+    to which the sketches were cut: for `steps` from one period to the next, for `pairs` and for `cohorts`.
     """
     usual = sorted((period.sketch for period in periods), key=attrgetter("nbytes"))[len(periods) // 2]
-    count, held, size = len(periods), len(usual.sample().keys), None
-    if held * count**2 > _MOST_WORK and not all(period.sketch.sample().exact for period in periods):
-        size = max(_LEAST_SIZE, 1 << (_MOST_WORK // 2 // count**2).bit_length() - 1)
-        held = size = min(size, *(period.sketch.size for period in periods))
-        periods = [replace(period, sketch=period.sketch.compact(size)) for period in periods]
+    count, held = len(periods), len(usual.sample().keys)
+    for_steps = for_cohorts = periods
+    cut_to: dict[str, int] = {}
+    if held * count**2 > _MOST_WORK:
+        size = min(usual.size, max(_LEAST_SIZE, 1 << (_MOST_WORK // 2 // count**2).bit_length() - 1))
+        if not all(period.sketch.sample().exact for period in periods):
+            for_steps = _cut(periods, usual.size)
+            periods = for_cohorts = _cut(for_steps, size)
+            cut_to, held = {"steps": usual.size, "pairs": size, "cohorts": size}, size
+        elif with_cohorts and not sum((one.sketch for one in periods[1:]), periods[0].sketch).sample().exact:
+            # Exact pairs are quick, but a cohort's cell also takes the sum of all the earlier periods.
+            for_cohorts, cut_to = _cut(periods, size), {"cohorts": size}
     places = list(combinations(range(count), 2))
     load = held / _WORK_OF_A_FORK
-    tasks: list[tuple[Callable[[], Any], float]] = [
-        (partial(_pair, periods[first].sketch, periods[second].sketch), load) for first, second in places
-    ]
-    tasks.insert(1, (partial(_cohorts, periods) if with_cohorts else list, load * len(places)))
+    tasks: list[tuple[Callable[[], Any], float]] = []
+    for first, second in places:
+        sides = periods[first].sketch, periods[second].sketch
+        finer = (for_steps[first].sketch, for_steps[second].sketch) if "steps" in cut_to else None
+        tasks.append((partial(_pair, sides, finer if second == first + 1 else None), load))
+    tasks.insert(1, (partial(_cohorts, for_cohorts) if with_cohorts else list, load * len(places)))
     found = list(in_forks(tasks))
     cohorts = found.pop(1)
     pairs: list[list[Any]] = [[] for _ in periods]
@@ -55,14 +64,22 @@ def comparisons(periods: Sequence[WindowSketch], keys: KeyList, *, with_cohorts:
         rose, fell = ([[keys.number(key), *brief(change)] for key, change in listed] for listed in lists)
         pairs[second].append({"turnover": turnover, "rose": rose, "fell": fell})
     bounds = [list(_bounds(one.sketch.sample(), sorted(named[row]), keys)) for row, one in enumerate(periods)]
-    return {"pairs": pairs, "bounds": bounds, "cohorts": cohorts, "cut_to": size}
+    return {"pairs": pairs, "bounds": bounds, "cohorts": cohorts, "cut_to": cut_to}
 
 
-def _pair(before: Sketch, after: Sketch) -> tuple[Any, ...]:
-    """The new, returning and lost keys, if this kind of sketch can tell; the rises; and the falls."""
-    both = compare(before, after)
+def _cut(periods: Sequence[WindowSketch], size: int) -> list[WindowSketch]:
+    return [replace(period, sketch=period.sketch.compact(size)) for period in periods]
+
+
+def _pair(sides: tuple[Sketch, Sketch], finer: tuple[Sketch, Sketch] | None) -> tuple[Any, ...]:
+    """The new, returning and lost keys, if this kind of sketch can tell; the rises; and the falls.
+
+    The first three are from the `finer` sides, if there are any.
+    """
+    both = compare(*sides)
+    counted = compare(*finer) if finer else both
     try:
-        turnover = [brief(both.estimate(statistic)) for statistic in _TURNOVER]
+        turnover = [brief(counted.estimate(statistic)) for statistic in _TURNOVER]
     except ArgumentError:
         turnover = None
     return turnover, both.changes(MOST_CHANGES, only="rises"), both.changes(MOST_CHANGES, only="falls")

@@ -18,8 +18,8 @@ TOP_KEYS = 50
 LONGEST_KEY = 160
 _CURVE_POINTS = 160
 _MOST_LEVELS, _FEW_LEVELS = 90, 30
-_MANY_ROWS = 30_000
-"""Each threshold is a pass over the sample, so a larger one gets fewer."""
+_MANY_ROWS, _ROWS_TO_CUT = 10_000, 30_000
+"""Each threshold is a pass over the sample, so a larger one gets fewer, and a still larger one is cut."""
 _ROUND_NUMBERS = ((1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 7, 8, 9), (1, 2, 5), (1,))
 
 
@@ -48,7 +48,7 @@ def brief(estimate: Estimate, divisor: float = 1.0) -> list[float]:
 def charted(sketch: Sketch, *, may_cut: bool) -> dict[str, Any]:
     """If it `may_cut` a large sketch for the figures of `_spread`, `cut_to` is the size that is left."""
     sample = sketch.sample()
-    is_cut = may_cut and len(sample) > max(_MANY_ROWS, 2 * sketch.size) and not sample.exact
+    is_cut = may_cut and len(sample) > max(_ROWS_TO_CUT, 2 * sketch.size) and not sample.exact
     return {
         "events": sample.events,
         "total": sample.total,

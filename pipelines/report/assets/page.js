@@ -42,11 +42,12 @@ function showPeriod() {
 }
 
 function showGroup() {
-  const { periods, cut_to: size } = group();
+  const { periods, cut_to: sizes } = group();
   fillSelect("period", periods.map(({ label }) => label), choices.period ?? periods[0].label);
   byId("period-choice").hidden = byId("period").length < 2;
-  for (const note of document.querySelectorAll(".cut-note")) {
-    note.textContent = size ? `These periods are large, and were each cut to ${whole(size)} keys, so the intervals are wider than those of compare.` : "";
+  for (const note of document.querySelectorAll("[data-cut]")) {
+    const size = sizes?.[note.dataset.cut];
+    note.textContent = size ? `These periods are large. Each was cut to ${whole(size)} keys for this, so the intervals can be wider than those of compare.` : "";
   }
   layOutSeries();
   showPeriod();

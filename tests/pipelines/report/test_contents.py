@@ -79,17 +79,25 @@ def test_the_bounds_of_a_limit_hold_though_windows_are_merged_samples(report, si
 
 
 def test_large_periods_are_cut_as_merge_stores_them(report, run_cli, tmp_path, monkeypatch):
-    monkeypatch.setattr("freqsketch.pipelines.report.charts._MANY_ROWS", 0)
+    monkeypatch.setattr("freqsketch.pipelines.report.charts._ROWS_TO_CUT", 0)
     monkeypatch.setattr("freqsketch.pipelines.report.changes._MOST_WORK", 100)
     events, cut = np.random.default_rng(0).zipf(1.1, (20, 2000)), tmp_path / "merged"
     (group,) = report([part(row, keys) for row, keys in enumerate(events)], "--window=10m")["groups"]
-    assert [group["cut_to"], *(period["cut_to"] for period in group["periods"])] == [64, None, 64, 64]
+    assert [period["cut_to"] for period in group["periods"]] == [None, 64, 64]
+    assert group["cut_to"] == {"steps": 64, "pairs": 64, "cohorts": 64}
     assert run_cli("merge", tmp_path / "stored.avro", "--window=10m", "--sketches", cut).status == 0
     first = group["periods"][1]
     [keys, _] = run_cli("query", cut, "--each", f"--stat=threshold:{first['levels'][4]}").records
     [new] = run_cli("compare", cut, "--each", "--stat=new").records
     for ours, record in (first["reaching"][4], keys), (group["pairs"][1][0]["turnover"][0], new):
         assert ours == pytest.approx([record[end] for end in ("value", "lower", "upper")], rel=0.01)
+
+
+def test_exact_periods_are_cut_only_for_cohorts(report, monkeypatch):
+    monkeypatch.setattr("freqsketch.pipelines.report.changes._MOST_WORK", 100)
+    (group,) = report([part(row, range(50 * row, 50 * row + 60)) for row in range(6)])["groups"]
+    assert group["cut_to"] == {"cohorts": 64}
+    assert group["pairs"][1][0]["turnover"] == [[50] * 3, [10] * 3, [50] * 3]
 
 
 def test_forks_give_the_page_of_one_core(report, monkeypatch):
