@@ -13,7 +13,7 @@ from pathlib import Path
 import fastavro
 import numpy as np
 import pyarrow as pa
-from google.protobuf import wrappers_pb2
+from google.protobuf import descriptor_pb2, wrappers_pb2
 from kafka import TopicPartition
 from kafka.record.default_records import DefaultRecordBatchBuilder
 from pyarrow import csv, parquet
@@ -33,6 +33,7 @@ from ..transforms.io.decoders.fields import Fields
 from ..transforms.io.decoders.formats import MessageFormat
 from ..transforms.io.decoders.messages import Messages
 from ..transforms.io.decoders.protobuf.scanner import FramedProtobufScanner
+from ..transforms.io.decoders.protobuf.schema import load_schema
 from ..transforms.io.decoders.scanner import Found, Wanted
 from ..transforms.io.files.source import FileInput
 from ..transforms.io.hashed_keys import KeyHasher
@@ -64,9 +65,10 @@ _FIELDS = (
 _LOGS = {
     '::1 - - [01/Jan/2026:00:00:00 +0000] "GET / HTTP/1.1" 200 1\n': Fields(("uri",), time="time_local"),
     "#Fields: date time c-ip\n2026-01-01 00:00:00 ::1\n": Fields(("c-ip",), time="time"),
+    'level=info client=::1 msg="a b"\n': Fields(("client",)),
 }
 _KINDS = ("universal", "ppswor", "priority", "lp", "lp:p=1.5,replacement", "concave", "concave:log")
-_GZIP, _LZ4 = 1, 3
+_PLAIN, _LZ4 = 0, 3
 
 
 def warm_up() -> None:
@@ -77,6 +79,7 @@ def warm_up() -> None:
         for text, fields in _LOGS.items():
             (log := Path(folder, "log")).write_text(text)
             _read(log, fields)
+        _read_lists(Path(folder))
         (secret := Path(folder, "secret")).write_text("0" * 32)
         KeyHasher(str(secret)).hash(Keys.of_bytes([b"key"]))
     _read_messages()
@@ -108,13 +111,40 @@ def _read(path: Path, fields: Fields) -> None:
                 list(batches_of(piece.events, Windows(10 * SECOND)))
 
 
+def _read_lists(folder: Path) -> None:
+    """An item by its index and an entry by its key, in each format that has kernels for them."""
+    row = {"tags": [{"key": "a", "value": "b"}]}
+    entry = {
+        "type": "record",
+        "name": "Tag",
+        "fields": [{"name": n, "type": "string"} for n in row["tags"][0]],
+    }
+    tags = {"name": "tags", "type": {"type": "array", "items": entry}}
+    (folder / "lists.json").write_text(json.dumps(row))
+    with (folder / "lists.avro").open("wb") as file:
+        fastavro.writer(file, {"type": "record", "name": "Row", "fields": [tags]}, [row])
+    for name in ("lists.json", "lists.avro"):
+        _read(folder / name, Fields(("tags[1].key", "tags.a")))
+    own = descriptor_pb2.FileDescriptorProto.FromString(descriptor_pb2.DESCRIPTOR.serialized_pb)
+    (schema := folder / "schema.desc").write_bytes(
+        descriptor_pb2.FileDescriptorSet(file=[own]).SerializeToString()
+    )
+    message = descriptor_pb2.FileDescriptorProto(public_dependency=[1]).SerializeToString()
+    protobuf = MessageFormat("protobuf", load_schema(schema, "google.protobuf.FileDescriptorProto"))
+    Decoder(Fields(("public_dependency[1]",)), protobuf).decode(Messages.from_pairs([(None, message)]))
+
+
 def _read_messages() -> None:
     fetched = b""
-    for offset, codec in enumerate((_LZ4, _GZIP)):
+    for offset, codec in enumerate((_LZ4, _PLAIN)):
         batch = DefaultRecordBatchBuilder(2, codec, False, -1, -1, -1, 1 << 20)
         batch.append(0, 0, None, b"?" * 500, [])
         fetched += offset.to_bytes(8, "big") + batch.build()[8:]
-    for messages, _ in RecordBatches(TopicPartition("warm-up", 0), fetched, 0).pieces():
+    partition = TopicPartition("warm-up", 0)
+    for messages, _ in (
+        *RecordBatches(partition, fetched, 0).pieces(),
+        *RecordBatches(partition, fetched, 1).pieces(),
+    ):
         clocks_of(messages.positions, 0, 0)
         Decoder(Fields(("@key",)), MessageFormat("text")).decode(messages)
         # Called directly, since its decoder needs a registry.

@@ -172,7 +172,7 @@ def test_files_have_records_wherever_their_blocks_end(tmp_path, monkeypatch, ind
         monkeypatch.setattr(
             text.TextFile,
             "blocks",
-            lambda *given, n=size: (b[at : at + n] for b in whole(*given) for at in range(0, len(b), n)),
+            lambda *given, n=size, **_: (b[at : at + n] for b in whole(*given) for at in range(0, len(b), n)),
         )
         found = read_file(path, fields)
         assert found[0] == keys and len(found[1]) == 2
