@@ -108,7 +108,7 @@ def _read(path: Path, fields: Fields) -> None:
     with closing(FileInput((str(path),), fields).plan()) as plan:
         for split in plan.splits:
             for piece in split.read():
-                list(batches_of(piece.events, Windows(10 * SECOND)))
+                list(batches_of(piece.events, Windows(10 * SECOND) if fields.time else None))
 
 
 def _read_lists(folder: Path) -> None:
