@@ -13,7 +13,7 @@ demo: .venv/installed
 	@$(BIN)/freqsketch demo
 
 test: .venv/installed-dev
-	$(BIN)/pytest --quiet --numprocesses 3 --dist loadgroup
+	$(BIN)/pytest --quiet --numprocesses 4 --dist loadgroup
 
 test-quick: .venv/installed-dev
 	$(BIN)/pytest --quiet --numprocesses 2 --dist loadgroup -m 'not (broker or runner or browser or slow)'

@@ -60,7 +60,7 @@ class FilePlan:
 
     def __reduce__(self) -> tuple[type[FilePlan], tuple[object, ...]]:
         # Only the process that made a copy removes it.
-        return FilePlan, (self.splits, self.sources, self.provenance)
+        return FilePlan, (self.splits, self.sources, self.provenance, self.misplaced)
 
 
 _SPLIT_BYTES = 16 << 20

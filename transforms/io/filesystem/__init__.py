@@ -77,9 +77,7 @@ def open_read(path: str) -> BinaryIO:
     try:
         if is_local(path):
             return open(path, "rb")  # noqa: PTH123 (a Path costs more than the call)
-        systems = beam_systems(path)
-        with as_os_errors():
-            return cast(BinaryIO, systems.open(path, compression_type="uncompressed"))
+        return remote_at(path).open(path)
     except OSError as error:
         raise SourceError(f"cannot read {path}: {error.strerror or error}") from error
 
@@ -89,8 +87,7 @@ def read_whole(path: str, limit: int = -1) -> bytes:
     if is_local(path):
         with Path(path).open("rb") as file:
             return file.read(limit)
-    systems = beam_systems(path)
-    with as_os_errors(), systems.open(path, compression_type="uncompressed") as stream:
+    with remote_at(path).open(path) as stream, as_os_errors():
         return bytes(stream.read(limit))
 
 

@@ -28,6 +28,10 @@ class Remote(Tree):
         """The folders whose every name is known."""
         self._prefetched: set[str] = set()
 
+    def open(self, path: str) -> BinaryIO:
+        with as_os_errors():
+            return cast(BinaryIO, self._system.open(path, compression_type="uncompressed"))
+
     def children(self, folder: str, prefix: str = "") -> Listing:
         listing = self._recall(folder) or self._fetch(folder, prefix, deep=False)
         return Listing(

@@ -4,7 +4,11 @@ Beam's own file system lists all that lies below a prefix, cannot write an empty
 """
 
 import contextlib
+import copy
+import os
 import tempfile
+import threading
+import time
 from collections.abc import Iterator
 from typing import Any, BinaryIO, cast
 
@@ -16,6 +20,7 @@ from .remote import Remote, as_os_errors
 from .tree import Version
 
 _HELD_BYTES = 8 << 20
+_CLIENT_SECONDS = 60  # after which a file of credentials is read again
 
 
 class _Options(S3FileSystem):
@@ -30,6 +35,19 @@ class _Options(S3FileSystem):
         return "freqsketch-options"
 
 
+_recent = threading.local()
+
+
+def _client_now() -> Any:
+    """A client costs a tenth of a second, so a thread keeps it for a while, unless its settings change."""
+    options = FileSystems.get_filesystem(f"{_Options.scheme()}://").options
+    variables = {name: value for name, value in os.environ.items() if name.startswith("AWS_")}
+    circumstances = os.getpid(), options, variables, time.monotonic() // _CLIENT_SECONDS
+    if getattr(_recent, "circumstances", None) != circumstances:
+        _recent.client, _recent.circumstances = S3IO(options=options).client, circumstances
+    return _recent.client
+
+
 class S3(Remote):
     """Buckets, listed a folder at a time unless every depth is wanted."""
 
@@ -37,9 +55,13 @@ class S3(Remote):
 
     def __init__(self, url: str) -> None:
         super().__init__(url)
-        options = FileSystems.get_filesystem(f"{_Options.scheme()}://").options
         with as_os_errors():
-            self._client = S3IO(options=options).client.client
+            self._beams_client = _client_now()
+        self._client = self._beams_client.client
+
+    def open(self, path: str) -> BinaryIO:
+        with as_os_errors():  # Beam's client keeps the state of one download, so each file has a copy.
+            return cast(BinaryIO, S3IO(client=copy.copy(self._beams_client)).open(path, "rb"))
 
     def version(self, path: str) -> Version | None:
         bucket, key = _split(path)
@@ -55,11 +77,11 @@ class S3(Remote):
     @contextlib.contextmanager
     def write_whole(self, path: str) -> Iterator[BinaryIO]:
         """An object is replaced only once its upload is complete, so it needs no temporary name."""
-        with tempfile.SpooledTemporaryFile(_HELD_BYTES) as copy:
-            yield cast(BinaryIO, copy)
-            copy.seek(0)
+        with tempfile.SpooledTemporaryFile(_HELD_BYTES) as held:
+            yield cast(BinaryIO, held)
+            held.seek(0)
             with as_os_errors():
-                self._client.upload_fileobj(copy, *_split(path), {"ContentType": "application/octet-stream"})
+                self._client.upload_fileobj(held, *_split(path), {"ContentType": "application/octet-stream"})
 
     def _has_files(self, folder: str) -> bool:
         bucket, prefix = _split(folder)
