@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import BinaryIO, cast
+from typing import BinaryIO
 
 from ...model.errors import SourceError
 from .disk import Disk, locked, locked_folder, write_local
