@@ -17,9 +17,13 @@ from .harness import Options, Table, in_own_process, take_turns
 from .kafka_bare import count_messages
 from .messages import Topic, loop, ours
 
-_COUNTS = {"wide": 2_000_000, "escaped": 1_000_000, "deep": 1_000_000, "small": 4_000_000}
-_SINGLES = 1_000_000
-"""A broker takes a minute to store so many one by one."""
+_COUNTS = {
+    "wide": (2_000_000, 1_000_000),
+    "escaped": (1_000_000, 300_000),
+    "deep": (1_000_000, 300_000),
+    "small": (4_000_000, 300_000),
+}
+"""The messages in batches, and those that are sent one by one, which a broker is slow to store."""
 _LAYOUTS = [*map(Layout, ("lz4", "zstd", "none", "snappy", "gzip")), Layout("lz4", 200), Layout("none", 200)]
 _SINGLE = [Layout("none", single=True)]
 _JOBS = {
@@ -46,10 +50,10 @@ def run(options: Options) -> list[Table]:
                 replace(usual, codec=str(one), name=names[one], partitions=one.partitions) for one in layouts
             ]
 
-        for shape, count in _COUNTS.items():
+        for shape, (count, singles) in _COUNTS.items():
             if options.shapes and shape not in options.shapes:
                 continue
-            for some in (partial(topics, shape, count, _LAYOUTS), partial(topics, shape, _SINGLES, _SINGLE)):
+            for some in (partial(topics, shape, count, _LAYOUTS), partial(topics, shape, singles, _SINGLE)):
                 for topic, seconds in zip(made := some(), _measure(made, {}), strict=True):
                     labels, own = (shape, round(topic.size / topic.messages), topic.codec), seconds["ours"]
                     peers = seconds["loop"] / own, seconds["bare"] / own
