@@ -43,7 +43,7 @@ def run(options: Options) -> list[Table]:
     method = f"Wall times, the best of {rounds} in turns. Each first run has an empty `NUMBA_CACHE_DIR`."
     table, broker = Table("The first run", columns, method=method, faults=faults), EmbeddedBroker()
     with tempfile.TemporaryDirectory() as name:
-        for title, arguments in commands(Path(name), broker).items():
+        for title, arguments in commands(Path(name), broker, programs[-1]).items():
             jobs = [partial(first_and_later, [*program, *arguments], Path(name)) for program in programs]
             turns = take_turns(jobs, rounds)
             (first, later), *others = ([min(runs) for runs in zip(*pairs, strict=True)] for pairs in turns)
@@ -57,8 +57,8 @@ def run(options: Options) -> list[Table]:
     return [table]
 
 
-def commands(folder: Path, broker: EmbeddedBroker) -> dict[str, Sequence[object]]:
-    """Makes their inputs too."""
+def commands(folder: Path, broker: EmbeddedBroker, oldest: Sequence[object]) -> dict[str, Sequence[object]]:
+    """Makes their inputs too. The `oldest` program stores the sketches, so that all can read them."""
     events = list(two_hours())
     rows = [events[0].keys(), *(event.values() for event in events)]
     (folder / "events.csv").write_text("".join(",".join(map(str, row)) + "\n" for row in rows))
@@ -67,7 +67,7 @@ def commands(folder: Path, broker: EmbeddedBroker) -> dict[str, Sequence[object]
     for event in events[:: len(events) // _MESSAGES]:
         producer.produce(TOPIC, json.dumps(event), partition=0)
     producer.flush(30)
-    stored = [*_OURS, "run", "events.csv", *_FIELDS, "--sketches", "stored/"]
+    stored = [*oldest, "run", "events.csv", *_FIELDS, "--sketches", "stored/"]
     subprocess.run(stored, cwd=folder, capture_output=True, check=True)
     flags = (*_FIELDS, "--sketches", "hours/", *_ASKED)
     return {
