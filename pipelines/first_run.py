@@ -95,6 +95,7 @@ def merging() -> Iterator[Variant]:
 
 def _counting() -> Iterator[Variant]:
     """From adding entries to a level, to an estimate."""
+    from ..sketches.estimation.table_kernels import fold
     from ..sketches.estimation.weights_kernels import varying_and_pull
     from ..sketches.key_table_kernels import factorise
     from ..sketches.universal import compact_form_kernels as form
@@ -103,4 +104,4 @@ def _counting() -> Iterator[Variant]:
     yield variant(level.add)
     yield variant(level.move_keys, target=1)
     yield from map(variant, (level.index, level.key_slices, factorise, form.learn, form.depths_of))
-    yield from map(variant, (form.telescoped, form.likely_shares, varying_and_pull))
+    yield from map(variant, (form.telescoped, form.likely_shares, fold, varying_and_pull))

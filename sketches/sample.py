@@ -14,9 +14,9 @@ from .errors import whole_number
 from .estimate import Estimate
 from .estimation.filters import KeyFilter
 from .estimation.filters import Where as Where
-from .estimation.intervals import Bounds, extent_of, interval, overflowed, reach
+from .estimation.intervals import Bounds, overflowed
 from .estimation.shapes import Rows, inequality_of, quantile_of
-from .estimation.weights import Weights
+from .estimation.table import Table, row_values
 from .keys import Keys
 from .notebook import summary_html
 from .statistics import (
@@ -25,7 +25,6 @@ from .statistics import (
     Gini,
     Over,
     Quantile,
-    Statistic,
     StatisticLike,
     TopShare,
     Total,
@@ -86,8 +85,7 @@ class Sample:
     ) -> None:
         """Without `bounds`, each key has one row, in order, with its true frequency."""
         self._has_total = has_total  # whether the frequencies add up to it
-        self._plain, self._known = weights, [(frequencies, total)] if calibrate else []
-        self._calibration: Weights | None = None
+        self._plain, self._is_calibrated = weights, calibrate
         self.keys, self.row_keys, self.frequencies = keys, row_keys, frequencies
         self._filter = KeyFilter(keys)
         self.events, self.total, self.exact, self._design = events, total, exact, design
@@ -123,14 +121,16 @@ class Sample:
 
     @property
     def weights(self) -> Floats:
-        return self._weights.calibrated if self._known else self._plain
+        return self._table.weights.calibrated if self._is_calibrated else self._plain
 
-    @property
-    def _weights(self) -> Weights:
-        """An answer that is certain needs none."""
-        if self._calibration is None:
-            self._calibration = Weights(self.row_keys, self._plain, self._known)
-        return self._calibration
+    @cached_property
+    def _table(self) -> Table:
+        total = self.total if self._has_total else None
+        return Table(self.row_keys, self.frequencies, self._plain, self._bounds, total, self._is_calibrated)
+
+    @cached_property
+    def _folded(self) -> Table:
+        return self._table.folded()
 
     @cached_property
     def _bounds(self) -> Bounds:
@@ -203,10 +203,6 @@ class Sample:
     def _repr_html_(self) -> str:
         return summary_html(repr(self), self)
 
-    @cached_property
-    def _leap_of_total(self) -> float:
-        return reach(Total(), True, self._bounds, None).rise
-
     def _rows(self, chosen: Bools | None) -> Rows:
         bounds, keys = self._bounds, slice(None) if chosen is None else chosen
         rows = slice(None) if chosen is None else chosen[self.row_keys]
@@ -226,37 +222,21 @@ class Sample:
         return Bounds(known, known, none, none, floors, floor_leaps, spare, spare, self.events)
 
     def _sum(self, f: Callable[[Floats], Floats], chosen: Bools | None) -> Estimate:
-        monotone = not self.exact and isinstance(f, Statistic) and f.monotone
-        limits = reach(f, monotone, self._bounds, chosen) if monotone else None
-        if limits and limits.least == limits.most < math.inf:
-            return Estimate.known(limits.least)
-        rows = slice(None) if chosen is None else chosen[self.row_keys]
-        values = np.zeros(len(self))
-        values[rows] = f(self.frequencies[rows])
-        value = float((values[rows] * self.weights[rows]).sum())
-        if not math.isfinite(value):
-            return overflowed(values)
-        if self.exact:
-            return Estimate.known(value)
-        limits = limits or reach(f, monotone, self._bounds, chosen)
-        total = self.total if self._has_total else float(self._bounds.lower.sum()) + self._bounds.spare
-        if isinstance(f, Statistic) and (extent := extent_of(self._bounds, total, chosen)).keys:
-            has_all = chosen is None and self._has_total
-            least = max(limits.least, f._least(extent)) if has_all else limits.least
-            limits = limits._replace(least=least, most=max(least, min(limits.most, f._most(extent))))
-        deviation, slopes = self._weights.spread(values)
-        for slope in slopes.tolist():
-            # Calibration makes up for any missed term of the total, as if it were like the sampled ones.
-            leap = slope * self._leap_of_total
-            limits = limits._replace(fall=max(limits.fall, leap), rise=max(limits.rise, -leap))
-        return interval(value, deviation, limits)
+        if not self.exact:
+            return (self._folded if chosen is None else self._table).sum(f, chosen)
+        values = row_values(f, self.row_keys, self.frequencies, chosen)
+        value = float((values * self.weights).sum())
+        return Estimate.known(value) if math.isfinite(value) else overflowed(values)
 
     def _entropy(self, chosen: Bools | None) -> Estimate:
         """Of the chosen keys' shares of their own total."""
-        rows = slice(None) if chosen is None else chosen[self.row_keys]
-        frequencies, weights = self.frequencies[rows], self.weights[rows]
+
+        def weighted(f: Callable[[Floats], Floats]) -> float:
+            rows = slice(None) if chosen is None else chosen[self.row_keys]
+            return float((f(self.frequencies[rows]) * self.weights[rows]).sum())
+
         is_known = chosen is None and self._has_total
-        total = self.total if is_known else float((frequencies * weights).sum())
+        total = self.total if is_known else weighted(lambda frequencies: frequencies)
         if not 0 < total < math.inf:
             unknown = not self.exact and self.total > 0
             return Estimate(0.0, 0.0, math.log2(self.events) if unknown else 0.0, not unknown)
@@ -265,12 +245,11 @@ class Sample:
             shares = of / total
             return np.where(shares > 0, shares * (-np.log2(shares) - centre), 0.0)
 
-        plain = float((bits(frequencies) * weights).sum())
         if self.exact:
-            return Estimate.known(plain if plain > 0 else 0.0)
+            return Estimate.known(max(0.0, weighted(bits)))
         # The shares add up to 1, so any multiple of them may be taken out of f and added back. Unfiltered,
         # it spares keys of one average event any variance; filtered, it is the ratio's derivative.
-        centre = math.log2(self.events) if is_known else plain + 1 / math.log(2)
+        centre = math.log2(self.events) if is_known else weighted(bits) + 1 / math.log(2)
         part = self._sum(lambda of: bits(of, centre), chosen)
         value, lower, upper = (min(max(0.0, centre + end), math.log2(self.events)) for end in part[:3])
         return Estimate(value, lower, upper, False)

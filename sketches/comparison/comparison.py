@@ -87,7 +87,7 @@ class Comparison(Joint):
         if least == most:
             return Estimate.known(least)
         both, gone = (
-            max(float((self._values(g, chosen) * self._weights.calibrated).sum()), certain)
+            max(self._weights.sum(self._values(g, chosen)), certain)
             for g, certain in ((kept, least_kept), (lost, least_lost))
         )
         if not (keys := both + gone):

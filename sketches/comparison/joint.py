@@ -122,7 +122,7 @@ class Joint:
             value = float(values.sum())
             return Estimate.known(value) if math.isfinite(value) else overflowed(values)
         values = self._values(g, chosen)
-        if not math.isfinite(value := float((values * self._weights.calibrated).sum())):
+        if not math.isfinite(value := self._weights.sum(values)):
             return overflowed(values)
         if g.bounded:
             least, most = self._boxes.limits(g, chosen)

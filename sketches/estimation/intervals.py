@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Bools, Floats
+from ..arrays import Bools, Floats, Ints
 from ..estimate import Estimate
 from ..statistics import Extent
 
@@ -34,6 +34,7 @@ class Bounds:
         spare: the part of the total that `lower` does not account for.
         events: there are no more keys than this.
         floors_span_all: whether `floors` has every frequency, so that no leap means no chance of a miss.
+        copies: for how many keys each stands, if not for itself alone. Such bounds take no filter.
     """
 
     lower: Floats
@@ -46,6 +47,17 @@ class Bounds:
     spare: float
     events: int
     floors_span_all: bool = False
+    copies: Floats | None = None
+
+    @cached_property
+    def held(self) -> int:
+        return len(self.lower) if self.copies is None else int(self.copies.sum())
+
+    def sum(self, values: Floats, keys: Ints | Bools | None = None) -> float:
+        """Of a value for each of these keys; by default, for each of all."""
+        if self.copies is not None:
+            values = values * (self.copies if keys is None else self.copies[keys])
+        return float(values.sum())
 
     @cached_property
     def loose(self) -> Bools:
@@ -71,7 +83,7 @@ class Reach(NamedTuple):
 def reach(f: Callable[[Floats], Floats], monotone: bool, bounds: Bounds, chosen: Bools | None) -> Reach:
     """For a function not known to be `monotone`, this rests on its values at every frequency in sight."""
     loose = np.flatnonzero(bounds.loose if chosen is None else bounds.loose & chosen)
-    counted = float(f(bounds.lower if chosen is None else bounds.lower[chosen]).sum())
+    counted = bounds.sum(f(bounds.lower if chosen is None else bounds.lower[chosen]), chosen)
     lower, upper, leaps, likely = (
         a[loose] for a in (bounds.lower, bounds.upper, bounds.leaps, bounds.likely)
     )
@@ -89,8 +101,8 @@ def reach(f: Callable[[Floats], Floats], monotone: bool, bounds: Bounds, chosen:
         grid = points[1 : points.searchsorted(bounds.ceiling, "right")]
     on_grid, held = f(grid), len(lower)
     return Reach(
-        counted - float(falls[:held].sum()) - _absent_most(-on_grid, grid, bounds),
-        counted + float(rises[:held].sum()) + _absent_most(on_grid, grid, bounds),
+        counted - bounds.sum(falls[:held], loose) - _absent_most(-on_grid, grid, bounds),
+        counted + bounds.sum(rises[:held], loose) + _absent_most(on_grid, grid, bounds),
         float(np.fmax.reduce(falls * leaps, initial=0)),
         float(np.fmax.reduce(rises * leaps, initial=0)),
         bounds.floors_span_all,
@@ -100,7 +112,9 @@ def reach(f: Callable[[Floats], Floats], monotone: bool, bounds: Bounds, chosen:
 def extent_of(bounds: Bounds, total: float, chosen: Bools | None) -> Extent:
     """Limits on the chosen keys together with all absent ones, any of which may pass a filter."""
     lower, upper = (ends if chosen is None else ends[chosen] for ends in (bounds.lower, bounds.upper))
-    keys = len(lower) + (bounds.events - len(bounds.lower) if bounds.ceiling else 0)
+    keys = (bounds.held if chosen is None else len(lower)) + (
+        bounds.events - bounds.held if bounds.ceiling else 0
+    )
     if chosen is not None:
         total = min(total, float(lower.sum()) + bounds.spare)
     return Extent(keys, total, float(upper.max(initial=bounds.ceiling)))
@@ -145,4 +159,4 @@ def _absent_most(values: Floats, grid: Floats, bounds: Bounds) -> float:
     if bounds.ceiling == 0 or not (highest := float(values.max())) > 0:
         return 0.0
     rate = float((np.maximum(values[1:], values[:-1]) / grid[:-1]).max(initial=values[0] / grid[0]))
-    return min(bounds.spare * rate, (bounds.events - len(bounds.lower)) * highest)
+    return min(bounds.spare * rate, (bounds.events - bounds.held) * highest)

@@ -27,21 +27,32 @@ class Weights:
     Calibration is the regression estimator: a sum is corrected by its covariance with each column whose exact
     total is `known`, times that column's error. It is linear in the rows, so it only changes their weights.
 
+    A row may stand for several `copies` of itself, each of another key.
+
     Attributes:
         plain: the weights from the sampling rates alone.
         calibrated: the weights under which each known column adds up to its total.
     """
 
-    def __init__(self, row_keys: Ints, plain: Floats, known: Sequence[tuple[Floats, float]] = ()) -> None:
-        self._row_keys, self.plain, self.calibrated = row_keys, plain, plain
+    def __init__(
+        self,
+        row_keys: Ints,
+        plain: Floats,
+        known: Sequence[tuple[Floats, float]] = (),
+        copies: Floats | float = 1.0,
+    ) -> None:
+        self._row_keys, self._copies, self.plain, self.calibrated = row_keys, copies, plain, plain
         self._totals = np.array([total or 1.0 for _, total in known])
         if not known:
             return
         shares = np.array([column for column, _ in known]) / self._totals[:, None]
-        errors = (shares * plain).sum(axis=1) - [total > 0 for _, total in known]
+        errors = (shares * (plain * copies)).sum(axis=1) - [total > 0 for _, total in known]
         varying, self._pulls = map(np.array, zip(*map(self._varying_and_pull, shares), strict=True))
         self._inverse = _inverse(np.einsum("ir,jr->ij", self._pulls, varying))
         self.calibrated = plain - np.einsum("i,ir->r", self._inverse @ errors, self._pulls)
+
+    def sum(self, values: Floats) -> float:
+        return float((values * self.calibrated * self._copies).sum())
 
     def spread(self, values: Floats) -> Spread:
         """Of Σ calibrated · values: the variance that the known columns leave unexplained."""
@@ -57,7 +68,10 @@ class Weights:
         return Spread(scale * math.sqrt(max(variance, 0.0)), slopes * (scale / self._totals))
 
     def _varying_and_pull(self, values: Floats) -> tuple[Floats, Floats]:
-        return varying_and_pull(self._row_keys, self.plain, values)
+        """The first is that of all a row's copies."""
+        varying, pull = varying_and_pull(self._row_keys, self.plain, values)
+        varying *= self._copies
+        return varying, pull
 
 
 def telescoping(row_keys: Ints, rates: Floats) -> tuple[Ints, Floats]:

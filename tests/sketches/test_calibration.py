@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from freqsketch.sketches import UniversalSketch, from_bytes
+from freqsketch.sketches import AdviceSketch, UniversalSketch, across, from_bytes
 from freqsketch.sketches.statistics import as_statistic
 from tests.support.kinds import every_kind, fed
 
@@ -31,6 +31,26 @@ def test_the_weights_are_those_that_the_manual_gives(name):
     theirs = sorted(zip(reference.rows(stored), reference.calibrated_weights(stored), strict=True))
     assert [row[3] for row in ours] == pytest.approx([weight for _, weight in theirs])
     assert sample.weights @ sample.frequencies == pytest.approx(sample.total)
+
+
+@pytest.mark.parametrize("kind", ["working", "stored", "history", "advice"])
+def test_keys_that_are_alike_are_summed_as_one_with_the_same_results(kind):
+    random = np.random.default_rng(1)
+    parts = [
+        UniversalSketch(4096) if kind != "advice" else AdviceSketch({"1": 9}, uniform=4096) for _ in range(3)
+    ]
+    for part in parts:
+        part.update((1e6 ** random.random(60_000)).astype(int))
+    whole = sum(parts)
+    if kind == "history":
+        sample = across([part.compact() for part in parts], "peak")
+    else:
+        sample = (whole.compact() if kind == "stored" else whole).sample()
+    table, folded = sample._table, sample._table.folded()
+    assert len(folded.frequencies) < len(sample) / 2 and folded.bounds.held == len(sample.keys)
+    for f in (*map(as_statistic, ["distinct", "moment:2", "threshold:3", "cap:5", "log"]), np.sin):
+        assert folded.sum(f, None) == pytest.approx(table.sum(f, None), rel=1e-7)
+    assert sample.estimate("log").value == pytest.approx(sample.weights @ np.log1p(sample.frequencies))
 
 
 def test_filters_and_the_table_gain_too():
