@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import combinations
+from itertools import chain, combinations
 from operator import attrgetter
 from typing import Any
 
@@ -14,8 +14,9 @@ from ...sketches.estimate import Estimate
 from ...sketches.sample import Sample, bounds_of
 from ...sketches.sketch import Sketch
 from ...transforms.model.cores import in_forks
+from ...transforms.model.estimates import Record
 from ...transforms.model.records import WindowSketch
-from ...transforms.store.cohorts import cohort_cells, kept_among
+from ...transforms.store.cohorts import cohorts_of, kept_among
 from ...transforms.store.questions import KeySelection
 from .charts import KeyList, brief, rounded
 
@@ -53,9 +54,13 @@ def comparisons(periods: Sequence[WindowSketch], keys: KeyList, *, with_cohorts:
         sides = periods[first].sketch, periods[second].sketch
         finer = (for_steps[first].sketch, for_steps[second].sketch) if "steps" in cut_to else None
         tasks.append((partial(_pair, sides, finer if second == first + 1 else None), load))
-    tasks.insert(1, (partial(_cohorts, for_cohorts) if with_cohorts else list, load * len(places)))
-    found = list(in_forks(tasks))
-    cohorts = found.pop(1)
+    kept = [kept_among(count, period) for period in for_cohorts if with_cohorts]
+    rows: Iterator[tuple[Callable[[], Any], float]] = (
+        (partial(_cohort, cells), 2 * load * (count - row))
+        for row, cells in enumerate(cohorts_of(kept, KeySelection()))
+    )
+    found = list(in_forks(chain(tasks, rows)))
+    found, cohorts = found[: len(places)], found[len(places) :]
     pairs: list[list[Any]] = [[] for _ in periods]
     named: dict[int, set[str]] = defaultdict(set)
     for (first, second), (turnover, *lists) in zip(places, found, strict=True):
@@ -64,7 +69,7 @@ def comparisons(periods: Sequence[WindowSketch], keys: KeyList, *, with_cohorts:
         rose, fell = ([[keys.number(key), *brief(change)] for key, change in listed] for listed in lists)
         pairs[second].append({"turnover": turnover, "rose": rose, "fell": fell})
     bounds = [list(_bounds(one.sketch.sample(), sorted(named[row]), keys)) for row, one in enumerate(periods)]
-    return {"pairs": pairs, "bounds": bounds, "cohorts": cohorts, "cut_to": cut_to}
+    return {"pairs": pairs, "bounds": bounds, "cohorts": cohorts if all(cohorts) else [], "cut_to": cut_to}
 
 
 def _cut(periods: Sequence[WindowSketch], size: int) -> list[WindowSketch]:
@@ -85,15 +90,12 @@ def _pair(sides: tuple[Sketch, Sketch], finer: tuple[Sketch, Sketch] | None) -> 
     return turnover, both.changes(MOST_CHANGES, only="rises"), both.changes(MOST_CHANGES, only="falls")
 
 
-def _cohorts(periods: Sequence[WindowSketch]) -> list[list[list[float]]]:
+def _cohort(cells: Callable[[], list[Record]]) -> list[list[float]]:
     """Empty from a kind of sketch that cannot tell."""
-    rows = defaultdict(list)
     try:
-        for _, cell in cohort_cells([kept_among(len(periods), one) for one in periods], KeySelection()):
-            rows[cell["before_start"]].append(brief(Estimate(*(cell[name] for name in Estimate._fields))))
+        return [brief(Estimate(*(cell[name] for name in Estimate._fields))) for cell in cells()]
     except ArgumentError:
         return []
-    return list(rows.values())
 
 
 def _bounds(sample: Sample, texts: Sequence[str], keys: KeyList) -> Iterator[list[float]]:

@@ -46,6 +46,7 @@ class JointLadder:
             [form.floors[own] for form, own in zip(forms, own_levels, strict=True)]
         )
         self._totals = np.array(totals)[:, None]
+        self._divisors = np.where(self._totals > 0, self._totals, np.inf)
         hashes: Hashes = np.zeros(max(int(place.max(initial=-1)) for place in places) + 1, np.uint64)
         steps = []
         for form, place, start in zip(forms, places, starts, strict=True):
@@ -63,47 +64,47 @@ class JointLadder:
         is taken to have the same share of the total there, as far as the floor allows. Otherwise, and after a
         burst, it is taken to be absent. Nothing here looks deeper, and a floor of 0 leaves no guess.
         """
-        floors, alike = self.floors[:, level, None], self._alike(counted)
-        light = self._steady[:, level, None] & (alike / _BURST <= self.floors[:, :1])
+        floors, alike = self.floors[:, level, None], self._second_least_share(counted) * self._totals
+        light = self._steady[:, level, None] & (alike <= _BURST * self.floors[:, :1])
         return np.where(counted > 0, counted, np.minimum(alike, _SHARE_OF_FLOOR * floors) * light)
 
     def _shares(self, counted: Floats) -> Floats:
-        shares: Floats = np.divide(counted, self._totals, out=np.zeros(counted.shape), where=self._totals > 0)
-        return np.minimum(shares, 1)
+        shares: Floats = np.minimum(counted / self._divisors, 1)
+        return shares
 
-    def _alike(self, counted: Floats) -> Floats:
-        """On each side, the frequencies with the key's least share of the total on the others."""
-        if len(shares := self._shares(counted)) == 1:
-            return np.zeros(shares.shape)
-        least, second = np.partition(shares, 1, axis=0)[:2]
-        alike: Floats = np.where(shares == least, second, least) * self._totals
-        return alike
+    def _second_least_share(self, counted: Floats) -> Floats:
+        """For a side that lacks a key, this is the key's least share of the total on the others."""
+        least, *others = self._shares(counted)
+        second = np.full(len(least), 1.0 if others else 0.0)
+        for shares in others:
+            least, second = np.minimum(least, shares), np.minimum(second, np.maximum(least, shares))
+        return second
 
     def _usual(self, counted: Floats) -> Floats:
-        """The same with its mean share there."""
+        """On each side, the frequencies with the key's mean share of the total on the others."""
         others = (1 - np.eye(len(counted))) / max(len(counted) - 1, 1)
         usual: Floats = (others @ self._shares(counted)) * self._totals
         return usual
 
     def _rows(self, steps: list["_Steps"]) -> tuple[Ints, Floats, Floats]:
         counted, taken = np.zeros((2, len(steps), len(self.depths)))
-        keys, columns, rates = [], [], []
+        seen, keys, columns, rates = np.arange(len(self.depths)), [], [], []
         for level, rate in enumerate(self.rates):
             for side, step in enumerate(steps):
-                here = step.levels == level
+                here = np.flatnonzero(step.levels == level)
                 counted[side, step.keys[here]] = step.counted[here]
-            seen = np.flatnonzero(self.depths >= level)
-            known = counted[:, seen]
+            still = np.flatnonzero(self.depths[seen] >= level)
+            seen, taken = seen[still], taken.take(still, axis=1)
+            known = counted.take(seen, axis=1)
             expected = self._usual(known) > self.floors[:, level, None]
             self._steady[:, level] = (expected & (known > 0)).sum(axis=1) > _STEADY * expected.sum(axis=1)
             guessed = self.guess(known, level)
-            news = (guessed != taken[:, seen]).any(axis=0)
-            taken[:, seen] = guessed
+            news, taken = np.flatnonzero((guessed != taken).any(axis=0)), guessed
             keys.append(seen[news])
-            columns.append(guessed[:, news])
+            columns.append(guessed.take(news, axis=1))
             rates.append(np.full(len(keys[-1]), rate))
         order, weights = telescoping(row_keys := np.concatenate(keys), np.concatenate(rates))
-        return row_keys[order], np.concatenate(columns, axis=1)[:, order], weights
+        return row_keys[order], np.concatenate(columns, axis=1).take(order, axis=1), weights
 
 
 class _Steps(NamedTuple):

@@ -119,8 +119,8 @@ class Misses:
 def _moves(ladder: JointLadder, lower: Floats, upper: Floats, depths: Ints) -> Iterator[_Moves]:
     for level in range(len(ladder.rates) - 1):
         kinds = np.flatnonzero(depths <= level)
-        least = lower[:, kinds]
-        most = np.minimum(upper[:, kinds], least + ladder.floors[:, level, None])
+        least = lower.take(kinds, axis=1)
+        most = np.minimum(upper.take(kinds, axis=1), least + ladder.floors[:, level, None])
         ends = [ladder.guess(corner, level + 1) for corner in _corners(least, most)]
         leap = ladder.rates[level + 1] - ladder.rates[depths[kinds]]
         yield _Moves(kinds, ladder.guess(least, level), ends, leap)

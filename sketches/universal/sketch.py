@@ -176,6 +176,14 @@ def with_form(empty: UniversalSketch, form: CompactForm, events: int, total: flo
     return sketch
 
 
+def for_sampling(sketch: Sketch) -> Sketch:
+    """A copy that is quick to sample many times. It may hold over `size` keys, so is not to be stored."""
+    if isinstance(sketch, UniversalSketch) and sketch._has_levels:
+        form = sketch._form or compact_form_of(sketch._ladder, sketch.total)
+        return with_form(sketch, form, sketch.events, sketch.total)
+    return sketch.copy()
+
+
 def ladder_of(sketch: UniversalSketch) -> tuple[Ladder, int]:
     """Its working state, which the caller must not change, and the keys that a level of it may hold."""
     return sketch._ladder, sketch._capacity

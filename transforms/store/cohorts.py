@@ -1,13 +1,15 @@
 """`compare --cohorts`: of the keys first seen in each period, how many are in each later one."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 from ...sketches.comparison.joint import Joint
 from ...sketches.comparison.statistics import Cohort
 from ...sketches.errors import ArgumentError
 from ...sketches.sketch import Sketch
+from ...sketches.universal.sketch import for_sampling
 from ..model.estimates import Record, before_labels, estimate_record, window_labels
 from ..model.records import WindowSketch
 from ..model.windows import Window
@@ -45,9 +47,9 @@ def cohort_records(
             for period in periods:
                 choice.check(period.sketch)
                 sources = max(sources, period.sources, key=len)
-            count = len(periods) * (len(periods) + 1) // 2
-            for later, record in tracked("cohorts", cohort_cells(periods, choice), count):
-                cells[Result(later.window, group)].append(record)
+            for number, cohort in enumerate(tracked("cohorts", cohorts_of(periods, choice), len(periods))):
+                for later, record in zip(periods[number:], cohort(), strict=True):
+                    cells[Result(later.window, group)].append(record)
         missing.close()
     order = sorted(cells, key=lambda result: (result.window, result.group is not None, result.group or ""))
     return [cells[result] for result in order], sources
@@ -73,21 +75,29 @@ def _periods(
         missing.note(Window(covered, windows[-1].end), group)
 
 
-def cohort_cells(
-    periods: Sequence[WindowSketch], choice: KeySelection
-) -> Iterator[tuple[WindowSketch, Record]]:
-    """A cell needs three sketches: all the periods before its cohort's, the cohort's, and the later one."""
-    earlier: list[Sketch] = []
-    for number, first in enumerate(periods):
+def cohorts_of(periods: Sequence[WindowSketch], choice: KeySelection) -> Iterator[Callable[[], list[Record]]]:
+    """For each period's cohort, the task that gives its cells, from that period on.
+
+    A cell needs three sketches: all the periods before its cohort's, the cohort's, and the later one.
+    """
+    sides = [for_sampling(period.sketch) for period in periods]
+
+    def cells(number: int, earlier: list[Sketch]) -> list[Record]:
+        first, records = periods[number], []
         for last, later in enumerate(periods[number:], number):
-            sides = [*earlier, first.sketch, *([later.sketch] if last > number else [])]
+            joint = [*earlier, sides[number], *([sides[last]] if last > number else [])]
             try:
-                found = Joint(sides).estimate(Cohort(has_earlier=bool(earlier)), choice.where)
+                found = Joint(joint).estimate(Cohort(has_earlier=bool(earlier)), choice.where)
             except ArgumentError as error:
                 raise ArgumentError(f"for the cohort of {first.window} in {later.window}: {error}") from None
             record = estimate_record(later, window_labels(later), Cohort.name, found) | before_labels(first)
-            yield later, record | {"final": all(one.final for one in periods[: last + 1])}
-        if earlier:
-            earlier[0].merge(first.sketch)
+            records.append(record | {"final": all(one.final for one in periods[: last + 1])})
+        return records
+
+    so_far: Sketch | None = None
+    for number, period in enumerate(periods):
+        yield partial(cells, number, [] if so_far is None else [for_sampling(so_far)])
+        if so_far is None:
+            so_far = period.sketch.copy()
         else:
-            earlier.append(first.sketch.copy())
+            so_far.merge(period.sketch)
