@@ -120,6 +120,10 @@ def test_a_delta_table_whose_local_partition_times_were_taken_for_utc(run_cli, t
 
     refused = run_cli(*flags, old, "--timezone", ZONE)
     assert refused.status and "the same records at other times" in refused.err
+    (lost := tmp_path / "old" / "0.avro").symlink_to(tmp_path / "nowhere")
+    unread = run_cli(*flags, old, "--timezone", ZONE)
+    assert unread.status and "0.avro" in unread.err and "let this run read it" in unread.err
+    lost.unlink()
     for _ in range(2):
         assert run_cli(*flags, new, "--timezone", ZONE).status == 0
     assert [total(run_cli, place) for place in (old, new)] == [1, 1]

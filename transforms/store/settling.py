@@ -23,7 +23,8 @@ from .contents import StagedRecord, slices_of
 from .counting import Notices
 from .folder_catalog import FolderCatalog
 from .replay import Replay
-from .rollup import read_sketches
+from .rollup import latest_records
+from .selection import Selection
 from .settlement import Settlement
 
 _MISPLACED = "which have the same records at other times"
@@ -216,12 +217,21 @@ class SettlingWriter:
 
 def refuse_misplaced(destination: Destination, sources: Collection[str]) -> None:
     """For a run without coverage, whose events an earlier release stored in other windows under `sources`."""
-    if sources and destination.kind in ("folder", "file", "topic"):
-        config = destination.cluster.config if destination.cluster else None
-        with contextlib.suppress(ArgumentError, SourceError):  # Nothing is stored there yet.
-            for stored in read_sketches(str(destination), config):
-                for source in set(sources).intersection(stored.sources):
-                    raise _refusal(destination, source, _MISPLACED)
+    if not sources or destination.kind not in ("folder", "file", "topic"):
+        return
+    config = destination.cluster.config if destination.cluster else None
+    try:
+        stored = latest_records(str(destination), Selection(), config)
+        source = next((name for found in stored for name in found.row["sources"] if name in sources), None)
+    except ArgumentError:  # Nothing is stored there yet.
+        return
+    except SourceError as error:
+        raise SinkError(
+            f"{error}; {destination} may have an earlier release's sketches {_MISPLACED}, so let this run "
+            "read it, or give the run a `source` of its own"
+        ) from error
+    if source is not None:
+        raise _refusal(destination, source, _MISPLACED)
 
 
 def _refusal(destination: Destination, source: str, fault: str) -> SinkError:
