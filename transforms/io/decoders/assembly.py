@@ -17,7 +17,7 @@ from .expressions.kinds import Typing
 from .failures import Failures
 from .fields import MESSAGE_KEY, Fields
 from .question import Question, Records
-from .rules.doubts import Screening
+from .rules.doubts import NO_WARNINGS, Screening, Warned
 from .rules.nulls import mark_nulls
 from .rules.times import TimeReader
 from .rules.values import settle_decimal
@@ -30,10 +30,10 @@ class Assembler:
     refuses_doubt = False
     """Whether a decimal mark that the first records leave in doubt stops the job, or only rejects them."""
 
-    def __init__(self, fields: Fields, typing: Typing = Typing.SCHEMA) -> None:
+    def __init__(self, fields: Fields, typing: Typing = Typing.SCHEMA, warned: Warned = NO_WARNINGS) -> None:
         self.fields = fields
         self._subjects = {path: fields.describe(path) for path in fields.paths}
-        self._screening = Screening(fields)
+        self._screening = Screening(fields, warned)
         self._times = TimeReader(fields, f"the `time` field {fields.time!r}")
         derived = fields.programs.times.get(fields.time or "")
         self._derived_time = derived and Evaluator([derived], fields, typing)
@@ -45,6 +45,10 @@ class Assembler:
             )
             for view in fields.each_view.values()
         ]
+
+    @property
+    def warned(self) -> Warned:
+        return self._screening.warned
 
     def _assemble(
         self,
@@ -82,9 +86,8 @@ class Assembler:
         def survey(rows: Ints) -> list[Survey]:
             return [question.survey(own.take(rows, own.unread)) for question, own in asked]
 
-        warned = self._screening.examine(columns, len(positions), self._times.doubt, origin, survey)
-        if warned := warned | self._screening.examine_passed(answers):
-            self.fields = replace(self.fields, warned=self.fields.warned | warned)
+        self._screening.examine(columns, len(positions), self._times.doubt, origin, survey)
+        self._screening.examine_passed(answers)
         return Decoded.of_views(answers)
 
     def _with_constants(self, scanned: Mapping[str, Column], rows: int) -> dict[str, Column]:

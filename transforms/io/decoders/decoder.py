@@ -42,6 +42,7 @@ from .parts.records import (
 )
 from .paths import index_step
 from .placing import placed
+from .rules.doubts import NO_WARNINGS, Warned
 from .scanner import CONFLUENT_HEADER_BYTES, Found, Scanner, Wanted
 from .spans import PathScanner
 
@@ -66,8 +67,15 @@ class Decoder(Assembler):
         split: whether a message may hold several records. Otherwise the caller has found them.
     """
 
-    def __init__(self, fields: Fields, message_format: MessageFormat, *, split: bool = True) -> None:
-        super().__init__(fields, _TYPINGS.get(message_format.format, Typing.NONE))
+    def __init__(
+        self,
+        fields: Fields,
+        message_format: MessageFormat,
+        *,
+        split: bool = True,
+        warned: Warned = NO_WARNINGS,
+    ) -> None:
+        super().__init__(fields, _TYPINGS.get(message_format.format, Typing.NONE), warned)
         self._path, kind = RecordPath(fields), message_format.format
         self._typed: SchemaSplitter | None = None
         if fields.records is not None:

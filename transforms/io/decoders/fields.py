@@ -52,8 +52,8 @@ class Fields:
 
     `views` maps names to settings of their own, which replace these; a view's `let` adds to this one.
 
-    Readers set the last three: a file's `constants`, the `indexed` paths that are `spared` as they lead into
-    text, and the kinds of doubt that have been `warned` of.
+    The last two say which paths need no scan in one input: the `constants` that a file's folder or table
+    gives, and the `indexed` paths that are `spared`, since its schema has text there.
 
     >>> Fields(("region", "client.id"), value="bytes").paths
     ('region', 'client.id', 'bytes')
@@ -78,7 +78,6 @@ class Fields:
     columns: tuple[str, ...] = ()
     constants: tuple[Constant, ...] = field(default=(), repr=False)
     spared: frozenset[str] = field(default=frozenset(), repr=False)
-    warned: frozenset[str] = field(default=frozenset(), repr=False, compare=False)
 
     def __post_init__(self) -> None:
         for setting in ("key", "by", "null", "columns"):

@@ -24,6 +24,7 @@ from .lists import Layout, PathReader, Read, reaches
 from .nesting import RecordLists, describe_absence
 from .paths import Hint, hint, list_names, steps
 from .placing import placed
+from .rules.doubts import NO_WARNINGS, Warned
 from .scanner import Wanted
 
 _LISTS = (pa.ListType, pa.LargeListType, pa.FixedSizeListType)
@@ -34,9 +35,11 @@ class TableDecoder(Assembler):
 
     refuses_doubt = True
 
-    def __init__(self, fields: Fields, instants: Collection[str] | None = None) -> None:
+    def __init__(
+        self, fields: Fields, instants: Collection[str] | None = None, *, warned: Warned = NO_WARNINGS
+    ) -> None:
         """A format that has types gives `instants`: the paths whose timestamps are UTC, but name no zone."""
-        super().__init__(fields, Typing.NONE if instants is None else Typing.SCHEMA)
+        super().__init__(fields, Typing.NONE if instants is None else Typing.SCHEMA, warned)
         self._instants = instants or ()
         self._paths = [path for path in fields.paths if path not in fields.parent_paths]
         self._planned: tuple[pa.Schema, RecordLists[Any] | None, PathReader[Any]] | None = None

@@ -6,7 +6,7 @@ import itertools
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import BinaryIO
+from typing import BinaryIO, Self
 
 from ....sketches.errors import ArgumentError, FormatError
 from ...model.errors import LimitError, SourceError
@@ -59,13 +59,13 @@ class AvroReader(Reader):
                 )
         return cls(file, fields, schema, codec, sync, first_block)
 
-    def sample(self) -> tuple[list[Decoded], Fields]:
+    def sample(self) -> tuple[list[Decoded], Self]:
         try:
-            decoder = BlockDecoder(self.fields, self.schema)
+            decoder = BlockDecoder(self.fields, self.schema, warned=self.warned)
         except (ArgumentError, FormatError) as error:
             raise type(error)(f"{self.file.name}: {error}") from error
         pieces = self._decode(0, self.file.size, decoder, HEAD_BYTES)
-        return list(itertools.islice(pieces, 1)), decoder.fields
+        return list(itertools.islice(pieces, 1)), self._settled_by(decoder)
 
     def borders(self, split_bytes: int) -> list[int]:
         borders = [0]
@@ -75,7 +75,9 @@ class AvroReader(Reader):
         return sorted({*borders, self.file.size})
 
     def read(self, start: int, end: int) -> Iterator[Decoded]:
-        return self._decode(start, end, BlockDecoder(self.fields, self.schema), BLOCK_BYTES)
+        return self._decode(
+            start, end, BlockDecoder(self.fields, self.schema, warned=self.warned), BLOCK_BYTES
+        )
 
     def count(self, start: int, end: int) -> int:
         return sum(count for _, count, _ in self._blocks(start, end))

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from ....sketches.arrays import Bytes, Ints
 from ...model.events import Decoded
-from ..decoders.decoder import Decoder, make_decoder
-from ..decoders.fields import Fields
+from ..decoders.decoder import Decoder
 from ..decoders.formats import MessageFormat
 from ..decoders.messages import Messages
 from ..limits import MAX_LINE_BYTES, PIECE_ROWS
@@ -27,11 +27,11 @@ class LineReader(TextReader):
     format: str
 
     def decoder(self) -> Decoder:
-        return make_decoder(self.fields, MessageFormat(self.format))
+        return Decoder(self.fields, MessageFormat(self.format), warned=self.warned)
 
-    def sample(self) -> tuple[list[Decoded], Fields]:
+    def sample(self) -> tuple[list[Decoded], Self]:
         decoder = self.decoder()
-        return list(self._decode([self.text.head()], decoder)), decoder.fields
+        return list(self._decode([self.text.head()], decoder)), self._settled_by(decoder)
 
     def borders(self, split_bytes: int) -> list[int]:
         offsets = even_offsets(self.file.size, split_bytes) if self.text.splittable else []

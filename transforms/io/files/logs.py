@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import Self
 
 import numpy as np
 
@@ -111,7 +112,9 @@ class LogReader(LineReader):
     is_cri: bool = False
 
     def decoder(self) -> Decoder:
-        return Decoder(self.fields, MessageFormat(self.format, delimiter=self.delimiter), split=False)
+        return Decoder(
+            self.fields, MessageFormat(self.format, delimiter=self.delimiter), split=False, warned=self.warned
+        )
 
     def check(self, head: bytes) -> None:
         """Refuse a field that the format lacks, or that none of the directives in `head` names."""
@@ -136,11 +139,11 @@ class LogReader(LineReader):
         # A directive may change the meaning of all the lines after it, and a line's parts may lie apart.
         return [0, self.file.size] if self.format in LOGS or self.is_cri else super().borders(split_bytes)
 
-    def sample(self) -> tuple[list[Decoded], Fields]:
+    def sample(self) -> tuple[list[Decoded], Self]:
         if not self.is_cri:
             return super().sample()
         decoder = self.decoder()
-        return list(self._decode([LineJoiner().join(self.text.head())], decoder)), decoder.fields
+        return list(self._decode([LineJoiner().join(self.text.head())], decoder)), self._settled_by(decoder)
 
     def read(self, start: int, end: int) -> Iterator[Decoded]:
         if not self.is_cri:

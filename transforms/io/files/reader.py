@@ -2,11 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 from ...model.events import Decoded
 from ...model.rejects import Reason, Rejects, rejection
+from ..decoders.assembly import Assembler
 from ..decoders.fields import Fields
+from ..decoders.rules.doubts import NO_WARNINGS, Warned
 from .streams import File
 from .text import TextFile
 
@@ -20,10 +23,11 @@ class Reader(ABC):
 
     file: File
     fields: Fields
+    warned: Warned = field(default=NO_WARNINGS, compare=False, kw_only=True)
 
     @abstractmethod
-    def sample(self) -> tuple[list[Decoded], Fields]:
-        """The first records, and the fields with the time unit and decimal mark that these show."""
+    def sample(self) -> tuple[list[Decoded], Self]:
+        """The first records, and a reader with the time unit and decimal mark that these show."""
 
     @abstractmethod
     def borders(self, split_bytes: int) -> list[int]:
@@ -40,6 +44,9 @@ class Reader(ABC):
     def stored_bytes(self, start: int, end: int) -> int:
         """The share of the file's size that lies between two borders."""
         return end - start
+
+    def _settled_by(self, decoder: Assembler) -> Self:
+        return replace(self, fields=decoder.fields, warned=decoder.warned)
 
 
 @dataclass(frozen=True)

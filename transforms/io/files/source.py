@@ -23,7 +23,7 @@ from ..decoders.fields import MESSAGE_KEY, Fields
 from ..decoders.identity import question
 from ..decoders.indices import sparing_indices
 from ..decoders.lines.formats import check_delimiter, check_settings
-from ..decoders.rules.doubts import DOUBTS
+from ..decoders.rules.doubts import DOUBTS, NO_WARNINGS, Warned
 from ..filesystem import is_pipe
 from .csv.reader import CsvReader
 from .fingerprints import fingerprint, logs_of
@@ -86,26 +86,24 @@ class FileInput:
         splits: list[Split] = []
         fingerprints: dict[File, bytes] = {}
         beginnings: dict[File, int] = {}
-        unsettled = self.fields
+        warned = NO_WARNINGS
         with contextlib.ExitStack() as cleanup:
             files = list_files(self.paths, cleanup)
             names = {view: SourceNames(fields, self.paths, files) for view, fields in views.items()}
             for file, entry in files.items():
-                opener = partial(_sampled, file, entry, format, encoding, delimiter)
+                opener = partial(_sampled, file, entry, format, encoding, delimiter, warned)
                 try:
-                    opened = sparing_indices(unsettled, opener)
+                    opened = sparing_indices(self.fields, opener)
                 except ArgumentError as error:
                     raise ArgumentError(f"{error}{advice_on_stray(file, files, self.paths)}") from None
                 if opened is None:
                     logging.getLogger(__name__).warning("%s is empty", file.name)
                     continue
-                reader, sample, settled = opened
-                if settled.warned != unsettled.warned:
-                    unsettled = dataclasses.replace(unsettled, warned=settled.warned)
+                sample, reader = opened
+                warned = reader.warned
                 # If the sample has not settled the unit of times, a worker does, and may doubt it.
-                settled = dataclasses.replace(settled, warned=settled.warned | (DOUBTS - {"time"}))
-                reader = dataclasses.replace(reader, fields=settled)
-                for number, (view, fields) in enumerate(settled.each_view.items()):
+                reader = dataclasses.replace(reader, warned=warned | (DOUBTS - {"time"}))
+                for number, (view, fields) in enumerate(reader.fields.each_view.items()):
                     own = [decoded.views[number] for decoded in sample]
                     inspections[number].add(reader, own)
                     if not entry:
@@ -172,11 +170,12 @@ def _sampled(
     format: str | None,
     encoding: str | None,
     delimiter: str | None,
+    warned: Warned,
     fields: Fields,
-) -> tuple[Reader, list[Decoded], Fields] | None:
-    """The file's reader, its first records, and the fields as those have settled them."""
+) -> tuple[list[Decoded], Reader] | None:
+    """The file's first records, and its reader as those have settled it."""
     reader = _open(file, entry, fields, format, encoding, delimiter)
-    return None if reader is None else (reader, *reader.sample())
+    return None if reader is None else dataclasses.replace(reader, warned=warned).sample()
 
 
 def _open(

@@ -90,7 +90,8 @@ class DecoderPool:
 
     def _of_thread(self) -> "_PieceDecoder":
         if not hasattr(self._local, "own"):
-            self._local.own = _PieceDecoder(self._input.decoder(self._own.decoder.fields))
+            first = self._own.decoder
+            self._local.own = _PieceDecoder(self._input.decoder(first.fields, first.warned))
         own: _PieceDecoder = self._local.own
         return own
 

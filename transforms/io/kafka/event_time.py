@@ -9,10 +9,11 @@ from ....sketches.arrays import Bools, Ints
 from ...model.clock import DAY, EARLIEST, HOUR, LATEST, format_instant
 from ...model.events import NO_TIME, Decoded, Reject
 from ...model.rejects import EARLY, IN_THE_FUTURE, INVALID, Reason, Rejects, rejection
-from ..decoders.decoder import make_decoder
+from ..decoders.decoder import Decoder
 from ..decoders.fields import Fields
 from ..decoders.formats import MessageFormat
 from ..decoders.messages import Messages
+from ..decoders.rules.doubts import Warned
 from .clock_kernels import run_clock
 
 # Where the seconds of the years 2001 to 2100 land if they are taken for milliseconds.
@@ -36,14 +37,18 @@ class TimedDecoder:
     """A decoder that, if times matter, also rejects those that cannot be right. Rejects are in order."""
 
     def __init__(
-        self, fields: Fields, message_format: MessageFormat, timed: bool, *, bounded: bool = False
+        self, fields: Fields, message_format: MessageFormat, timed: bool, *, bounded: bool, warned: Warned
     ) -> None:
-        self._decoder, self._timed = make_decoder(fields, message_format), timed
+        self._decoder, self._timed = Decoder(fields, message_format, warned=warned), timed
         self._bounded = bounded  # then the future is as good as any time, as it is in a file
 
     @property
     def fields(self) -> Fields:
         return self._decoder.fields
+
+    @property
+    def warned(self) -> Warned:
+        return self._decoder.warned
 
     def decode(self, messages: Messages) -> Decoded:
         limit = LATEST if self._bounded else now() + HOUR

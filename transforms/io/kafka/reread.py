@@ -32,7 +32,7 @@ def reread(plan: KafkaPlan, window: Window | None, spans: Iterable[Span]) -> Ite
         by_partition[TopicPartition(*span[:2])].append((*span[2:], NEVER, -NEVER)[:4])
     tables = {partition: np.array(rows) for partition, rows in by_partition.items()}
     ranges = {partition: (rows[0][0], rows[-1][1]) for partition, rows in by_partition.items()}
-    decoder = plan.input.decoder(_as_first_read(plan))
+    decoder = plan.input.decoder(_as_first_read(plan), plan.warned)
     with _fetcher(plan) as fetcher:
         for messages in fetcher.read(ranges):
             events = decoder.decode(messages).events
@@ -49,7 +49,7 @@ def reread(plan: KafkaPlan, window: Window | None, spans: Iterable[Span]) -> Ite
 
 def events_between(plan: KafkaPlan, partition: TopicPartition, ranges: Iterable[Range]) -> Iterator[Events]:
     """A partition's events in these ranges of offsets, whether they were late or not."""
-    decoder = plan.input.decoder(_as_first_read(plan))
+    decoder = plan.input.decoder(_as_first_read(plan), plan.warned)
     with _fetcher(plan) as fetcher:
         for offsets in ranges:
             yield from (decoder.decode(messages).events for messages in fetcher.read({partition: offsets}))

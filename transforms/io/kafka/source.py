@@ -19,6 +19,7 @@ from ..decoders.fields import OWN_SETTINGS, Fields
 from ..decoders.formats import MessageFormat
 from ..decoders.guard import ViewGuards
 from ..decoders.identity import binding_settings, identity, question
+from ..decoders.rules.doubts import NO_WARNINGS, Warned
 from .checkpoint import SKETCHING, START_OVER, Checkpoint, Header, changed, decode, digest, require_same
 from .client import internals
 from .client.connection import TIMEOUT_MS, Cluster, is_name, parse_url
@@ -142,8 +143,10 @@ class KafkaInput:
             "`lateness`": format_duration(self.lateness or 0) if windows else "",
         }
 
-    def decoder(self, fields: Fields) -> TimedDecoder:
-        return TimedDecoder(fields, self.message_format, bool(self.windows), bounded=self.is_bounded)
+    def decoder(self, fields: Fields, warned: Warned) -> TimedDecoder:
+        return TimedDecoder(
+            fields, self.message_format, bool(self.windows), bounded=self.is_bounded, warned=warned
+        )
 
     def plan(self) -> "KafkaPlan":
         """Checks the broker, the topics, the group and the first records, and decides where to start."""
@@ -155,7 +158,7 @@ class KafkaInput:
             starts = self._resume(committed, extents) if committed else self._begin(fetcher, extents)
             ends = {partition: end for partition, (_, end) in extents.items()}
             trusted = self.fields.allow_rejects or any(mark.closed != NEVER for mark in committed.values())
-            fields, judged = self._sample(fetcher, starts, ends, judge=not trusted)
+            decoder, judged = self._sample(fetcher, starts, ends, judge=not trusted)
             origin: list[object] = [
                 internals.cluster_id(fetcher.consumer) or self.cluster.bootstrap,
                 self.topics,
@@ -182,7 +185,8 @@ class KafkaInput:
         owner = max(header.owner + 1, now())
         return KafkaPlan(
             self,
-            fields,
+            decoder.fields,
+            decoder.warned,
             sources,
             starts,
             ends,
@@ -274,8 +278,8 @@ class KafkaInput:
         starts: Mapping[TopicPartition, Checkpoint],
         ends: Mapping[TopicPartition, int],
         judge: bool,
-    ) -> tuple[Fields, bool]:
-        """The fields as the first records settle them, and whether those were enough to judge them by.
+    ) -> tuple[TimedDecoder, bool]:
+        """A decoder whose fields the first records have settled, and whether those were enough to judge by.
 
         Settings that have worked before are not judged: a stretch of bad records must not bar a resume.
         """
@@ -287,7 +291,7 @@ class KafkaInput:
             )
             for partition in filled[:_SAMPLED_PARTITIONS]
         }
-        decoder, guard = self.decoder(self.fields), ViewGuards(self.fields.each_view)
+        decoder, guard = self.decoder(self.fields, NO_WARNINGS), ViewGuards(self.fields.each_view)
         seen = 0
         for messages in fetcher.read(ranges):
             decoded = decoder.decode(messages)
@@ -298,7 +302,7 @@ class KafkaInput:
                 break
         if self.until_end or seen >= _ENOUGH_OF_A_LIVE_TOPIC:
             guard.finish()
-        return decoder.fields, guard.done
+        return decoder, guard.done
 
 
 def _of_earlier_release(group: str | None) -> ArgumentError:
@@ -325,6 +329,7 @@ class KafkaPlan:
 
     input: KafkaInput
     fields: Fields
+    warned: Warned
     sources: Mapping[View, str]
     """Names each view's events in stored sketches, the same in every run."""
     starts: Mapping[TopicPartition, Checkpoint]
@@ -367,7 +372,7 @@ class KafkaPlan:
         return replace(self, fields=self.fields.only(view))
 
     def decoder(self) -> TimedDecoder:
-        return self.input.decoder(self.fields)
+        return self.input.decoder(self.fields, self.warned)
 
     def shares(self, wanted: int) -> list[Share]:
         """At most `wanted` shares, each with a partition."""

@@ -16,6 +16,7 @@ from ..fields import WHOLE_MESSAGE, Fields
 from ..parts.embedded import IN_BINARY, entering_strings
 from ..parts.records import Records, SchemaSplitter
 from ..placing import placed
+from ..rules.doubts import NO_WARNINGS, Warned
 from ..scanner import Found, Scanner, Wanted
 from ..spans import PathScanner
 from .program import enters_text
@@ -50,8 +51,8 @@ class BlockDecoder(Assembler):
     Raises `FormatError` if `schema` is invalid, and `ArgumentError` if it lacks one of the fields.
     """
 
-    def __init__(self, fields: Fields, schema: str) -> None:
-        super().__init__(fields)
+    def __init__(self, fields: Fields, schema: str, *, warned: Warned = NO_WARNINGS) -> None:
+        super().__init__(fields, warned=warned)
         try:
             root = parse_schema(schema)
         except ArgumentError as error:

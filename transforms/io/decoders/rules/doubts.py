@@ -22,7 +22,9 @@ from .times import first_numbers, settle_unit
 from .values import FIRST_RECORDS
 
 DOUBTS = frozenset({"null", "time", "operand", "unknown", "empty", "hidden", "list"})
-
+Warned = frozenset[str]
+"""What a run has warned of so far. Each of its decoders starts from that, so that nothing is said twice."""
+NO_WARNINGS: Warned = frozenset()
 
 _MARKERS = ("\\N", "-", "NULL", "null", "Null", "(null)", "<null>", "None", "nil", "<nil>", "undefined")
 _MARKERS_OF_TABLES = ("NA", "<NA>", "N/A", "n/a", "#N/A", "NaN", "nan")
@@ -32,18 +34,18 @@ _log = logging.getLogger(__name__)
 
 
 class Screening:
-    """A look at a decoder's first records. It warns once of each of `DOUBTS` that `fields` has not had."""
+    """A look at a decoder's first records. It warns of each of `DOUBTS` that is not yet `warned` of."""
 
-    def __init__(self, fields: Fields) -> None:
-        self._fields = fields
-        self._open = set(DOUBTS - fields.warned)
+    def __init__(self, fields: Fields, warned: Warned) -> None:
+        self._fields, self.warned = fields, warned
+        self._open = set(DOUBTS - warned)
         self._left = FIRST_RECORDS
         self._surveys = {view: Survey() for view in fields.each_view}
         self._is_past_sample = not self._open - {"time"}
         self._awaited = {
             number: view
             for number, (view, own) in enumerate(fields.each_view.items())
-            if own.where and not fields.allow_rejects and f"passed {view}" not in fields.warned
+            if own.where and not fields.allow_rejects and f"passed {view}" not in warned
         }
 
     def examine(
@@ -53,10 +55,10 @@ class Screening:
         of_times: str | None,
         origin: str,
         survey: Callable[[Ints], list[Survey]],
-    ) -> set[str]:
-        """Gives the kinds of doubt that it has just warned of. `of_times` is the time reader's doubt."""
+    ) -> None:
+        """`of_times` is the time reader's doubt."""
         if not self._open:
-            return set()
+            return
         doubts = {"time": of_times and f"numbers in {self._fields.time!r} {of_times}"}
         if self._left > 0 and rows:
             first = np.arange(min(rows, self._left))
@@ -74,17 +76,16 @@ class Screening:
         for kind in sorted(warned):
             _log.warning("%s: %s", origin, doubts[kind])
         self._open -= warned
-        return warned
+        self.warned |= warned
 
-    def examine_passed(self, answers: Sequence[Decoded]) -> set[str]:
+    def examine_passed(self, answers: Sequence[Decoded]) -> None:
         """Warns if the first records to pass a filter are all rejected, and come too late for the guard.
 
-        Gives a mark for each view that has now had an event, and so need not be watched again.
+        A view that has had an event gets a mark in `warned`, since it need not be watched again.
         """
-        settled = set()
         for number, view in list(self._awaited.items()):
             if len(answers[number].events):
-                settled.add(f"passed {self._awaited.pop(number)}")
+                self.warned |= {f"passed {self._awaited.pop(number)}"}
             elif self._is_past_sample and (
                 first := next((r for r in answers[number].rejects if r.passed), None)
             ):
@@ -93,7 +94,6 @@ class Screening:
                     warned.append(True)
                     text = about(view, "the first records to pass `where` are all rejected")
                     _log.warning("%s: %s; at %d, %s", first.origin, text, first.position, first.reason)
-        return settled
 
     def _null_marker(self, columns: Mapping[str, Column]) -> str | None:
         if self._fields.null:

@@ -5,13 +5,14 @@ import logging
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 import pyarrow as pa
 
 from .....sketches.errors import ArgumentError
 from ....model.events import Decoded
-from ...decoders.fields import EITHER_MARK, Fields
+from ...decoders.fields import EITHER_MARK
 from ...decoders.lines.kernels import ESCAPED
 from ...decoders.tables import TableDecoder
 from ...limits import MAX_MULTILINE_BYTES
@@ -50,8 +51,8 @@ class CsvReader(TextReader):
 
     layout: Layout
 
-    def sample(self) -> tuple[list[Decoded], Fields]:
-        decoder = TableDecoder(self.fields)
+    def sample(self) -> tuple[list[Decoded], Self]:
+        decoder = TableDecoder(self.fields, warned=self.warned)
         batches = self._rows(self.text.chunks(0, self.file.size, HEAD_BYTES), at_start=True)
         first = list(itertools.islice(batches, 1))
         decoded = [self._decode(rows, decoder) for rows in first]
@@ -62,7 +63,7 @@ class CsvReader(TextReader):
         ):
             for rows in first:
                 self._refuse_doubtful_point(rows)
-        return decoded, decoder.fields
+        return decoded, self._settled_by(decoder)
 
     def borders(self, split_bytes: int) -> list[int]:
         offsets = even_offsets(self.file.size, split_bytes) if self.text.splittable else []
@@ -72,7 +73,7 @@ class CsvReader(TextReader):
         return [0, *sorted(set(filter(None, map(self._border_after, offsets)))), self.file.size]
 
     def read(self, start: int, end: int) -> Iterator[Decoded]:
-        decoder = TableDecoder(self.fields)
+        decoder = TableDecoder(self.fields, warned=self.warned)
         chunks = self.text.chunks(start, end)
         warned: set[str] = set()
         for rows in self._rows(self._mind_totals(chunks) if end == self.file.size else chunks, start == 0):

@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Self
 
 import numpy as np
 import orjson
@@ -73,10 +74,10 @@ def _goes_on(line: bytes) -> bool:
 class DocumentReader(TextReader):
     """A reader of JSON records that are not lines. It follows brackets, so the file cannot be split."""
 
-    def sample(self) -> tuple[list[Decoded], Fields]:
+    def sample(self) -> tuple[list[Decoded], Self]:
         decoder = self._decoder()
         pieces = self._decode(self.text.blocks(0, self.file.size, HEAD_BYTES), decoder)
-        return list(itertools.islice(pieces, 1)), decoder.fields
+        return list(itertools.islice(pieces, 1)), self._settled_by(decoder)
 
     def borders(self, split_bytes: int) -> list[int]:
         return [0, self.file.size]
@@ -85,7 +86,9 @@ class DocumentReader(TextReader):
         return self._decode(self.text.blocks(start, end), self._decoder())
 
     def _decoder(self) -> Decoder:
-        return Decoder(self.fields, MessageFormat("json"), split=bool(self.fields.parent_paths))
+        return Decoder(
+            self.fields, MessageFormat("json"), split=bool(self.fields.parent_paths), warned=self.warned
+        )
 
     def _decode(self, blocks: Iterable[bytes], decoder: Decoder) -> Iterator[Decoded]:
         name, walker, records = self.file.name, _Walker(self.file.name, self.fields), 0

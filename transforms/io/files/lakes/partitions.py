@@ -51,12 +51,10 @@ def with_partitions(fields: Fields, values: dict[str, pa.Scalar], opener: Opener
 
 def _has_field(path: str, fields: Fields, opener: Opener) -> bool | None:
     """Whether some of the first records have the field; None if the file's header or schema rules it out."""
-    alone = Fields(
-        (path,), records=fields.records, log_format=fields.log_format, columns=fields.columns, warned=DOUBTS
-    )
+    alone = Fields((path,), records=fields.records, log_format=fields.log_format, columns=fields.columns)
     try:
         reader = opener(alone)
-        sample = reader.sample()[0] if reader else []
+        sample = replace(reader, warned=DOUBTS).sample()[0] if reader else []
     except ArgumentError:
         return None
     subject = alone.describe(path)

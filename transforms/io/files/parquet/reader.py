@@ -7,6 +7,7 @@ import itertools
 import re
 from collections.abc import Generator, Iterable, Iterator
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 import pyarrow as pa
@@ -95,12 +96,12 @@ class ParquetReader(Reader):
             tuple(instants),
         )
 
-    def sample(self) -> tuple[list[Decoded], Fields]:
-        decoder = TableDecoder(self.fields, self.instants)
+    def sample(self) -> tuple[list[Decoded], Self]:
+        decoder = TableDecoder(self.fields, self.instants, warned=self.warned)
         with contextlib.closing(self._batches(0, len(self.rows_before) - 1, _SAMPLE_ROWS)) as batches:
             return [
                 self._decode(batch, 0, 1, decoder) for batch in itertools.islice(batches, 1)
-            ], decoder.fields
+            ], self._settled_by(decoder)
 
     def borders(self, split_bytes: int) -> list[int]:
         groups = len(self.rows_before) - 1
@@ -112,7 +113,7 @@ class ParquetReader(Reader):
         return [*borders, groups]
 
     def read(self, start: int, end: int) -> Iterator[Decoded]:
-        decoder = TableDecoder(self.fields, self.instants)
+        decoder = TableDecoder(self.fields, self.instants, warned=self.warned)
         position = 1
         for batch in self._batches(start, end, PIECE_ROWS):
             yield self._decode(batch, self.rows_before[start], position, decoder)
