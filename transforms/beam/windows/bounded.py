@@ -124,7 +124,8 @@ class _FirstPass(_Pass):
         self._count(window := pool.window, pool.groups.names)
         if window:
             self._events[window] += len(pool)
-            has_few = self._events[window] < _FEW_EVENTS * len(self._open.groups[window])
+            groups = len(self._open.groups[window])
+            has_few = groups > 1 and self._events[window] < _FEW_EVENTS * groups
             if len(pool) < _FEW_EVENTS * len(pool.groups.names) and (has_few or table.is_full):
                 yield from exchange.set_aside(window, pool.encode())
                 return
