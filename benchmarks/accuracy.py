@@ -7,6 +7,8 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
+from freqsketch.sketches import UniversalSketch
+
 from . import datasets
 from .accuracy_peers import DataSketches, cpc, ideal_l1
 from .accuracy_trials import Trials, nine_statistics, run_trials
@@ -122,14 +124,15 @@ def _by_size(options: Options) -> Table:
     seeds = 2 if options.quick else 30
     table = Table(
         "Error and bytes by size",
-        ("Size", "Stored bytes", "Distinct keys", "Worst statistic", "3 / √size"),
+        ("Size", "Stored bytes", "In memory, MB", "Distinct keys", "Worst statistic", "3 / √size"),
         method=f"Relative RMS errors under {seeds} seeds, on {len(data):,} events of Zipf 1 with "
         f"{len(data.frequencies()):,} keys of about 17 bytes.",
     )
     for size in (256, 1024, 4096, 16384, 65536):
         trials = run_trials(data, size, 1, seeds)
         shares = trials.rms[0], trials.rms.max(), 3 / size**0.5
-        table.rows.append((size, trials.stored_bytes, *map(_percent, shares)))
+        (working := UniversalSketch(size)).update(data.keys)
+        table.rows.append((size, trials.stored_bytes, working.nbytes / 1e6, *map(_percent, shares)))
     return table
 
 

@@ -1,12 +1,16 @@
 """What every benchmark takes and gives."""
 
+import contextlib
+import io
 import json
+import math
 import re
 import subprocess
 import sys
+import tempfile
 import time
 import timeit
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import cycle, islice
@@ -68,6 +72,38 @@ def take_turns(jobs: Sequence[Callable[[], Result]], rounds: int) -> list[tuple[
     """
     steps = islice(cycle((1, -1)), rounds)
     return list(zip(*([job() for job in jobs[::step]][::step] for step in steps), strict=True))
+
+
+def race(
+    readers: Mapping[str, Callable[[], float]], rounds: int, once: Collection[str] = ()
+) -> dict[str, float]:
+    """Each reader's least wall time in turns, or that of one run if it is among `once`.
+
+    The answer of "ours" must be within 1% of that of "exact", if there is such a reader.
+    """
+
+    def timed(reader: Callable[[], float]) -> tuple[float, float]:
+        began, answer = time.perf_counter(), reader()
+        return time.perf_counter() - began, answer
+
+    jobs = {name: partial(timed, reader) for name, reader in readers.items() if name not in once}
+    best = dict(zip(jobs, map(min, take_turns(list(jobs.values()), rounds)), strict=True))
+    best |= {name: timed(readers[name]) for name in once}
+    if "exact" in best and not math.isclose(best["ours"][1], best["exact"][1], rel_tol=0.01):
+        sys.exit(f"our answer is {best['ours'][1]}, and the exact one {best['exact'][1]}")
+    return {reader: seconds for reader, (seconds, _) in best.items()}
+
+
+def second_moments(place: str, records: int, flags: Sequence[str]) -> float:
+    """The sum of each minute's, from a `run` in this process that must read so many records."""
+    from freqsketch.pipelines.cli import run
+
+    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stderr(said := io.StringIO()):
+        estimates = Path(folder, "estimates.jsonl")
+        arguments = ["run", place, "--estimates", str(estimates), "--window", "1m", "--stat", "moment:2"]
+        if run([*arguments, *flags]) or f"read {records:,} " not in said.getvalue():
+            sys.exit(said.getvalue())
+        return sum(json.loads(line)["value"] for line in estimates.read_text().splitlines())
 
 
 def in_turns(*works: Callable[[], object]) -> list[float]:

@@ -1,9 +1,10 @@
-"""JSON messages as real producers write them, from a broker to each minute's second moment, beside peers."""
+"""JSON messages as real producers write them, from a broker to each minute's second moment.
+
+It has Flink as a peer, jobs that reject or filter, and a second core's gain. `topics` has the other codecs.
+"""
 
 import contextlib
-import io
 import json
-import math
 import os
 import subprocess
 import sys
@@ -20,7 +21,7 @@ from tests.support.broker import LocalBroker
 from tests.support.command import COMMAND
 
 from .feeds import FEEDS, Feed, Layout, fill
-from .harness import Options, Table, in_own_process, take_turns
+from .harness import Options, Table, in_own_process, race, second_moments, take_turns
 
 _COUNTS = {"wide": 3_000_000, "escaped": 1_000_000, "deep": 1_000_000, "small": 12_000_000}
 _ROUNDS = 5
@@ -52,7 +53,7 @@ class Topic:
 
     @property
     def has_variants(self) -> bool:
-        return (self.shape, self.codec) == ("wide", "lz4")
+        return self.shape == "wide"
 
 
 def run(options: Options) -> list[Table]:
@@ -62,16 +63,11 @@ def run(options: Options) -> list[Table]:
     with tempfile.TemporaryDirectory() as folder, LocalBroker(Path(folder, "broker")) as broker:
         for shape, count in _COUNTS.items():
             count //= 100 if options.quick else 1
-            codecs = ("lz4",) if shape == "small" else ("lz4", "zstd")
-            names, size = fill(broker, FEEDS[shape], count, [Layout(codec) for codec in codecs])
-            for codec, name in zip(codecs, names.values(), strict=True):
-                topic = Topic(
-                    shape, codec, broker.bootstrap, name, count, size, 1 if options.quick else _ROUNDS
-                )
-                results[topic] = measure(topic)
-                if codec == "lz4":
-                    fields = topic.feed.key, topic.feed.value
-                    results[topic]["flink"], _ = exact_seconds(broker.bootstrap, name, count, *fields)
+            names, size = fill(broker, FEEDS[shape], count, [Layout("lz4")])
+            (name,), rounds = names.values(), 1 if options.quick else _ROUNDS
+            topic = Topic(shape, "lz4", broker.bootstrap, name, count, size, rounds)
+            results[topic], fields = measure(topic), (topic.feed.key, topic.feed.value)
+            results[topic]["flink"], _ = exact_seconds(broker.bootstrap, name, count, *fields)
     return [*tables(results), start_up(1 if options.quick else 7)]
 
 
@@ -82,30 +78,27 @@ def measure(topic: Topic) -> dict[str, float]:
 
 def tables(results: dict[Topic, dict[str, float]]) -> list[Table]:
     shapes = Table(
-        "Real messages",
-        ("Shape", "Bytes", "Codec", "M messages/s", "MB/s", "× loop", "× Flink SQL", "Share of bare fetch"),
-        method="`run --until-end --lateness 5s`, best wall time in turns, after start-up. The loop is "
-        "confluent-kafka in batches, Arrow's JSON reader on the wanted fields, and DuckDB's exact sums.",
+        "Beside Flink",
+        ("Shape", "Bytes", "M messages/s", "× Flink SQL"),
+        method="`run --until-end --lateness 5s`, best wall time in turns, after start-up, on lz4 topics.",
     )
     variants = Table("Wide messages, lz4", ("Job", "M messages/s", "× loop", "× the plain job"))
     cores = Table(
         "A second core",
-        ("Shape", "Codec", "One core, M messages/s", "One job on two gains", "Two jobs at once gain"),
+        ("Shape", "One core, M messages/s", "One job on two gains", "Two jobs at once gain"),
         method="The broker may use both cores throughout. Two jobs are separate processes with a core each.",
     )
     for topic, seconds in results.items():
         own, millions = seconds["ours"], topic.messages / 1e6
-        peers = [seconds[peer] / own if peer in seconds else "" for peer in ("loop", "flink", "bare")]
-        labels = topic.shape, round(topic.size / topic.messages), topic.codec
-        shapes.rows.append((*labels, millions / own, topic.size / 1e6 / own, *peers))
+        shapes.rows.append(
+            (topic.shape, round(topic.size / topic.messages), millions / own, seconds["flink"] / own)
+        )
         for job in _VARIANTS if topic.has_variants else ():
             variants.rows.append(
-                (job, millions / seconds[job], seconds["loop"] / seconds[job], own / seconds[job])
+                (job, millions / seconds[job], seconds["exact"] / seconds[job], own / seconds[job])
             )
         one = seconds["one core"]
-        cores.rows.append(
-            (topic.shape, topic.codec, millions / one, one / own, 2 * one / seconds["two jobs"])
-        )
+        cores.rows.append((topic.shape, millions / one, one / own, 2 * one / seconds["two jobs"]))
     return [shapes, variants, cores]
 
 
@@ -130,16 +123,9 @@ def start_up(rounds: int) -> Table:
 
 
 def ours(topic: Topic, flags: list[str]) -> float:
-    from freqsketch.pipelines.cli import run
-
-    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stderr(said := io.StringIO()):
-        estimates = Path(folder, "estimates.jsonl")
-        arguments = ["run", f"kafka://{topic.bootstrap}/{topic.name}", "--estimates", str(estimates)]
-        arguments += ["--until-end", "--lateness", "5s", "--window", "1m", "--stat", "moment:2"]
-        arguments += ["--key", topic.feed.key, *([] if "--value" in flags else ["--value", topic.feed.value])]
-        if run([*arguments, *flags]) or f"read {topic.messages:,} " not in said.getvalue():
-            sys.exit(said.getvalue())
-        return sum(json.loads(line)["value"] for line in estimates.read_text().splitlines())
+    own = ["--until-end", "--lateness", "5s", "--key", topic.feed.key]
+    own += [] if "--value" in flags else ["--value", topic.feed.value]
+    return second_moments(f"kafka://{topic.bootstrap}/{topic.name}", topic.messages, [*own, *flags])
 
 
 def _on_one_core(topic: Topic, place: int = 0) -> float:
@@ -158,6 +144,7 @@ def _two_jobs(topic: Topic, other: Executor) -> float:
 
 
 def loop(topic: Topic) -> float:
+    """confluent-kafka in batches, Arrow's JSON reader on the wanted fields, and DuckDB's exact sums."""
     import duckdb
     import pyarrow as pa
     import pyarrow.json
@@ -197,27 +184,16 @@ def loop(topic: Topic) -> float:
 
 
 def _main(topic: Topic, other: Executor) -> dict[str, float]:
-    from .kafka_bare import count_messages
-
     readers: dict[str, Callable[[], float]] = {
         "ours": partial(ours, topic, []),
         "one core": partial(_on_one_core, topic),
         "two jobs": partial(_two_jobs, topic, other),
         **{job: partial(ours, topic, flags) for job, flags in _VARIANTS.items() if topic.has_variants},
-        "loop": partial(loop, topic),
-        "bare": partial(count_messages, topic.bootstrap, topic.name, topic.partition_count),
     }
-
-    def timed(reader: Callable[[], float]) -> tuple[float, float]:
-        began, answer = time.perf_counter(), reader()
-        return time.perf_counter() - began, answer
-
+    if topic.has_variants:
+        readers["exact"] = partial(loop, topic)
     readers["two jobs"]()  # imports, and loads the kernels
-    runs = take_turns([partial(timed, reader) for reader in readers.values()], topic.rounds)
-    best = dict(zip(readers, map(min, runs), strict=True))
-    if not math.isclose(best["ours"][1], best["loop"][1], rel_tol=0.01):
-        sys.exit(f"our answer is {best['ours'][1]}, and the exact one {best['loop'][1]}")
-    return {reader: seconds for reader, (seconds, _) in best.items()}
+    return race(readers, topic.rounds, once=readers.keys() & {"exact"})
 
 
 if __name__ == "__main__":

@@ -1,11 +1,8 @@
 """Topics as ordinary producers write them: each shape of message under each codec and layout."""
 
 import json
-import math
 import sys
 import tempfile
-import time
-from collections.abc import Callable
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
@@ -13,7 +10,7 @@ from pathlib import Path
 from tests.support.broker import LocalBroker
 
 from .feeds import FEEDS, Layout, fill
-from .harness import Options, Table, in_own_process, take_turns
+from .harness import Options, Table, in_own_process, race
 from .kafka_bare import count_messages
 from .messages import Topic, loop, ours
 
@@ -56,7 +53,7 @@ def run(options: Options) -> list[Table]:
             for some in (partial(topics, shape, count, _LAYOUTS), partial(topics, shape, singles, _SINGLE)):
                 for topic, seconds in zip(made := some(), _measure(made, {}), strict=True):
                     labels, own = (shape, round(topic.size / topic.messages), topic.codec), seconds["ours"]
-                    peers = seconds["loop"] / own, seconds["bare"] / own
+                    peers = seconds["exact"] / own, seconds["bare"] / own
                     speeds.rows.append((*labels, topic.messages / 1e6 / own, *peers))
                     print(*speeds.rows[-1], file=sys.stderr)
                 for future in broker.admin.delete_topics([topic.name for topic in made]).values():
@@ -73,22 +70,12 @@ def _measure(topics: list[Topic], jobs: dict[str, list[str]]) -> list[dict[str, 
     return in_own_process(__name__, {"topics": list(map(asdict, topics)), "jobs": jobs})["seconds"]
 
 
-def _timed(reader: Callable[[], float]) -> tuple[float, float]:
-    began, answer = time.perf_counter(), reader()
-    return time.perf_counter() - began, answer
-
-
 def _seconds(topic: Topic, jobs: dict[str, list[str]]) -> dict[str, float]:
     readers = {job: partial(ours, topic, flags) for job, flags in ({"ours": []} | jobs).items()}
-    if not jobs:
-        readers["bare"] = partial(count_messages, topic.bootstrap, topic.name, topic.partition_count)
-    runs = take_turns([partial(_timed, reader) for reader in readers.values()], topic.rounds)
-    best = dict(zip(readers, map(min, runs), strict=True))
-    if not jobs:
-        best["loop"] = _timed(partial(loop, topic))
-        if not math.isclose(best["ours"][1], best["loop"][1], rel_tol=0.01):
-            sys.exit(f"our answer is {best['ours'][1]}, and the exact one {best['loop'][1]}")
-    return {reader: seconds for reader, (seconds, _) in best.items()}
+    if jobs:
+        return race(readers, topic.rounds)
+    bare = partial(count_messages, topic.bootstrap, topic.name, topic.partition_count)
+    return race(readers | {"bare": bare, "exact": partial(loop, topic)}, topic.rounds, once=["exact"])
 
 
 if __name__ == "__main__":

@@ -2,7 +2,6 @@
 
 import base64
 import json
-import threading
 import time
 import uuid
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -10,6 +9,8 @@ from urllib.parse import parse_qsl
 
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import padding, rsa
+
+from .serving import Serving
 
 CLIENT, SECRET, AUDIENCE = "analytics", "s3cret+/ é&", "kafka"
 
@@ -19,7 +20,7 @@ def encoded(content):
     return base64.urlsafe_b64encode(content).decode().rstrip("=")
 
 
-class Issuer:
+class Issuer(Serving):
     """Serves within a `with` block, over TLS if given a server's context.
 
     `requests` has each request's path and form, and `issued` each token. `answer`, if set, is the status and
@@ -60,14 +61,6 @@ class Issuer:
     @property
     def url(self):
         return f"{self._base}/{self._path}/token"
-
-    def __enter__(self):
-        threading.Thread(target=self._server.serve_forever, args=[0.02], daemon=True).start()
-        return self
-
-    def __exit__(self, *_):
-        self._server.shutdown()
-        self._server.server_close()
 
     def key_set(self):
         modulus = encoded(self.key.public_key().public_numbers().n.to_bytes(256))

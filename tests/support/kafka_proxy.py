@@ -4,14 +4,15 @@ import select
 import socket
 import socketserver
 import struct
-import threading
 from contextlib import suppress
+
+from .serving import Serving
 
 _METADATA, _FIND_COORDINATOR, _SASL_HANDSHAKE, _SASL_AUTHENTICATE = 3, 10, 17, 36
 _AUTHENTICATION_FAILED = 58
 
 
-class Proxy:
+class Proxy(Serving):
     """Serves at `bootstrap` within a `with` block, and takes any PLAIN login on the broker's behalf.
 
     `refuse` is given each login's number, from 1, and may return the words of a refusal. The proxy hangs up
@@ -32,14 +33,6 @@ class Proxy:
         self._server = socketserver.ThreadingTCPServer(("127.0.0.1", 0), Handler)
         self._server.daemon_threads = True
         self.bootstrap = f"127.0.0.1:{self._server.server_address[1]}"
-
-    def __enter__(self):
-        threading.Thread(target=self._server.serve_forever, args=[0.02], daemon=True).start()
-        return self
-
-    def __exit__(self, *_):
-        self._server.shutdown()
-        self._server.server_close()
 
     def _relay(self, client, upstream):
         keys = {}

@@ -6,7 +6,6 @@ import json
 import re
 import struct
 import subprocess
-import threading
 import uuid
 from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -16,6 +15,8 @@ import fastavro
 
 from freqsketch.transforms.io.decoders.confluent.registry import registry_at
 from tests.support.broker import SCRIPT, free_ports, require_java
+
+from .serving import Serving
 
 
 def encode(schema, record):
@@ -44,7 +45,7 @@ def real_registry(folder):
         registry_at.cache_clear()
 
 
-class LocalRegistry:
+class LocalRegistry(Serving):
     """A context manager, which serves over TLS if given a server's context.
 
     Each entry of `faults` answers one request. It is (status, body), or (status, body, headers), or None to
@@ -65,12 +66,10 @@ class LocalRegistry:
         if self._tls:
             self._server.socket = self._tls.wrap_socket(self._server.socket, server_side=True)
         self.url = f"http{'s' if self._tls else ''}://127.0.0.1:{self._server.server_port}"
-        threading.Thread(target=self._server.serve_forever, args=(0.02,), daemon=True).start()
-        return self
+        return super().__enter__()
 
     def __exit__(self, *_):
-        self._server.shutdown()
-        self._server.server_close()
+        super().__exit__()
         registry_at.cache_clear()  # the next registry may get the same port
 
     def register(self, subject, schema, references=(), schema_type="AVRO"):
