@@ -10,8 +10,9 @@ import pyarrow.parquet as pq
 import pytest
 
 from freqsketch.sketches.errors import ArgumentError
-from freqsketch.transforms.io.decoders.decoder import make_decoder
+from freqsketch.transforms.io.decoders.decoder import Decoder, make_decoder
 from freqsketch.transforms.io.decoders.fields import Fields
+from freqsketch.transforms.io.decoders.formats import MessageFormat
 from tests.support.files import read
 from tests.transforms.io.decoders.helpers import avro, decode, decode_table, messages, reasons, record
 from tests.transforms.io.files.lakes.test_partitions import FORMATS, write
@@ -48,7 +49,7 @@ def test_messages_are_screened_until_one_shows_a_marker(caplog, setting):
     decoder = make_decoder(Fields(**{"key": "k", setting: "x"}))
     for text in ("1", "N/A", "N/A"):
         decoder.decode(messages([json.dumps({"k": 1, "x": text})]))
-    make_decoder(decoder.fields).decode(messages(['{"k": 1, "x": "-"}']))
+    Decoder(decoder.fields, MessageFormat(), warned=decoder.warned).decode(messages(['{"k": 1, "x": "-"}']))
     (warning,) = caplog.messages
     assert warning.startswith(f"requests: the `{setting}` field 'x' is N/A")
 
