@@ -112,9 +112,8 @@ def reach(f: Callable[[Floats], Floats], monotone: bool, bounds: Bounds, chosen:
 def extent_of(bounds: Bounds, total: float, chosen: Bools | None) -> Extent:
     """Limits on the chosen keys together with all absent ones, any of which may pass a filter."""
     lower, upper = (ends if chosen is None else ends[chosen] for ends in (bounds.lower, bounds.upper))
-    keys = (bounds.held if chosen is None else len(lower)) + (
-        bounds.events - bounds.held if bounds.ceiling else 0
-    )
+    held = bounds.held if chosen is None else len(lower)
+    keys = held + (bounds.events - bounds.held if bounds.ceiling else 0)
     if chosen is not None:
         total = min(total, float(lower.sum()) + bounds.spare)
     return Extent(keys, total, float(upper.max(initial=bounds.ceiling)))

@@ -98,7 +98,7 @@ def _deflate(columns: list[np.ndarray], length: int) -> bytes:
 
 
 def _inflate(stream: memoryview, length: int) -> bytes:
-    """libdeflate is three times as fast as zlib here. What follows the stream's end is padding."""
+    """libdeflate is much faster than zlib here. What follows the stream's end is padding."""
     try:
         columns = bytes(deflate.deflate_decompress(stream, length + 1))
     except deflate.DeflateError:
