@@ -44,7 +44,8 @@ def run(options: Options) -> list[Table]:
         f"interim result every second. From the second row to the last the median changed by "
         f"{growth - 1:+.1%}. "
         f"Of {found.windows:,} windows, {len(found.missing)} were missing "
-        f"and {len(found.wrong)} results were wrong."
+        f"and {len(found.wrong)} results were wrong. The sketches overflow, so a second moment may be off "
+        "by twice the width of its interval; counts and totals must be exact."
     )
     columns = ["Minutes", "Events", "Median resident MB", "Peak MB", "Threads", "Open files"]
     return [Table("Soak", columns, list(rows), method, [*found.wrong, *found.missing])]

@@ -90,7 +90,9 @@ class Feed:
         events, totals = self.events[cell_of(record)], self.totals[cell_of(record)].values()
         value = {"total": sum(totals), "moment:2": sum(total**2 for total in totals)}[record["statistic"]]
         short = in_part and record["events"] < events and record["value"] < value
-        return short or (record["events"], record["value"]) == (events, value)
+        # An exact result has no margin. A sketch that overflowed misses its 95% interval now and then.
+        margin = 2 * (record["upper"] - record["lower"])
+        return short or (record["events"] == events and abs(record["value"] - value) <= margin)
 
 
 def cell_of(record):
