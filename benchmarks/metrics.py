@@ -18,7 +18,7 @@ from .feeds import FEEDS, Layout, fill
 from .harness import Options, Table, in_own_process, span
 
 _SCRAPE_SECONDS = 1.0
-_CASES = {"small": (6_000_000, []), "wide": (1_000_000, ["--by=site"])}
+_CASES = {"small": (20_000_000, []), "wide": (4_000_000, ["--by=site"])}
 
 
 def run(options: Options) -> list[Table]:
