@@ -89,6 +89,8 @@ def warm_up() -> None:
     for kind in _KINDS:
         _use(sketch_factory(kind, size=64)())
     list(sketches_by_code(UniversalSketch(), Keys.of_bytes([b"key"]), None, np.zeros(1, np.int64)))
+    (large := UniversalSketch(4096)).update(np.arange(8192))
+    large.compact().estimate("distinct")  # Only a large sample is folded.
     for priority in (False, True):
         _use(AdviceSketch({str(n): 1000 / n for n in range(1, 500)}, "moment:2", 8, 8, 8, priority=priority))
 

@@ -128,7 +128,7 @@ def test_every_kernel_that_is_compiled_ahead_is_then_called_with_those_types(bro
     rows = [events[0].keys(), *(event.values() for event in events)]
     (tmp_path / "events.csv").write_text("".join(",".join(map(str, row)) + "\n" for row in rows))
     broker.produce(topic := broker.topic(), events, settings={"compression.type": "lz4"})
-    flags = ["--key=client", "--time=time", "--window=1h", "--size=256", "--stat=distinct"]
+    flags = ["--key=client", "--time=time", "--window=1h", "--size=3000", "--stat=distinct"]
     commands = [
         ["run", "events.csv", *flags, "--value=bytes", "--sketches=hours/"],
         ["run", broker.url(topic), "--until-end", *flags],
