@@ -189,11 +189,10 @@ def _main(topic: Topic, other: Executor) -> dict[str, float]:
         "one core": partial(_on_one_core, topic),
         "two jobs": partial(_two_jobs, topic, other),
         **{job: partial(ours, topic, flags) for job, flags in _VARIANTS.items() if topic.has_variants},
+        "exact": partial(loop, topic),
     }
-    if topic.has_variants:
-        readers["exact"] = partial(loop, topic)
     readers["two jobs"]()  # imports, and loads the kernels
-    return race(readers, topic.rounds, once=readers.keys() & {"exact"})
+    return race(readers, topic.rounds, once=["exact"])
 
 
 if __name__ == "__main__":
