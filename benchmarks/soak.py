@@ -21,7 +21,7 @@ def run(options: Options) -> list[Table]:
     rows: list[list[object]] = []
     medians = []
     with tempfile.TemporaryDirectory() as folder, LocalBroker(Path(folder, "broker")) as broker:
-        feed = Feed(broker, window_seconds=5, rate=1000)
+        feed = Feed(broker, window_seconds=5, rate=1000, overflows=True)
         with Job(broker, feed, folder, "--size", "1024") as job:
             with feed:
                 job.start()

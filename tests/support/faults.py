@@ -28,16 +28,18 @@ class Feed:
 
     An `unruly` feed also has bursts, records that are hours late, and a fast and a slow clock. Each of those
     has a thin group of its own, so that whole results move between windows and amendments.
+
+    Results must be exact, unless it `overflows` the job's sketches.
     """
 
-    def __init__(self, broker, window_seconds, rate, unruly=False):
+    def __init__(self, broker, window_seconds, rate, unruly=False, overflows=False):
         self.topic, self.window_seconds = broker.topic(partitions=PARTITIONS), window_seconds
         self.events, self.totals, self.sent, self.unruly = Counter(), defaultdict(Counter), 0, unruly
         # Not librdkafka's producer, which did not come back to a lone broker that had shut down cleanly.
         self._producer = broker.cluster.producer(
             delivery_timeout_ms=3_600_000, linger_ms=20, compression_type="lz4"
         )
-        self._rate, self._stored = rate, 0
+        self._rate, self._stored, self._overflows = rate, 0, overflows
         self._stop, self._thread = threading.Event(), threading.Thread(target=self._run)
         self._failures, self._counting = [], threading.Lock()
 
@@ -91,7 +93,7 @@ class Feed:
         value = {"total": sum(totals), "moment:2": sum(total**2 for total in totals)}[record["statistic"]]
         short = in_part and record["events"] < events and record["value"] < value
         # An exact result has no margin. A sketch that overflowed misses its 95% interval now and then.
-        margin = 2 * (record["upper"] - record["lower"])
+        margin = 2 * (record["upper"] - record["lower"]) if self._overflows else 0
         return short or (record["events"] == events and abs(record["value"] - value) <= margin)
 
 
