@@ -38,7 +38,6 @@ class Screening:
 
     def __init__(self, fields: Fields, warned: Warned) -> None:
         self._fields, self.warned = fields, warned
-        self._open = set(DOUBTS - warned)
         self._left = FIRST_RECORDS
         self._surveys = {view: Survey() for view in fields.each_view}
         self._is_past_sample = not self._open - {"time"}
@@ -47,6 +46,10 @@ class Screening:
             for number, (view, own) in enumerate(fields.each_view.items())
             if own.where and not fields.allow_rejects and f"passed {view}" not in warned
         }
+
+    @property
+    def _open(self) -> frozenset[str]:
+        return DOUBTS - self.warned
 
     def examine(
         self,
@@ -75,7 +78,6 @@ class Screening:
         warned = {kind for kind in self._open if doubts.get(kind)}
         for kind in sorted(warned):
             _log.warning("%s: %s", origin, doubts[kind])
-        self._open -= warned
         self.warned |= warned
 
     def examine_passed(self, answers: Sequence[Decoded]) -> None:
