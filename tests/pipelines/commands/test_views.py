@@ -16,13 +16,13 @@ from pyarrow import csv, parquet
 
 from freqsketch import transforms as fs
 from freqsketch.sketches.errors import ArgumentError
-from freqsketch.transforms.io.decoders.decoder import make_decoder
 from freqsketch.transforms.io.decoders.fields import Fields
 from freqsketch.transforms.io.decoders.identity import binding_settings
 from freqsketch.transforms.io.decoders.messages import Messages
 from freqsketch.transforms.io.kafka.checkpoint import Checkpoint, Header, encode
 from freqsketch.transforms.model.clock import parse_instant
 from tests.support.command import COMMAND
+from tests.support.decoders import make_decoder
 
 START = 1_700_000_040
 VIEWS = {

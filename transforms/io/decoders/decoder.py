@@ -65,6 +65,11 @@ class Decoder(Assembler):
 
     Args:
         split: whether a message may hold several records. Otherwise the caller has found them.
+
+    >>> decoder = Decoder(Fields(("client.id",), value="bytes"), MessageFormat())
+    >>> events = decoder.decode(Messages.from_pairs([(None, b'{"client": {"id": 7}, "bytes": 512}')])).events
+    >>> events.keys.texts(), events.values.tolist()
+    (['7'], [512.0])
     """
 
     def __init__(
@@ -232,17 +237,6 @@ def _line_splitter(message_format: MessageFormat) -> LineSplitter | None:
 
 def _are_whole(records: Records, starts: Ints) -> bool:
     return np.array_equal(records.starts, starts)
-
-
-def make_decoder(fields: Fields, message_format: MessageFormat | None = None) -> Decoder:
-    """A decoder of JSON, unless another format is given.
-
-    >>> decoder = make_decoder(Fields(("client.id",), value="bytes"))
-    >>> events = decoder.decode(Messages.from_pairs([(None, b'{"client": {"id": 7}, "bytes": 512}')])).events
-    >>> events.keys.texts(), events.values.tolist()
-    (['7'], [512.0])
-    """
-    return Decoder(fields, message_format or MessageFormat())
 
 
 def _spans(

@@ -7,7 +7,6 @@ import pyarrow as pa
 
 from freqsketch.sketches.canonical import join_fields
 from freqsketch.sketches.keys import MAX_KEY_BYTES
-from freqsketch.transforms.io.decoders.decoder import make_decoder
 from freqsketch.transforms.io.decoders.formats import MessageFormat
 from freqsketch.transforms.io.decoders.items import UnusableError
 from freqsketch.transforms.io.decoders.messages import Messages
@@ -15,6 +14,7 @@ from freqsketch.transforms.io.decoders.rules.keys import as_key
 from freqsketch.transforms.io.decoders.rules.times import TimeReader
 from freqsketch.transforms.io.decoders.rules.values import as_value
 from freqsketch.transforms.io.decoders.tables import TableDecoder
+from tests.support.decoders import make_decoder
 
 
 def messages(values, keys=None):

@@ -15,10 +15,10 @@ import zstandard
 from kafka.codec import snappy_encode
 
 from freqsketch.transforms.io.decoders import inflating
-from freqsketch.transforms.io.decoders.decoder import make_decoder
 from freqsketch.transforms.io.decoders.fields import Fields
 from freqsketch.transforms.io.decoders.formats import MessageFormat
 from freqsketch.transforms.io.decoders.messages import Messages
+from tests.support.decoders import make_decoder
 from tests.support.registry import LocalRegistry, encode, frame
 
 from .helpers import avro, decode, reasons, record

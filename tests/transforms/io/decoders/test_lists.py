@@ -22,7 +22,6 @@ from freqsketch.transforms.io.decoders.avro.program import Names
 from freqsketch.transforms.io.decoders.avro.scanner import AvroScanner
 from freqsketch.transforms.io.decoders.avro.schema import parse_schema
 from freqsketch.transforms.io.decoders.columns import frozen
-from freqsketch.transforms.io.decoders.decoder import make_decoder
 from freqsketch.transforms.io.decoders.failures import Failures
 from freqsketch.transforms.io.decoders.fields import Fields
 from freqsketch.transforms.io.decoders.formats import MessageFormat
@@ -31,6 +30,7 @@ from freqsketch.transforms.io.decoders.scanner import Found
 from freqsketch.transforms.io.files.source import FileInput
 from freqsketch.transforms.model.errors import LimitError
 from freqsketch.transforms.model.rejects import why
+from tests.support.decoders import make_decoder
 
 from .helpers import avro, decode, messages, reasons, record
 from .protobuf import fuzzing

@@ -9,9 +9,9 @@ import pytest
 
 from freqsketch.sketches.errors import ArgumentError
 from freqsketch.transforms.io.decoders import message_keys
-from freqsketch.transforms.io.decoders.decoder import make_decoder
 from freqsketch.transforms.io.decoders.fields import Fields
 from freqsketch.transforms.io.decoders.formats import MessageFormat
+from tests.support.decoders import make_decoder
 from tests.support.registry import frame
 
 from .helpers import decode, reasons, rows

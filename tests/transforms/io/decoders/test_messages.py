@@ -8,12 +8,12 @@ import pyarrow as pa
 import pytest
 
 from freqsketch.sketches.errors import ArgumentError
-from freqsketch.transforms.io.decoders.decoder import make_decoder
 from freqsketch.transforms.io.decoders.fields import Fields
 from freqsketch.transforms.io.decoders.formats import MessageFormat
 from freqsketch.transforms.io.decoders.guard import RejectGuard
 from freqsketch.transforms.io.decoders.messages import Messages
 from freqsketch.transforms.model.events import Reject
+from tests.support.decoders import make_decoder
 
 from .helpers import decode, decode_table, reasons, rows
 

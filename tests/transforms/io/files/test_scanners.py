@@ -8,7 +8,6 @@ import random
 
 import pytest
 
-from freqsketch.transforms.io.decoders.decoder import make_decoder
 from freqsketch.transforms.io.decoders.fields import Fields
 from freqsketch.transforms.io.files.csv import reader as csv_reader
 from freqsketch.transforms.io.files.csv import rows as csv_rows
@@ -18,6 +17,7 @@ from freqsketch.transforms.io.files.json.documents import DocumentReader
 from freqsketch.transforms.io.files.streams import File
 from freqsketch.transforms.io.files.text import TextFile
 from freqsketch.transforms.model.errors import SourceError
+from tests.support.decoders import make_decoder
 from tests.support.files import read
 
 ROUNDS = int(os.environ.get("FREQSKETCH_FUZZ_ROUNDS", "60"))

@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 from kafka import TopicPartition
 
-from freqsketch.transforms.io.decoders.decoder import make_decoder
 from freqsketch.transforms.io.decoders.fields import Fields
 from freqsketch.transforms.io.decoders.messages import Messages
 from freqsketch.transforms.io.kafka.checkpoint import Checkpoint, decode, encode
@@ -22,6 +21,7 @@ from freqsketch.transforms.model.batches import Batch
 from freqsketch.transforms.model.events import Tally
 from freqsketch.transforms.model.pools import split
 from freqsketch.transforms.model.windows import Windows
+from tests.support.decoders import make_decoder
 from tests.support.windows import containing
 
 from .reading import EPOCH, SECOND, input_of, live, new_group, to_end

@@ -11,7 +11,7 @@ from fastavro.io.binary_decoder import BinaryDecoder
 
 from freqsketch.sketches.errors import ArgumentError, FormatError
 from freqsketch.transforms.io.decoders.avro.blocks import BlockDecoder
-from freqsketch.transforms.io.decoders.decoder import make_decoder
+from tests.support.decoders import make_decoder
 from tests.support.registry import encode
 
 from ..helpers import assert_same, avro, find, messages, plain_row, record, rows

@@ -10,9 +10,9 @@ import pytest
 
 from freqsketch.sketches.errors import ArgumentError, FormatError
 from freqsketch.transforms.io.decoders.avro.blocks import BlockDecoder
-from freqsketch.transforms.io.decoders.decoder import make_decoder
 from freqsketch.transforms.io.decoders.fields import Fields
 from freqsketch.transforms.io.decoders.formats import MessageFormat
+from tests.support.decoders import make_decoder
 from tests.support.registry import encode, frame
 
 from ..helpers import avro, decode, reasons, record, rows

@@ -16,11 +16,11 @@ from freqsketch.sketches.errors import ArgumentError
 from freqsketch.transforms.io.decoders.confluent import registry as client
 from freqsketch.transforms.io.decoders.confluent.access import AUTH_FILE_VARIABLE, AUTH_VARIABLE
 from freqsketch.transforms.io.decoders.confluent.registry import registry_at
-from freqsketch.transforms.io.decoders.decoder import make_decoder
 from freqsketch.transforms.io.decoders.fields import Fields
 from freqsketch.transforms.io.decoders.formats import MessageFormat
 from freqsketch.transforms.io.decoders.messages import Messages
 from freqsketch.transforms.model.errors import SourceError
+from tests.support.decoders import make_decoder
 from tests.support.registry import LocalRegistry, encode, frame
 
 from ..helpers import decode, messages, reasons, record, rows

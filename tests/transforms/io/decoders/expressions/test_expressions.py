@@ -112,11 +112,11 @@ def test_a_derived_time(sql, zone, hour):
 def test_the_machines_zone_is_not_used_and_duckdb_is_imported_only_for_expressions():
     program = """if True:
         import sys
-        from freqsketch.transforms.io.decoders.decoder import Fields, Messages, make_decoder
+        from freqsketch.transforms.io.decoders.decoder import Decoder, Fields, MessageFormat, Messages
         messages = Messages.from_pairs([(None, '{"t": "2026-01-31T09:00:00Z"}')])
-        make_decoder(Fields("t")).decode(messages)
+        Decoder(Fields("t"), MessageFormat()).decode(messages)
         print("duckdb" in sys.modules)
-        print(*make_decoder(Fields("k", let="k=hour(t)")).decode(messages).events.keys)
+        print(*Decoder(Fields("k", let="k=hour(t)"), MessageFormat()).decode(messages).events.keys)
     """
     run = subprocess.run(
         [sys.executable, "-c", program], env={"TZ": "Asia/Tokyo"}, capture_output=True, text=True

@@ -9,10 +9,11 @@ import pyarrow as pa
 import pytest
 
 from freqsketch.sketches.errors import ArgumentError
-from freqsketch.transforms.io.decoders.decoder import Messages, make_decoder
+from freqsketch.transforms.io.decoders.decoder import Messages
 from freqsketch.transforms.io.decoders.fields import Fields
 from freqsketch.transforms.io.decoders.formats import MessageFormat
 from freqsketch.transforms.store.conditions import parse_where
+from tests.support.decoders import make_decoder
 from tests.support.files import read
 from tests.transforms.io.decoders.expressions.formats import FORMATS, write
 from tests.transforms.io.decoders.helpers import decode, reasons

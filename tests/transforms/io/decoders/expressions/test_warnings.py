@@ -5,8 +5,9 @@ import json
 import pytest
 
 from freqsketch.sketches.errors import ArgumentError
-from freqsketch.transforms.io.decoders.decoder import Messages, make_decoder
+from freqsketch.transforms.io.decoders.decoder import Messages
 from freqsketch.transforms.io.decoders.fields import Fields
+from tests.support.decoders import make_decoder
 from tests.support.files import read, warnings
 
 

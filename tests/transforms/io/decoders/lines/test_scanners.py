@@ -11,7 +11,6 @@ import pytest
 
 from freqsketch.sketches.errors import ArgumentError
 from freqsketch.transforms.io.decoders.columns import frozen
-from freqsketch.transforms.io.decoders.decoder import make_decoder
 from freqsketch.transforms.io.decoders.failures import Failures
 from freqsketch.transforms.io.decoders.fields import Fields
 from freqsketch.transforms.io.decoders.formats import MessageFormat
@@ -19,6 +18,7 @@ from freqsketch.transforms.io.decoders.lines.formats import FORMATS, line_scanne
 from freqsketch.transforms.io.decoders.lines.templates import read_log_format
 from freqsketch.transforms.io.decoders.messages import Messages
 from freqsketch.transforms.io.decoders.scanner import Found, Wanted
+from tests.support.decoders import make_decoder
 from tests.transforms.io.decoders.helpers import decode, reasons
 
 ROUNDS = int(os.environ.get("FREQSKETCH_FUZZ_ROUNDS", "60"))

@@ -7,9 +7,9 @@ import fastavro
 import pytest
 
 from freqsketch.sketches.errors import ArgumentError
-from freqsketch.transforms.io.decoders.decoder import make_decoder
 from freqsketch.transforms.io.decoders.fields import Fields
 from freqsketch.transforms.io.decoders.formats import MessageFormat
+from tests.support.decoders import make_decoder
 
 from ..helpers import avro, decode, decode_table, messages, reasons, record, rows
 from .test_records import read_file

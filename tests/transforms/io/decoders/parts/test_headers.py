@@ -4,10 +4,10 @@ import pytest
 from kafka import TopicPartition
 from kafka.record.default_records import DefaultRecordBatchBuilder
 
-from freqsketch.transforms.io.decoders.decoder import make_decoder
 from freqsketch.transforms.io.decoders.fields import Fields
 from freqsketch.transforms.io.decoders.messages import Messages
 from freqsketch.transforms.io.kafka.client.record_batches import RecordBatches
+from tests.support.decoders import make_decoder
 
 from ..helpers import reasons, rows
 

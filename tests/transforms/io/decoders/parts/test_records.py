@@ -7,13 +7,13 @@ from contextlib import closing
 import pytest
 
 from freqsketch.sketches.errors import ArgumentError
-from freqsketch.transforms.io.decoders.decoder import make_decoder
 from freqsketch.transforms.io.decoders.fields import Fields
 from freqsketch.transforms.io.decoders.formats import MessageFormat
 from freqsketch.transforms.io.decoders.guard import NO_RECORDS, RejectGuard
 from freqsketch.transforms.io.files import text
 from freqsketch.transforms.io.files.source import FileInput
 from freqsketch.transforms.model.errors import LimitError, SourceError
+from tests.support.decoders import make_decoder
 
 from ..helpers import decode, messages, reasons
 

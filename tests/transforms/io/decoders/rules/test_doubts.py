@@ -10,9 +10,10 @@ import pyarrow.parquet as pq
 import pytest
 
 from freqsketch.sketches.errors import ArgumentError
-from freqsketch.transforms.io.decoders.decoder import Decoder, make_decoder
+from freqsketch.transforms.io.decoders.decoder import Decoder
 from freqsketch.transforms.io.decoders.fields import Fields
 from freqsketch.transforms.io.decoders.formats import MessageFormat
+from tests.support.decoders import make_decoder
 from tests.support.files import read
 from tests.transforms.io.decoders.helpers import avro, decode, decode_table, messages, reasons, record
 from tests.transforms.io.files.lakes.test_partitions import FORMATS, write

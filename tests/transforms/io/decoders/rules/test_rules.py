@@ -14,10 +14,10 @@ import pytest
 
 from freqsketch.sketches.canonical import as_keys
 from freqsketch.sketches.errors import ArgumentError
-from freqsketch.transforms.io.decoders.decoder import make_decoder
 from freqsketch.transforms.io.decoders.fields import Fields
 from freqsketch.transforms.io.decoders.formats import MessageFormat
 from freqsketch.transforms.io.decoders.tables import TableDecoder
+from tests.support.decoders import make_decoder
 from tests.support.registry import encode
 
 from ..helpers import avro, decode, decode_table, messages, reasons, record, rows
